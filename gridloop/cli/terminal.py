@@ -1,0 +1,86 @@
+"""Results on standard output. Everything is printed as `Text`, so no user's text is read as markup."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+from typing import TYPE_CHECKING
+
+from rich import box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from gridloop.core.text import printable
+
+if TYPE_CHECKING:
+    from gridloop.results.digest import Digest
+    from gridloop.results.run import Run
+
+_SIGNALS_SHOWN = 14
+_WIDTH_IN_A_PIPE = 160
+
+
+def console() -> Console:
+    output = Console()
+    return output if output.is_terminal else Console(width=_WIDTH_IN_A_PIPE)
+
+
+def plain(text: str, style: str = "") -> Text:
+    return Text(printable(text), style)
+
+
+def say(text: str, style: str = "") -> None:
+    console().print(plain(text, style), soft_wrap=True)
+
+
+def table_of(header: Sequence[str], rows: Iterable[Sequence[str | Text]]) -> Table:
+    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+    for title in header:
+        table.add_column(plain(title), overflow="fold")
+    for row in rows:
+        table.add_row(*(plain(cell) if isinstance(cell, str) else cell for cell in row))
+    return table
+
+
+def show_rows(header: Sequence[str], rows: Iterable[Sequence[str | Text]]) -> None:
+    console().print(table_of(header, rows), "")
+
+
+def show_digest(digest: "Digest") -> None:
+    show_rows(
+        [digest.title, *digest.columns],
+        (
+            [
+                label,
+                *(
+                    Text.assemble(
+                        plain(c.text, "green" if c.best else ""), plain(f" ({c.aside})" if c.aside else "", "dim")
+                    )
+                    for c in cells
+                ),
+            ]
+            for label, cells in digest.rows
+        ),
+    )
+
+
+def show_run(run: "Run") -> None:
+    from gridloop.results import digest
+    from gridloop.results.summary import describe_expectation
+
+    summary, estimators = run.summary, run.summary["estimators"]
+    say(f"\n{summary['name']}: {digest.headline(summary)}\n", "bold")
+    errors = digest.errors(estimators, summary["units"], "rmse")
+    if len(errors.rows) > _SIGNALS_SHOWN + 1:
+        rest: tuple[str, list[digest.Cell]] = (f"{len(errors.rows) - 1 - _SIGNALS_SHOWN} more in the report", [])
+        errors = replace(errors, rows=[*errors.rows[:_SIGNALS_SHOWN], rest, errors.rows[-1]])
+    for table in (errors, digest.overview(estimators), digest.timing(estimators, summary["clock"] == "realtime")):
+        show_digest(table)
+    for warning in summary["warnings"]:
+        say(warning, "yellow")
+    for verdict in summary["expectations"]:
+        if verdict["passed"]:
+            say(f"Expected {describe_expectation(verdict)}.", "green")
+    for reason in summary["reasons"]:
+        say(reason, "red")
+    say(run.status.capitalize() + ".", "bold green" if run.passed else "bold red")
+    say(f"Report: {run.report_path.resolve()}")

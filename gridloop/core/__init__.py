@@ -1,0 +1,1 @@
+"""The vocabulary: signals, frames, estimates, options, the registry and errors."""

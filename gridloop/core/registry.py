@@ -1,0 +1,58 @@
+"""Finds a class by its `kind`. Other packages add kinds through entry points such as `gridloop.estimators`."""
+
+from dataclasses import dataclass
+from importlib.metadata import entry_points
+from pkgutil import resolve_name
+from typing import Any
+
+from gridloop.core.errors import OptionError, suggest
+
+
+@dataclass(frozen=True)
+class Registry:
+    noun: str
+    built_in: dict[str, str]
+    """Named here and not as entry points, since a board gets the package without its metadata."""
+
+    def kinds(self) -> dict[str, str]:
+        """Each kind with its `module:Class`. A plugin cannot take a built-in's name."""
+        plugins = {point.name: point.value for point in entry_points(group=f"gridloop.{self.noun}s")}
+        return dict(sorted((plugins | self.built_in).items()))
+
+    def find(self, kind: str) -> Any:
+        if kind in self.built_in:
+            return resolve_name(self.built_in[kind])
+        kinds = self.kinds()
+        if kind not in kinds:
+            raise OptionError(("kind",), f"there is no {self.noun} '{kind}'. {suggest(kind, kinds)}")
+        try:
+            return resolve_name(kinds[kind])
+        except Exception as error:
+            problem = f"the plugin {kinds[kind]} failed to load: {type(error).__name__}: {error}"
+            raise OptionError(("kind",), problem) from error
+
+
+PLANTS = Registry("plant", {"wtg": "gridloop.plants.wtg:WindTurbine"})
+MODELS = Registry("model", {"wtg": "gridloop.models.wtg:TurbineModel"})
+SENSORS = Registry("sensor", {"scada": "gridloop.sensors.scada:Scada"})
+FAULTS = Registry(
+    "fault",
+    {
+        "drift": "gridloop.sensors.faults:Drift",
+        "gain": "gridloop.sensors.faults:Gain",
+        "missing": "gridloop.sensors.faults:Missing",
+        "noise": "gridloop.sensors.faults:Noise",
+        "offset": "gridloop.sensors.faults:Offset",
+        "stuck": "gridloop.sensors.faults:Stuck",
+    },
+)
+LINKS = Registry("link", {"delay": "gridloop.network.delay:DelayLink"})
+PROTOCOLS = Registry("protocol", {"modbus": "gridloop.network.modbus:Modbus"})
+ESTIMATORS = Registry(
+    "estimator",
+    {
+        "passthrough": "gridloop.estimators.passthrough:Passthrough",
+        "wtg-tracker": "gridloop.estimators.wtg_tracker:TurbineTracker",
+        "wtg-wls": "gridloop.estimators.wtg_wls:TurbineWls",
+    },
+)

@@ -1,0 +1,35 @@
+"""Listening sockets and addresses."""
+
+import errno
+import os
+import socket
+from urllib.parse import urlsplit
+
+from gridloop.core.errors import InputError
+
+LOOPBACK = "127.0.0.1"
+
+
+def listen(host: str, port: int = 0) -> socket.socket:
+    try:
+        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+    except OSError as error:
+        if error.errno == errno.EADDRINUSE:
+            raise InputError(f"port {port} on {host} is in use: stop what holds it, or choose another.") from None
+        cause = os.strerror(error.errno) if error.errno and error.errno > 0 else "no such host"
+        raise InputError(f"cannot listen on {join_address(host, port)}: {cause}") from None
+
+
+def join_address(host: str, port: int) -> str:
+    return f"[{host}]:{port}" if ":" in host else f"{host}:{port}"
+
+
+def split_address(address: str) -> tuple[str, int]:
+    """The parts of `HOST:PORT`. Without a host, the loopback is meant."""
+    try:
+        parts = urlsplit(f"//:{address}" if address.isdecimal() else f"//{address}")
+        if parts.port is not None and not parts.path and parts.username is None:
+            return parts.hostname or LOOPBACK, parts.port
+    except ValueError:
+        pass
+    raise InputError(f"'{address}' is not an address of the form HOST:PORT")

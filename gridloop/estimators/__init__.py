@@ -1,0 +1,1 @@
+"""The estimation methods, and the numerics that they share."""

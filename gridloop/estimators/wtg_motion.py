@@ -1,0 +1,143 @@
+"""How the turbine's states may move between two frames, for `wtg_tracker`. All in the paper's per unit.
+
+Each quantity is a level with a fading trend. A rung of a ladder gives the noise that drives the level and
+the trend, per root second; the filter climbs to whichever rung explains the data.
+"""
+
+from itertools import product
+
+import numpy as np
+
+from gridloop.core.arrays import Floats
+from gridloop.models.ge15 import MAX_PITCH, MIN_POWER, Rotor
+from gridloop.models.wtg import PITCH_BASE, RATED_POWER, WIND_BASE
+
+Motion = tuple[Floats, Floats, Floats, Floats]
+"""The arguments of `Belief.predict`."""
+
+VOLTAGE, CURRENT, CURRENT_TREND = range(3)
+WIND, WIND_TREND, PITCH, PITCH_TREND, IMBALANCE, SPEED = range(6)
+MECHANICAL_STATES = 6
+
+_IDENTITY = np.eye(MECHANICAL_STATES)
+_TREND_LIFE = 20.0  # s
+_VOLTAGE_LADDER = np.array([0.0007, 0.03])
+_CURRENT_LADDER = np.array([(0.0003, 0.00005), (0.001, 0.0015), (0.008, 0.008), (0.08, 0.01)])
+_WIND_LADDER = np.array(
+    [(0.0003, 0.0001), (0.001, 0.0012), (0.008, 0.003), (0.022, 0.002), (0.045, 0.0), (0.08, 0.0), (0.15, 0.0)]
+)
+_PITCH_PER_WIND = np.array([0.0, 2.5, 9.0])  # at its stop, well above rated wind, and just above it
+_SPEED_SETTLING = 4.0  # s
+_UPSET = 1e-5  # per second: the chance of a step in the wind, or of an emergency stop
+_BALANCE_NOISE = 0.001  # pu/s: what the power balance leaves unexplained in one second
+_IMBALANCE_DRIFT = 0.0002  # of its lasting error, as from another air density
+
+
+def _climbing(rungs: int, dt: float, up: float, down: float, leap: float = 0.0) -> Floats:
+    """Chances of moving between rungs, from the rates per second of one up, one down and several up."""
+    rates = up * np.eye(rungs, k=1) + down * np.eye(rungs, k=-1) + leap * np.triu(np.ones((rungs, rungs)), 2)
+    chances = np.eye(rungs) + rates * dt
+    normalised: Floats = chances / chances.sum(axis=1, keepdims=True)
+    return normalised
+
+
+def _trend(dt: float) -> Floats:
+    fade = np.exp(-dt / _TREND_LIFE)
+    return np.array([[1.0, _TREND_LIFE * (1 - fade)], [0.0, fade]])
+
+
+def _trend_noise(ladder: Floats, dt: float) -> Floats:
+    level, trend = ladder.T[:, :, None, None] ** 2
+    noise: Floats = level * np.diag([dt, 0.0]) + trend * np.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
+    return noise
+
+
+class ElectricalMotion:
+    """Voltage and current move on ladders of their own."""
+
+    prior = np.ones(len(_VOLTAGE_LADDER) * len(_CURRENT_LADDER))
+
+    @staticmethod
+    def over(dt: float) -> Motion:
+        voltage_rungs, current_rungs = len(_VOLTAGE_LADDER), len(_CURRENT_LADDER)
+        switching = np.kron(_climbing(voltage_rungs, dt, 0.002, 0.02), _climbing(current_rungs, dt, 0.02, 0.01, 0.001))
+        transition = np.eye(3)
+        transition[CURRENT:, CURRENT:] = _trend(dt)
+        noise = np.zeros((len(switching), 3, 3))
+        noise[:, VOLTAGE, VOLTAGE] = np.repeat(_VOLTAGE_LADDER**2 * dt, current_rungs)
+        noise[:, CURRENT:, CURRENT:] = np.tile(_trend_noise(_CURRENT_LADDER, dt), (voltage_rungs, 1, 1))
+        return np.asarray(switching, dtype=float), transition, np.zeros(3), noise
+
+
+class MechanicalMotion:
+    """Wind and pitch move freely, and the rotor's power balance ties them to the speed.
+
+    The balance holds for the pitch that the blades have, however far it lags the wind; eq. (8) holds only
+    for the pitch at which they would settle.
+    """
+
+    _rungs = tuple(product(_WIND_LADDER, _PITCH_PER_WIND))
+    _wind = np.array([wind for wind, _ in _rungs] + [(0.2, 0.0)])
+    _pitch = np.array([wind * ratio for wind, ratio in _rungs] + [(1.0, 0.0)])
+    prior = np.where(_wind[:, 0] < 0.02, 0.01, 1.0)  # gusty, until the data show otherwise
+    credulity = np.where(_wind[:, :1] < 0.02, 1.0, [1e-3, 1e-3, 1.0])
+    """By regime, for wind, pitch and speed: scales the onset of faults. Among gusts a jump is likely real."""
+
+    def __init__(self, rotor: Rotor) -> None:
+        self._rotor = rotor
+
+    @staticmethod
+    def on_line(power: float) -> bool:
+        return power > 0.7 * MIN_POWER * RATED_POWER
+
+    def over(self, dt: float, state: Floats, power: float, doubt: float) -> Motion:
+        """From near `state`, with this mean electrical power, and this chance that the speed sensor is bad."""
+        transition, noise = _IDENTITY.copy(), np.zeros((len(self._wind), *_IDENTITY.shape))
+        transition[:2, :2] = transition[2:4, 2:4] = _trend(dt)
+        noise[:, :2, :2], noise[:, 2:4, 2:4] = _trend_noise(self._wind, dt), _trend_noise(self._pitch, dt)
+        noise[:, IMBALANCE, IMBALANCE] = _IMBALANCE_DRIFT**2 * dt
+        noise[-1, SPEED, SPEED] = 0.03**2 * dt
+        drive = np.zeros(MECHANICAL_STATES)
+        if not (self.on_line(power) and state[SPEED] > 0.4):
+            # Parked or running up: the brake and the sequence controller decide, not the balance.
+            noise[:, PITCH, PITCH] += 1.0 * dt
+            noise[:, SPEED, SPEED] += 0.02**2 * dt
+            return self._switching(dt), transition, drive, noise
+
+        # The speed gains dt times the acceleration midway, linearised at `state`.
+        acceleration, slope = self._linearised(state, power)
+        transition[SPEED] += dt * slope @ (_IDENTITY + transition) / 2
+        drive[SPEED] = dt * (acceleration - slope @ state)
+        # Alone, the balance would drift from a distrusted sensor for good. The controller's aim anchors it.
+        pull = doubt * (1 - np.exp(-dt / _SPEED_SETTLING))
+        transition[SPEED, SPEED] -= pull
+        drive[SPEED] += pull * self._rotor.speed_reference(power / RATED_POWER)
+        carried = _IDENTITY.copy()
+        carried[SPEED, :SPEED] = dt * slope[:SPEED] / 2
+        between_samples = np.einsum("i,rii->r", slope**2, noise) * dt**2 / 6
+        noise = carried @ noise @ carried.T
+        noise[:, SPEED, SPEED] += between_samples + _BALANCE_NOISE**2 * dt
+        return self._switching(dt), transition, drive, noise
+
+    def _switching(self, dt: float) -> Floats:
+        count = len(self._wind)
+        chances = np.full((count, count), _UPSET * dt)
+        # Turbulence outlasts its lulls. Stepping down early would have the next gust taken for a fault.
+        wind = _climbing(len(_WIND_LADDER), dt, 0.005, 1e-6, 1e-6)
+        chances[:-1, :-1] = np.kron(wind, _climbing(len(_PITCH_PER_WIND), dt, 0.05, 0.02, 0.02))
+        chances[-1] = self.prior
+        normalised: Floats = chances / chances.sum(axis=1, keepdims=True)
+        return normalised
+
+    def _linearised(self, state: Floats, power: float) -> tuple[float, Floats]:
+        def acceleration(at: Floats) -> float:
+            return float(at[IMBALANCE]) + self._rotor.acceleration(
+                at[WIND] * WIND_BASE, at[PITCH] * PITCH_BASE, at[SPEED], power / RATED_POWER
+            )
+
+        near = state.copy()
+        near[PITCH] = np.clip(near[PITCH], 0.0, MAX_PITCH / PITCH_BASE)
+        here, slope, step = acceleration(near), np.zeros(MECHANICAL_STATES), 1e-4
+        for index in (WIND, PITCH, IMBALANCE, SPEED):
+            slope[index] = (acceleration(near + step * _IDENTITY[index]) - here) / step
+        return here + float(slope @ (state - near)), slope

@@ -1,0 +1,115 @@
+"""One run, on the agent: set up, then poll the sensors and step the estimator for each frame that is called."""
+
+import threading
+import traceback
+from collections import Counter, deque
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, suppress
+
+from threadpoolctl import threadpool_limits
+
+from gridloop.core.errors import OptionError
+from gridloop.core.frames import Frame
+from gridloop.core.registry import PROTOCOLS
+from gridloop.hil.agent.aligner import Aligner
+from gridloop.hil.agent.control import Connection, Message
+from gridloop.hil.agent.host import UsageMeter, describe_host
+from gridloop.hil.agent.loading import Finder, build_estimator, describe_exception, find_class
+from gridloop.hil.agent.stepper import Stepper
+from gridloop.models.base import Model, rebuild_model
+from gridloop.network.protocol import Client, Protocol
+
+Connector = Callable[[Protocol, Message], Client]
+
+_SETUP_PATIENCE = 300.0  # the testbed may first be starting other boards
+
+
+def _over_socket(protocol: Protocol, sensor: Message) -> Client:
+    return protocol.connect(sensor["host"], sensor["port"], sensor["timeout"])
+
+
+def serve(connection: Connection, find: Finder = find_class, connect: Connector = _over_socket) -> None:
+    """Serve one run on a connection that has been greeted. It returns when either side is done."""
+    with ExitStack() as cleanup:
+        cleanup.callback(connection.close)
+        try:
+            _serve(connection, find, connect, cleanup)
+            return
+        except OptionError as error:
+            log = "".join(traceback.format_exception(error.__cause__)) if error.__cause__ else ""
+            last_word = {"type": "refused", "key": error.key, "problem": error.problem, "log": log}
+        except ConnectionError as error:
+            last_word = {"type": "broken", "problem": f"lost its connection: {error}"}
+        except BaseException as error:  # the estimator's own sys.exit(), above all
+            last_word = {
+                "type": "broken",
+                "problem": f"exited: {describe_exception(error)}",
+                "log": traceback.format_exc(),
+            }
+        with suppress(OSError):
+            connection.send(last_word, timeout=1.0)
+
+
+def _serve(connection: Connection, find: Finder, connect: Connector, cleanup: ExitStack) -> None:
+    setup = connection.receive(_SETUP_PATIENCE)
+    if setup is None or setup["type"] != "setup":
+        raise ConnectionError("no setup came")
+    model = rebuild_model(setup["model"])
+    # The thread count changes the last digits. It is set again for a BLAS that the estimator imports.
+    threadpool_limits(1)
+    stepper = Stepper(build_estimator(setup["estimator"], model, find), model)
+    threadpool_limits(1)
+
+    clients = []
+    for sensor in setup["sensors"]:
+        channels = [channel for channel in model.channels if channel.sensor == sensor["name"]]
+        clients.append(connect(PROTOCOLS.find(sensor["protocol"])(channels), sensor))
+        cleanup.callback(clients[-1].close)
+    frames = _called_frames(connection, clients, model, setup["hold"])
+    if setup["backlog"]:
+        frames = _with_backlog(frames, setup["backlog"])
+    meter = UsageMeter()
+    cleanup.callback(meter.stop)
+    connection.send({"type": "ready", "outputs": stepper.outputs, "host": describe_host()})
+    for frame in frames:
+        connection.send(*stepper.answer(frame), timeout=setup["timeout"])
+    connection.send({"type": "finished", "usage": meter.stop()})
+
+
+def _called_frames(connection: Connection, clients: list[Client], model: Model, hold: int) -> Iterator[Frame]:
+    aligner = Aligner(list(Counter(channel.sensor for channel in model.channels).values()), hold)
+    while (call := connection.receive(None)) and call["type"] == "frame":
+        for sensor, (client, published) in enumerate(zip(clients, call["published"], strict=True)):
+            aligner.add(sensor, client.collect(published))
+        yield aligner.frame(call["sequence"], call["tick"])
+
+
+def _with_backlog(frames: Iterator[Frame], length: int) -> Iterator[Frame]:
+    """Keeps polling while the estimator is busy. When the backlog is full, its oldest frame is dropped."""
+    backlog: deque[Frame] = deque(maxlen=length)
+    endings: list[Exception | None] = []
+    changed = threading.Condition()
+
+    def fill() -> None:
+        ending = None
+        try:
+            for frame in frames:
+                with changed:
+                    backlog.append(frame)
+                    changed.notify()
+        except Exception as error:
+            ending = error
+        with changed:
+            endings.append(ending)
+            changed.notify()
+
+    threading.Thread(target=fill, name="poller", daemon=True).start()
+    while True:
+        with changed:
+            changed.wait_for(lambda: backlog or endings)
+            if endings:
+                break
+            frame = backlog.popleft()
+        yield frame
+    if endings[0] is not None:
+        raise endings[0]

@@ -1,0 +1,63 @@
+"""Simulated time, and real time as a variation of it."""
+
+import math
+import time
+from collections.abc import Callable
+from enum import IntEnum
+from typing import cast
+
+import simpy
+from simpy.events import EventPriority
+
+from gridloop.core.ticks import to_seconds
+
+_LONGEST_SLEEP = 0.1  # s; the display and the checks for failure run between sleeps
+
+
+class Turn(IntEnum):
+    """The order of things that fall on one tick. simpy's own timeouts, and so all arrivals, take the first turn."""
+
+    PLANT = 1
+    SENSORS = 2
+    FRAMES = 3
+
+
+class _Moment(simpy.Event):
+    def __init__(self, environment: simpy.Environment, delay: int, turn: Turn) -> None:
+        super().__init__(environment)
+        self._ok, self._value = True, None  # as simpy's Timeout does, which takes no priority
+        environment.schedule(self, EventPriority(turn), delay)
+
+
+class Clock(simpy.Environment):
+    """Counts ticks. While `paced`, it holds each event back until its time on the wall."""
+
+    def __init__(self, paced: bool) -> None:
+        super().__init__(0)
+        self.paced = paced
+        self._origin = time.perf_counter()
+
+    @property
+    def tick(self) -> int:
+        return cast(int, self.now)
+
+    def until(self, tick: int, turn: Turn) -> simpy.Event:
+        return _Moment(self, max(tick - self.tick, 0), turn)
+
+    def wall(self) -> float:
+        """Seconds of real time since the run began."""
+        return time.perf_counter() - self._origin
+
+    def run_out(self, before: Callable[[int], None], idle: Callable[[], None]) -> None:
+        """Process every event. `before` is told of each new tick while there is still time to prepare it."""
+        self._origin = time.perf_counter()
+        while (upcoming := self.peek()) < math.inf:
+            if upcoming > self.now:
+                before(cast(int, upcoming))
+                idle()
+                # The deadline is absolute, so lateness never adds up.
+                while self.paced and (left := to_seconds(upcoming) - self.wall()) > 0:
+                    time.sleep(min(left, _LONGEST_SLEEP))
+                    if left > 2 * _LONGEST_SLEEP:
+                        idle()
+            self.step()

@@ -1,0 +1,102 @@
+"""Decides when each of one estimator's frames is due: once its samples are in, or its wait is over."""
+
+from collections import deque
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import cast
+
+import simpy
+
+from gridloop.core.arrays import Floats
+from gridloop.core.ticks import instants, to_ticks
+from gridloop.hil.agent.aligner import Aligner
+from gridloop.hil.clock import Turn
+from gridloop.hil.station import SensorStation, Transmission
+from gridloop.hil.world import World
+from gridloop.results.manifest import FrameTiming
+from gridloop.sensors.base import Process
+
+
+@dataclass
+class DueFrame:
+    sequence: int
+    tick: int
+    truth: Floats
+    awaited: set[tuple[int, int]]
+    """The sensor and sequence number of each sample of this period that has yet to arrive."""
+    closed: int = 0
+    faulty: tuple[str, ...] = ()
+
+
+class Framer:
+    def __init__(
+        self, world: World, timing: FrameTiming, stations: list[SensorStation], publish: Callable[[int, bytes], None]
+    ) -> None:
+        self._world = world
+        self._clock = world.clock
+        self._timing = timing
+        self._publish = publish
+        # The agent's own rule, applied here too, tells which faults each frame holds.
+        self._mirror = Aligner([0] * len(stations), to_ticks(timing.hold))
+        self._open: deque[DueFrame] = deque()
+        self._under_way: dict[int, int] = {}
+        self._early: list[tuple[int, Transmission]] = []
+        self._news: simpy.Event = self._clock.event()
+        self._all_opened = False
+        for index, station in enumerate(stations):
+            station.on_send.append(partial(self._sent, index))
+            station.listeners.append(partial(self._arrived, index))
+
+    def open_frames(self) -> Process:
+        for sequence, tick in enumerate(instants(self._timing.rate, self._world.end), start=1):
+            yield self._clock.until(tick, Turn.FRAMES)
+            self._open.append(DueFrame(sequence, tick, self._world.truth(), set(self._under_way.items())))
+            self._under_way.clear()
+            self._wake()
+        self._all_opened = True
+
+    def close_frames(self, hand_over: Callable[[DueFrame], None]) -> Process:
+        while self._open or not self._all_opened:
+            if not self._open:
+                yield self._news
+                continue
+            frame = self._open[0]
+            if frame.awaited:
+                limit = self._clock.until(frame.tick + to_ticks(self._timing.wait), Turn.FRAMES)
+                while frame.awaited and not limit.processed:
+                    yield self._news | limit
+                yield self._clock.until(0, Turn.FRAMES)  # after all else that arrives at this instant
+            self._release()
+            self._open.popleft()
+            chosen = cast(list[Transmission | None], self._mirror.choose(frame.tick))
+            frame.faulty = tuple(channel for sample in chosen if sample for channel in sample.faulty)
+            frame.closed = self._clock.tick
+            hand_over(frame)
+
+    def _sent(self, sensor: int, sample: Transmission) -> None:
+        self._under_way[sensor] = sample.sequence
+
+    def _arrived(self, sensor: int, sample: Transmission) -> None:
+        if self._under_way.get(sensor) == sample.sequence:
+            del self._under_way[sensor]
+        for frame in self._open:
+            frame.awaited.discard((sensor, sample.sequence))
+        self._early.append((sensor, sample))
+        self._release()
+        if self._open:
+            self._wake()
+
+    def _release(self) -> None:
+        """A sample from after an open frame stays back, or it would overwrite the registers that the frame needs."""
+        arrived, self._early = self._early, []
+        for sensor, sample in arrived:
+            if self._open and sample.tick > self._open[0].tick:
+                self._early.append((sensor, sample))
+            else:
+                self._publish(sensor, sample.payload)
+                self._mirror.add(sensor, [sample])
+
+    def _wake(self) -> None:
+        news, self._news = self._news, self._clock.event()
+        news.succeed()

@@ -1,0 +1,1 @@
+"""The places where an estimator can run, as the testbed sees them."""

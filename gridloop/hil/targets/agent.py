@@ -1,0 +1,135 @@
+"""The testbed's end of the conversation with an agent, wherever that runs."""
+
+from abc import abstractmethod
+from contextlib import suppress
+from typing import Any
+
+from gridloop.core.errors import OptionError
+from gridloop.core.estimates import Status
+from gridloop.core.ticks import to_ticks
+from gridloop.hil.agent.control import Connection, Message, ProtocolError
+from gridloop.hil.targets.peer import Peer, PeerLostError, Reply
+from gridloop.models.base import describe_model
+from gridloop.scenarios.scenario import EstimatorEntry, Scenario
+
+_FAREWELL = 3.0  # s
+
+
+class AgentPeer(Peer):
+    def __init__(self, scenario: Scenario, entry: EstimatorEntry) -> None:
+        super().__init__(scenario, entry)
+        self._connection: Connection | None = None
+        self._published = [0] * len(entry.sensors)
+        self._channels = {channel.name for channel in scenario.channels_of(*entry.sensors)}
+
+    @abstractmethod
+    def _connect(self) -> list[tuple[str, int]]:
+        """Reach a new agent and set `_connection`. Return where that agent finds each sensor's server."""
+
+    def _cause_of_silence(self) -> str:
+        return "lost its connection"
+
+    def _estimator_request(self) -> dict[str, Any]:
+        return {"kind": self.entry.kind, "options": dict(self.entry.options), "requires": list(self.entry.requires)}
+
+    def start(self) -> None:
+        addresses = self._connect()
+        self._published = [0] * len(addresses)
+        timing = self.entry.timing
+        self._send(self._setup(addresses), timing.start_timeout)
+        ready = next(filter(None, map(self._receive, self._patiently(timing.start_timeout))), None)
+        if ready is None:
+            raise PeerLostError(f"was not ready within {timing.start_timeout:g} s (timing.start_timeout)")
+        try:
+            if ready["type"] == "refused":
+                raise OptionError(("estimators", self.entry.name, *ready["key"]), str(ready["problem"]))
+            outputs, host = [str(name) for name in ready["outputs"]], dict(ready["host"])
+        except (KeyError, TypeError, ValueError):
+            raise PeerLostError("sent a malformed message") from None
+        if self.outputs and outputs != self.outputs:
+            raise PeerLostError("came back with other outputs")
+        self.outputs, self.host = outputs, host
+
+    def publish(self, sensor: int, payload: bytes) -> None:
+        super().publish(sensor, payload)
+        self._published[sensor] += 1
+
+    def request(self, sequence: int, tick: int) -> None:
+        self._send({"type": "frame", "sequence": sequence, "tick": tick, "published": self._published}, 0.0)
+
+    def receive(self, timeout: float) -> Reply | None:
+        if (message := self._receive(timeout)) is None:
+            return None
+        try:
+            numbers, count = message["numbers"], len(self.outputs)
+            suspects = list(message.get("suspects", ()))
+            if len(numbers) not in (0, count, 2 * count) or not self._channels.issuperset(suspects):
+                raise ValueError
+            return Reply(
+                sequence=int(message["sequence"]),
+                status=Status(message["status"]),
+                values=numbers[:count] if len(numbers) else None,
+                sigma=numbers[count:] if len(numbers) > count else None,
+                message=str(message.get("message", "")),
+                alarm=bool(message.get("alarm")),
+                suspects=suspects,
+                diagnostics={key: float(value) for key, value in message.get("diagnostics", {}).items()},
+                compute=float(message["compute"]),
+            )
+        except (KeyError, TypeError, ValueError, AttributeError):
+            raise PeerLostError("sent a malformed message") from None
+
+    def finish(self) -> None:
+        with suppress(PeerLostError):
+            self._send({"type": "finish"}, _FAREWELL)
+            while message := self._receive(_FAREWELL):
+                if isinstance(usage := message.get("usage"), dict):
+                    self.host |= usage
+                    break
+
+    def stop(self) -> None:
+        if self._connection is not None:
+            self._connection.close()
+
+    def _setup(self, addresses: list[tuple[str, int]]) -> Message:
+        """All that an agent is ever told, apart from the sensors' messages and the frames' times."""
+        scenario, timing = self.scenario, self.entry.timing
+        backlog = timing.queue if timing.overrun == "queue" else 1
+        return {
+            "type": "setup",
+            "estimator": self._estimator_request(),
+            "model": describe_model(scenario.model.kind, scenario.model_for(self.entry.name)),
+            "sensors": [
+                {
+                    "name": name,
+                    "protocol": scenario.sensors[name].cls.protocol,
+                    "host": host,
+                    "port": port,
+                    "timeout": timing.timeout,
+                }
+                for name, (host, port) in zip(self.entry.sensors, addresses, strict=True)
+            ],
+            "hold": to_ticks(timing.hold),
+            "backlog": backlog if scenario.clock == "realtime" else 0,
+            "timeout": timing.timeout,
+        }
+
+    def _send(self, message: Message, timeout: float) -> None:
+        assert self._connection is not None
+        # A dead agent may have left its last word, which the next `receive` finds.
+        with suppress(OSError):
+            self._connection.send(message, timeout=timeout)
+
+    def _receive(self, timeout: float) -> Message | None:
+        assert self._connection is not None
+        try:
+            message = self._connection.receive(timeout)
+        except ProtocolError as error:
+            raise PeerLostError(f"broke the protocol: {error}") from None
+        except OSError:
+            raise PeerLostError(self._cause_of_silence()) from None
+        if message and "log" in message:
+            self.log.write(str(message["log"]).encode(errors="replace"))
+        if message and message["type"] == "broken":
+            raise PeerLostError(str(message.get("problem")))
+        return message

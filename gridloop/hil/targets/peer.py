@@ -1,0 +1,143 @@
+"""The contract between the run loop and whatever runs an estimator."""
+
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, BinaryIO
+
+from gridloop.core.arrays import Floats
+from gridloop.core.errors import RunError
+from gridloop.core.estimates import Status
+from gridloop.network.protocol import Server
+from gridloop.scenarios.scenario import EstimatorEntry, Scenario
+
+_LARGEST_LOG = 16 << 20
+
+
+class PeerLostError(RunError):
+    """It can no longer answer. The message continues a sentence that begins with the estimator's name."""
+
+
+@dataclass(frozen=True)
+class Reply:
+    sequence: int
+    status: Status
+    values: Floats | None = None
+    sigma: Floats | None = None
+    message: str = ""
+    alarm: bool = False
+    suspects: Sequence[str] = ()
+    diagnostics: Mapping[str, float] = field(default_factory=dict)
+    compute: float = float("nan")
+
+
+class Log:
+    """What an estimator prints. It is kept in memory until the run has a folder."""
+
+    def __init__(self) -> None:
+        self._lock = threading.Lock()
+        self._early = b""
+        self._file: BinaryIO | None = None
+        self._size = 0
+        self._tail = b""
+
+    def write(self, data: bytes) -> None:
+        with self._lock, suppress(OSError, ValueError):  # a full disk is the recorder's to report
+            self._tail = (self._tail + data)[-8192:]
+            self._size += len(data)
+            if self._size > _LARGEST_LOG:
+                return
+            if self._file is None:
+                self._early += data
+            else:
+                self._file.write(data)
+
+    def tail(self) -> str:
+        return self._tail.decode(errors="replace")
+
+    def keep_in(self, path: Path) -> None:
+        with self._lock:
+            path.parent.mkdir(exist_ok=True)
+            self._file = path.open("wb", buffering=0)
+            self._file.write(self._early)
+
+    def close(self) -> None:
+        with self._lock, suppress(OSError, ValueError):
+            if self._file is not None:
+                with self._file:
+                    if self._size > _LARGEST_LOG:
+                        self._file.write(b"\n[The log was too long. It ends:]\n" + self._tail)
+
+
+class Peer(ABC):
+    """One estimator on its target, with the sensor servers that feed it."""
+
+    can_return = False
+    """After it was lost in a real-time run, `stop` and `start` may bring it back."""
+
+    def __init__(self, scenario: Scenario, entry: EstimatorEntry) -> None:
+        self.scenario = scenario
+        self.entry = entry
+        self.log = Log()
+        self.outputs: list[str] = []
+        self.host: dict[str, Any] = {}
+        self.endpoints: list[dict[str, Any]] = []
+        self._servers: list[Server] = []
+        self._abandoned = threading.Event()
+
+    @abstractmethod
+    def start(self) -> None:
+        """Bring the estimator up and fill in `outputs`. It gives up soon after `abandon`."""
+
+    @abstractmethod
+    def request(self, sequence: int, tick: int) -> None:
+        """Call for a frame, without blocking."""
+
+    @abstractmethod
+    def receive(self, timeout: float) -> Reply | None:
+        """The next answer, or None if none comes in time. Raises `PeerLostError`."""
+
+    @abstractmethod
+    def finish(self) -> None:
+        """Tell an idle estimator that the run is over, and add what it cost to `host`."""
+
+    @abstractmethod
+    def stop(self) -> None:
+        """End the estimator, whatever it is doing. This may be called again."""
+
+    def publish(self, sensor: int, payload: bytes) -> None:
+        self._servers[sensor].publish(payload)
+
+    def abandon(self) -> None:
+        """Make a `start` on another thread give up."""
+        self._abandoned.set()
+
+    def close(self) -> None:
+        self.stop()
+        for server in self._servers:
+            server.close()
+        self.log.close()
+
+    def _patiently(self, seconds: float) -> Iterator[float]:
+        """Short waits that add up to `seconds`, between which an `abandon` is noticed."""
+        deadline = time.monotonic() + seconds
+        while (left := deadline - time.monotonic()) > 0:
+            if self._abandoned.is_set():
+                raise PeerLostError("was given up")
+            yield min(left, 0.05)
+
+    def _serve_sensors(self, host: str, admit: str | None = None, ports: Mapping[str, int] | None = None) -> None:
+        """Open a server for each of the estimator's sensors, unless an earlier start did."""
+        for sensor in self.entry.sensors[len(self._servers) :]:
+            server = self.scenario.protocol_of(sensor).serve(host, (ports or {}).get(sensor, 0), admit)
+            self._servers.append(server)
+            self.endpoints.append(endpoint(self.scenario, sensor, host, server.port, self.entry.name))
+
+
+def endpoint(scenario: Scenario, sensor: str, host: str, port: int, estimator: str | None) -> dict[str, Any]:
+    protocol = scenario.sensors[sensor].cls.protocol
+    return {"sensor": sensor, "protocol": protocol, "host": host, "port": port, "estimator": estimator}

@@ -1,0 +1,42 @@
+"""Brings up all of a scenario's estimators, side by side."""
+
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
+
+from gridloop.core.errors import OptionError, RunError, suggest
+from gridloop.hil.targets.choose import peer_for
+from gridloop.hil.targets.peer import Peer, PeerLostError
+from gridloop.scenarios.scenario import Scenario
+
+
+@contextmanager
+def started_peers(scenario: Scenario) -> Iterator[list[Peer]]:
+    with ExitStack() as cleanup:
+        with scenario.document.blame():
+            peers = [peer_for(scenario, entry) for entry in scenario.estimators.values()]
+            # Inline estimators share this process's imports, so they start in turn.
+            inline, apart = ThreadPoolExecutor(1), ThreadPoolExecutor(len(peers) or 1)
+            # Last to first: end every start that is under way, wait for it, then close what it opened.
+            for peer in peers:
+                cleanup.callback(peer.close)
+            for pool in (inline, apart):
+                cleanup.callback(pool.shutdown, cancel_futures=True)
+            for peer in peers:
+                cleanup.callback(peer.abandon)
+            starts = [(inline if peer.entry.target == "inline" else apart).submit(_start, peer) for peer in peers]
+            for start in starts:
+                start.result()
+        yield peers
+
+
+def _start(peer: Peer) -> None:
+    entry, scenario = peer.entry, peer.scenario
+    try:
+        peer.start()
+    except PeerLostError as error:
+        raise RunError(f"'{entry.name}' on {entry.target} {error}") from None
+    known = [*(signal.name for signal in scenario.signals), *(c.name for c in scenario.channels_of(*entry.sensors))]
+    if not set(peer.outputs) & set(known):
+        problem = f"none of its outputs is a signal of the plant, '{peer.outputs[0]}' for one."
+        raise OptionError(("estimators", entry.name, "kind"), f"{problem} {suggest(peer.outputs[0], known)}")

@@ -1,0 +1,1 @@
+"""What an operator knows: equations, parameters and their Jacobians."""

@@ -1,0 +1,64 @@
+"""What every estimator is given in place of the truth."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import asdict
+from typing import Any, ClassVar
+
+import numpy as np
+
+from gridloop.core.arrays import Floats
+from gridloop.core.frames import Frame
+from gridloop.core.options import Options, validate
+from gridloop.core.registry import MODELS
+from gridloop.core.signals import Channel
+
+
+class Model(ABC):
+    """The measurement equations z = h(x) + e for one estimator's channels."""
+
+    Parameters: ClassVar[type[Options]]
+    states: Sequence[str]
+    """The names of the entries of x."""
+    outputs: Sequence[str]
+    """The signals that `evaluate` gives."""
+
+    def __init__(self, parameters: Any, channels: Sequence[Channel]) -> None:
+        self.parameters = parameters
+        self.channels = tuple(channels)
+        self.sigma: Floats = np.array([channel.sigma for channel in channels], dtype=float)
+
+    @abstractmethod
+    def initial_state(self, frame: Frame | None = None) -> Floats:
+        """A place to start iterating: nominal, or read from a frame."""
+
+    @abstractmethod
+    def measure(self, state: Floats, frame: Frame) -> Floats:
+        """h(x) for each channel. NaN for an exact input, and where the frame lacks one that is needed."""
+
+    @abstractmethod
+    def jacobian(self, state: Floats, frame: Frame) -> Floats:
+        """dh/dx, a row for each channel."""
+
+    @abstractmethod
+    def evaluate(self, state: Floats, frame: Frame) -> Floats:
+        """The value of each of `outputs`."""
+
+    @abstractmethod
+    def unobservable(self) -> list[str]:
+        """The states that a complete frame of these channels leaves undetermined."""
+
+
+def describe_model(kind: str, model: Model) -> dict[str, Any]:
+    """The model as plain data, for the way to an agent."""
+    return {
+        "kind": kind,
+        "parameters": model.parameters.model_dump(mode="json"),
+        "channels": [asdict(channel) for channel in model.channels],
+    }
+
+
+def rebuild_model(description: Mapping[str, Any]) -> Model:
+    cls: type[Model] = MODELS.find(description["kind"])
+    channels = [Channel(**channel) for channel in description["channels"]]
+    return cls(validate(cls.Parameters, description["parameters"]), channels)

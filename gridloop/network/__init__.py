@@ -1,0 +1,1 @@
+"""Link models and wire protocols."""

@@ -1,0 +1,1 @@
+"""The physical systems and their inputs. They alone know the truth."""

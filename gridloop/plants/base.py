@@ -1,0 +1,56 @@
+"""The contract between a plant and the run loop."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+from gridloop.core.arrays import Floats
+from gridloop.core.options import Options, Seconds
+from gridloop.core.randomness import Streams
+from gridloop.core.signals import Signal
+
+
+class Event(Options):
+    """Something that happens to the plant. An action with more keys subclasses this."""
+
+    at: Seconds
+    action: str
+
+
+@dataclass(frozen=True)
+class Surroundings:
+    """What a run gives its plant."""
+
+    duration: float
+    streams: Streams
+    note: Callable[[float, str], None]
+    """Enters a time and a text in the run's journal."""
+
+
+class Plant(ABC):
+    """A simulation that steps forward. Its course must not depend on when it is looked at."""
+
+    Options: ClassVar[type[Options]]
+    actions: ClassVar[Mapping[str, type[Event]]] = {}
+    model_kind: ClassVar[str]
+    signals: Sequence[Signal]
+
+    @abstractmethod
+    def __init__(self, options: Any, surroundings: Surroundings) -> None: ...
+
+    @abstractmethod
+    def model_parameters(self) -> dict[str, Any]:
+        """What an operator knows of the plant, before the scenario's `[model]` table changes it."""
+
+    @abstractmethod
+    def advance(self, tick: int) -> None:
+        """Simulate up to this instant. It is never earlier than the last."""
+
+    @abstractmethod
+    def observe(self) -> Floats:
+        """The true value of each signal at the instant reached, in a new array."""
+
+    def apply(self, event: Event) -> None:
+        """Carry out one of `actions` at the instant reached."""
+        raise NotImplementedError(f"{type(self).__name__} lists the action '{event.action}' but cannot apply it")

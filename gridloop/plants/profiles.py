@@ -1,0 +1,105 @@
+"""Inputs that vary in time: a number, a generated profile or a recording."""
+
+from collections.abc import Callable
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from pydantic import Field, PlainValidator, SerializeAsAny, model_validator
+
+from gridloop.core.arrays import Floats
+from gridloop.core.errors import OptionError, suggest
+from gridloop.core.options import NonNegative, Options, Positive, Seconds, validate
+from gridloop.plants.recordings import Recording
+
+Curve = Callable[[Floats], Floats]
+"""Values at the given times in seconds. It keeps no state, so the order of calls does not matter."""
+
+
+class Ramp(Options):
+    """A straight line from one level to another. With `end` equal to `start`, a step."""
+
+    kind: Literal["ramp"] = "ramp"
+    initial: float
+    final: float
+    start: Seconds = 0.0
+    end: Seconds | None = None
+    """By default, the end of the run."""
+
+    @model_validator(mode="after")
+    def _ends_after_start(self) -> Self:
+        if self.end is not None and self.end < self.start:
+            raise OptionError(("end",), f"{self.end:g} s is before the start, {self.start:g} s")
+        return self
+
+    def curve(self, duration: float, random: np.random.Generator) -> Curve:
+        end = duration if self.end is None else self.end
+        if end <= self.start:
+            return lambda times: np.where(times < self.start, self.initial, self.final)
+        return lambda times: np.interp(times, [self.start, end], [self.initial, self.final])
+
+
+class Sine(Options):
+    """A sine wave that starts at its mean, rising."""
+
+    kind: Literal["sine"] = "sine"
+    mean: float
+    amplitude: NonNegative
+    period: Positive
+
+    def curve(self, duration: float, random: np.random.Generator) -> Curve:
+        return lambda times: self.mean + self.amplitude * np.sin(2 * np.pi * times / self.period)
+
+
+class Turbulence(Options):
+    """Seeded gusts with Kaimal's spectrum, S(f) ~ (1 + 6 f L / mean)^(-5/3), as a sum of cosines."""
+
+    kind: Literal["turbulence"] = "turbulence"
+    mean: Positive
+    intensity: Annotated[float, Field(ge=0, le=1)] = 0.1
+    """The standard deviation over the mean."""
+    length_scale: Positive = 340.2
+    """L in metres. The default is that of IEC 61400-1 for hubs above 60 m."""
+    cutoff: Annotated[float, Field(ge=1e-3)] = 5.0
+    """The highest frequency, in Hz."""
+
+    def curve(self, duration: float, random: np.random.Generator) -> Curve:
+        edges = np.concatenate([[0.0], np.geomspace(1e-4, self.cutoff, 256)])
+        variance_above = (1 + 6 * edges * self.length_scale / self.mean) ** (-2 / 3)
+        shares = -np.diff(variance_above) / (1 - variance_above[-1])
+        amplitudes = self.intensity * self.mean * np.sqrt(2 * shares)
+        # A random frequency in each band keeps the sum from ever repeating.
+        speeds = 2 * np.pi * random.uniform(edges[:-1], edges[1:])
+        phases = random.uniform(0, 2 * np.pi, len(speeds))
+        return lambda times: self.mean + (np.cos(np.outer(times, speeds) + phases) * amplitudes).sum(axis=1)
+
+
+_GENERATED: dict[str, type[Options]] = {"ramp": Ramp, "sine": Sine, "turbulence": Turbulence}
+
+
+def _parse(value: Any) -> Any:
+    try:
+        if isinstance(value, int | float) and not isinstance(value, bool) and np.isfinite(value):
+            return float(value)
+        if not isinstance(value, dict):
+            raise OptionError((), 'should be a number, { kind = "...", ... } or { file = "...", column = "..." }')
+        if "kind" not in value and value.keys() & {"file", "column"}:
+            return validate(Recording, value)
+        kind = str(value.get("kind", ""))
+        if kind not in _GENERATED:
+            problem = f"there is no profile '{kind}'." if kind else "give a `file`, or the kind of profile."
+            raise OptionError(("kind",), f"{problem} {suggest(kind, _GENERATED)}")
+        return validate(_GENERATED[kind], value)
+    except OptionError as error:
+        raise ValueError(error) from None
+
+
+Profile = SerializeAsAny[Annotated[float | Ramp | Sine | Turbulence | Recording, PlainValidator(_parse)]]
+
+
+def curve_of(profile: Profile, duration: float, random: np.random.Generator) -> Curve:
+    if isinstance(profile, float):
+        return lambda times: np.full(len(times), profile)
+    if isinstance(profile, Recording):
+        known_times, values = profile.read(duration)
+        return lambda times: np.interp(times, known_times, values)
+    return profile.curve(duration, random)

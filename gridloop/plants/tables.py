@@ -1,0 +1,151 @@
+"""Reads a delimited text file into named columns of cells, and cells into numbers."""
+
+import csv
+import io
+import math
+import re
+import unicodedata
+from collections import Counter
+from dataclasses import dataclass
+from itertools import islice
+from pathlib import Path
+from typing import Literal
+
+import numpy as np
+
+from gridloop.core.arrays import Floats
+from gridloop.core.errors import InputError, suggest
+from gridloop.core.text import read_text
+
+Decimal = Literal[".", ","]
+
+_DELIMITERS = "\t;|,"  # a tie goes to the first: beside the others, a comma is a decimal mark
+_BLANKS = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "none", "null"}
+_UNIT = re.compile(r"\s*[(\[].*[)\]]$")
+_NUMBER = {
+    mark: re.compile(rf"[+-]?((\d+|[1-9]\d{{0,2}}([{group} ']\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?")
+    for mark, group in (".,", ",.")
+}
+
+
+def plain_name(name: str) -> str:
+    """A column's name without its unit, letter case and spacing."""
+    return re.sub(r"[\s_-]+", "_", _UNIT.sub("", _tidy(name))).casefold()
+
+
+@dataclass(frozen=True)
+class Table:
+    path: Path
+    names: list[str]
+    rows: list[list[str]]
+    lines: list[int]
+    """Each row's line in the file."""
+    delimiter: str
+
+    def find(self, name: str) -> int:
+        exact = [index for index, own in enumerate(self.names) if own == name]
+        found = exact or [index for index, own in enumerate(self.names) if plain_name(own) == plain_name(name)]
+        if len(found) > 1:
+            raise InputError(f"{self.path} has {len(found)} columns called '{name}'. Rename all but one.")
+        if not found:
+            raise InputError(f"{self.path} has no column '{name}'. {suggest(name, self.names)}")
+        return found[0]
+
+    def cells(self, column: int) -> list[str]:
+        return [_tidy(row[column]) if column < len(row) else "" for row in self.rows]
+
+    def keep(self, wanted: list[bool]) -> "Table":
+        kept = [index for index, keep in enumerate(wanted) if keep]
+        rows, lines = [self.rows[index] for index in kept], [self.lines[index] for index in kept]
+        return Table(self.path, self.names, rows, lines, self.delimiter)
+
+    def complaint(self, row: int, column: int, problem: str) -> InputError:
+        cell = self.cells(column)[row]
+        return InputError(f"{self.path}, line {self.lines[row]}: '{cell}' in '{self.names[column]}' {problem}")
+
+    def numbers(self, column: int, decimal: Decimal | None = None) -> Floats:
+        """The column's values, with NaN for empty cells."""
+        cells = self.cells(column)
+        readings = {mark: [_number(cell, mark) for cell in cells] for mark in ([decimal] if decimal else ".,")}
+        sound = [values for values in readings.values() if None not in values]
+        if not sound:
+            best = min(readings.values(), key=lambda values: values.count(None))
+            raise self.complaint(best.index(None), column, "is not a number")
+        first, last = np.array(sound[0], dtype=float), np.array(sound[-1], dtype=float)
+        differing = np.flatnonzero(np.isfinite(first) & (first != last))
+        # 1.234 is a plain number, except among semicolons, whose locales group thousands with points.
+        if len(differing) and ("," in cells[differing[0]] or self.delimiter == ";"):
+            raise self.complaint(differing[0], column, 'can be read two ways. Set decimal = "." or ",".')
+        return first
+
+
+def is_blank(cell: str) -> bool:
+    return cell.casefold() in _BLANKS
+
+
+def is_number(cell: str) -> bool:
+    return any(pattern.fullmatch(cell) for pattern in _NUMBER.values())
+
+
+def read_table(path: Path) -> Table:
+    text = read_text(path)
+    try:
+        delimiter = max(_DELIMITERS, key=lambda delimiter: _regularity(text, delimiter))
+        reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+        records = [(reader.line_num, row) for row in reader if any(cell.strip() for cell in row)]
+    except csv.Error as error:
+        raise InputError(f"{path} is not a table that can be read: {error}") from None
+    first = next((index for index, (_, row) in enumerate(records) if _is_data(row)), None)
+    if first is None:
+        raise InputError(f"{path} holds no rows of numbers")
+    if first == 0:
+        raise InputError(f"{path} has no header: its first line should name the columns")
+    header = _header([row for _, row in records[:first]])
+    body = [(line, row) for line, row in records[first:] if row != header and not _is_comment(row)]
+    for line, row in body:
+        if any(cell.strip() for cell in row[len(header) :]):
+            raise InputError(f"{path}, line {line}: {len(row)} cells stand under {len(header)} column names")
+    names = [_tidy(header[0].lstrip().lstrip("#")), *map(_tidy, header[1:])]
+    return Table(path, names, [row for _, row in body], [line for line, _ in body], delimiter)
+
+
+def _tidy(cell: str) -> str:
+    if not cell.isascii():
+        cell = unicodedata.normalize("NFKC", cell).replace("\u2212", "-")
+        cell = "".join(char for char in cell if unicodedata.category(char) != "Cf")
+    return cell.strip()
+
+
+def _number(cell: str, decimal: str) -> float | None:
+    if is_blank(cell):
+        return math.nan
+    if not _NUMBER[decimal].fullmatch(cell):
+        return None
+    value = float(re.sub(rf"[^\deE+\-{decimal}]", "", cell).replace(",", "."))
+    return value if math.isfinite(value) else None
+
+
+def _regularity(text: str, delimiter: str) -> int:
+    """How many of the first lines this delimiter cuts into the same number of cells."""
+    widths = Counter(len(row) for row in islice(csv.reader(io.StringIO(text), delimiter=delimiter), 200))
+    return max((count for width, count in widths.items() if width > 1), default=0)
+
+
+def _is_comment(row: list[str]) -> bool:
+    return row[0].lstrip().startswith("#") and not is_blank(row[0].strip())
+
+
+def _is_data(row: list[str]) -> bool:
+    """Whether at least half of the cells are numbers or times, unlike a title's or a header's."""
+    filled = [cell for cell in map(_tidy, row) if not is_blank(cell)]
+    numeric = sum(bool(re.match(r"[+-]?[.,]?\d", cell)) for cell in filled)
+    if _is_comment(row) or len(row) < 2 or not numeric:
+        return False
+    return numeric > len(filled) / 2 or numeric >= 2 or len(filled) == 1
+
+
+def _header(above_data: list[list[str]]) -> list[str]:
+    """The row that names the most columns. Titles name fewer, and a row of units comes after it."""
+    widest = max(sum(bool(cell.strip()) for cell in row) for row in above_data)
+    candidates = [row for row in above_data if sum(bool(cell.strip()) for cell in row) == widest]
+    return next((row for row in candidates if not _is_comment(row) and not any(map(is_number, row))), candidates[-1])

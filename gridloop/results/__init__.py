@@ -1,0 +1,1 @@
+"""The run folder, the scores and the reports."""

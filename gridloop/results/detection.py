@@ -1,0 +1,79 @@
+"""An estimator's alarms, against the faults that were in its frames.
+
+A step that failed or came late earns no detection, and a step that gave no verdict does not dilute the false alarms.
+"""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gridloop.core.arrays import Floats
+from gridloop.core.estimates import Status
+from gridloop.results.accuracy import share
+from gridloop.results.records import EstimatorRecords, Records
+from gridloop.results.timing import spread
+
+_GAVE_VERDICT = [Status.OK, Status.PARTIAL, Status.NOT_CONVERGED, Status.LATE]
+
+
+def score_detection(records: Records, estimator: EstimatorRecords) -> dict[str, Any]:
+    steps = estimator.steps[estimator.scored]
+    is_faulty = np.array([len(faulty) > 0 for faulty in steps["faulty"]], dtype=bool)
+    sound = steps[~is_faulty & (steps["status"].isin(_GAVE_VERDICT) | steps["alarm"])]
+    bad = steps[is_faulty]
+    alarmed = (bad["alarm"] & (bad["status"] != Status.LATE)).tolist()
+
+    exactly_right = []
+    by_channel: dict[str, list[tuple[float, bool, bool]]] = defaultdict(list)
+    for time, faulty, suspects, alarm in zip(bad["time"], bad["faulty"], bad["suspects"], alarmed, strict=True):
+        # Naming a sound channel spoils the step, or naming them all would score.
+        named = set(suspects) if alarm and set(suspects) <= set(faulty) else set()
+        exactly_right.append(named == set(faulty))
+        for channel in faulty:
+            by_channel[channel].append((time, alarm, channel in named))
+
+    faults = records.table("faults").dropna(subset="error").query("error != 0")
+    delays: list[float] = []
+    for channel in estimator.channels:
+        if channel.name in by_channel:
+            starts = episode_starts(records.measured(channel).times, faults[faults["channel"] == channel.name])
+            delays += _delays(starts, by_channel[channel.name])
+    found = np.array([delay for delay in delays if not np.isnan(delay)])
+    return {
+        "faulty_steps": len(bad),
+        "detection_rate": share(alarmed),
+        "identification_rate": share(exactly_right),
+        "sound_steps": len(sound),
+        "false_alarms": int(sound["alarm"].sum()),
+        "false_alarm_rate": share(sound["alarm"]),
+        "episodes": len(delays),
+        "episodes_detected": len(found),
+        "delay": spread(found),
+        "channels": {
+            channel: {
+                "faulty_steps": len(rows),
+                "detection_rate": share([alarm for _, alarm, _ in rows]),
+                "identification_rate": share([named for _, _, named in rows]),
+            }
+            for channel, rows in by_channel.items()
+        },
+    }
+
+
+def episode_starts(sample_times: Floats, faults: pd.DataFrame) -> Floats:
+    """When each run of consecutive faulty samples of one channel began."""
+    faulty = np.isin(sample_times, faults["time"].to_numpy())
+    starts: Floats = sample_times[faulty & ~np.concatenate([[False], faulty[:-1]])]
+    return starts
+
+
+def _delays(starts: Floats, rows: list[tuple[float, bool, bool]]) -> list[float]:
+    """For each episode that reached a scored frame, the time to its first alarm, or NaN."""
+    delays: dict[int, float] = {}
+    for time, alarm, _ in rows:
+        episode = int(np.searchsorted(starts, time, side="right")) - 1
+        if episode >= 0 and np.isnan(delays.setdefault(episode, np.nan)) and alarm:
+            delays[episode] = time - starts[episode]
+    return list(delays.values())

@@ -1,0 +1,182 @@
+"""The summary as small tables of text, which the terminal and the report both show."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from gridloop.results.summary import Summary
+
+Scores = Mapping[str, Any]
+NOTHING = "\u2013"
+
+
+@dataclass(frozen=True)
+class Cell:
+    text: str
+    aside: str = ""
+    best: bool = False
+
+
+@dataclass(frozen=True)
+class Digest:
+    title: str
+    columns: list[str]
+    rows: list[tuple[str, list[Cell]]]
+
+
+def number(value: float | None) -> str:
+    if value is None:
+        return NOTHING
+    if value == 0 or (isinstance(value, int) and not isinstance(value, bool)):
+        return f"{value:,.0f}"
+    return f"{value:#.3g}".rstrip(".") if 1e-4 <= abs(value) < 999.5 else f"{value:.2e}"
+
+
+def percent(value: float | None) -> str:
+    if value is None:
+        return NOTHING
+    # Rounding must not turn nearly all into all, or nearly none into none.
+    return f"{100 * (value if value in (0, 1) else min(max(value, 0.001), 0.999)):.{0 if value in (0, 1) else 1}f} %"
+
+
+def seconds(value: float | None) -> str:
+    if value is None:
+        return NOTHING
+    return f"{value:.3g} s" if value >= 0.9995 or value == 0 else f"{1e3 * value:.3g} ms"
+
+
+def headline(summary: Summary) -> str:
+    span = f"{summary['duration']:g} s"
+    if summary["status"] == "aborted":
+        span = f"recorded until {summary['recorded_until']:g} of {span}"
+    return f"{span}, scored from {summary['warmup']:g} s, {summary['clock']}, seed {summary['seed']}"
+
+
+def overview(estimators: Mapping[str, Scores]) -> Digest:
+    rows = [
+        _row("Target", estimators, lambda scores: Cell(scores["target"])),
+        _row("Coverage", estimators, lambda s: Cell(percent(s["coverage"]), f"of {s['steps']:,} steps")),
+    ]
+    for group in dict.fromkeys(group for scores in estimators.values() for group in scores["groups"]):
+        figures = [scores["groups"].get(group, {}) for scores in estimators.values()]
+        rows.append((f"RMSE, {group} (pu)", _compared([(f.get("rmse"), f.get("raw_rmse")) for f in figures])))
+    detection = {name: scores["detection"] for name, scores in estimators.items()}
+    if any(found["faulty_steps"] for found in detection.values()):
+        rows += [
+            _row(
+                "Faults detected",
+                detection,
+                lambda d: Cell(percent(d["detection_rate"]), f"of {d['faulty_steps']:,} steps"),
+            ),
+            _row("Right channel named", detection, lambda d: Cell(percent(d["identification_rate"]))),
+            _row("Detection delay, mean", detection, lambda d: Cell(seconds(d["delay"]["mean"]))),
+        ]
+    rows.append(
+        _row(
+            "False alarms", detection, lambda d: Cell(percent(d["false_alarm_rate"]), f"of {d['sound_steps']:,} steps")
+        )
+    )
+    traffic = {name: scores["traffic"] for name, scores in estimators.items()}
+    rows.append(_row("Messages", traffic, lambda t: Cell(number(t["messages"]), f"{t['lost']:,} lost")))
+    rows.append(_row("Bytes", traffic, lambda t: Cell(number(t["bytes"]))))
+    return Digest("Overview", list(estimators), rows)
+
+
+def timing(estimators: Mapping[str, Scores], realtime: bool) -> Digest:
+    timings = {name: scores["timing"] for name, scores in estimators.items()}
+    labels = {
+        "latency": "Latency",
+        "wait": "  waiting for the link",
+        "transport": "  transport",
+        "compute": "  compute",
+    }
+    if realtime:
+        labels["lateness"] = "  testbed's lateness"
+    rows = [
+        (
+            label,
+            [Cell(" / ".join(_milliseconds(t[part][key]) for key in ("p50", "p99", "max"))) for t in timings.values()],
+        )
+        for part, label in labels.items()
+    ]
+    misses = _row(
+        "Deadline misses", timings, lambda t: Cell(number(t["deadline_misses"]), f"at {seconds(t['deadline'])}")
+    )
+    return Digest("Time, ms: p50 / p99 / max", list(estimators), [*rows, misses])
+
+
+def errors(estimators: Mapping[str, Scores], units: Mapping[str, str], metric: str) -> Digest:
+    """One metric by signal. Estimators that read different sensors have different raw errors."""
+    rows = []
+    for output in _outputs(estimators):
+        pairs = [(scores[metric].get(output), scores["raw"][metric].get(output)) for scores in estimators.values()]
+        raws = dict.fromkeys(number(raw) for _, raw in pairs if raw is not None)
+        cells = _compared(pairs) if metric != "bias" else [Cell(number(own)) for own, _ in pairs]
+        rows.append((f"{output} ({units[output]})", [Cell(" / ".join(raws) or NOTHING), *cells]))
+    rows.append(("Coverage", [Cell(""), *(Cell(percent(scores["coverage"])) for scores in estimators.values())]))
+    title = {"rmse": "RMSE", "mae": "MAE", "bias": "Bias", "max": "Largest error"}[metric]
+    return Digest(title, ["measured", *estimators], rows)
+
+
+def consistency(estimators: Mapping[str, Scores]) -> Digest:
+    def cell(figures: Scores, output: str) -> Cell:
+        if output not in figures["within_3_sigma"]:
+            return Cell(NOTHING)
+        return Cell(percent(figures["within_3_sigma"][output]), f"NEES {number(figures['nees'][output])}")
+
+    rows = [
+        (output, [cell(scores["consistency"], output) for scores in estimators.values()])
+        for output in _outputs(estimators)
+    ]
+    return Digest("Within 3 sigma", list(estimators), rows)
+
+
+def _outputs(estimators: Mapping[str, Scores]) -> list[str]:
+    return list(dict.fromkeys(output for scores in estimators.values() for output in scores["rmse"]))
+
+
+def _milliseconds(value: float | None) -> str:
+    return NOTHING if value is None else f"{1e3 * value:.{2 if 0 < value < 0.01 else 0}f}"
+
+
+def _row(label: str, figures: Mapping[str, Scores], cell: Callable[[Scores], Cell]) -> tuple[str, list[Cell]]:
+    return label, [cell(own) for own in figures.values()]
+
+
+def _compared(pairs: list[tuple[float | None, float | None]]) -> list[Cell]:
+    """Each error with its ratio to the raw one. A clear winner is marked."""
+    known = sorted(own for own, _ in pairs if own is not None)
+    best = known[0] if len(known) > 1 and number(known[0]) != number(known[1]) else None
+    return [
+        Cell(
+            number(own),
+            f"{_ratio(own / raw)}\u00d7 raw" if own is not None and raw else "",
+            own is not None and own == best,
+        )
+        for own, raw in pairs
+    ]
+
+
+def _ratio(ratio: float) -> str:
+    return f"{ratio:.2f}" if ratio < 100 else number(ratio)
+
+
+def hosts(estimators: Mapping[str, Scores]) -> Digest:
+    """What each target is, and what the run cost it. A fact that no target gave is left out."""
+    facts: dict[str, tuple[str, Callable[[Any], str]]] = {
+        "model": ("Computer", str),
+        "machine": ("Architecture", str),
+        "python": ("Python", str),
+        "numpy": ("numpy", str),
+        "cpu_load": ("Agent's CPU load, of one core", lambda load: f"{100 * load:.1f} %"),
+        "peak_memory": ("Agent's peak memory", lambda size: f"{size / 1e6:.0f} MB"),
+        "temperature": ("Highest temperature", lambda degrees: f"{degrees:.1f} \u00b0C"),
+        "throttled": ("Throttled", lambda throttled: "yes" if throttled else "no"),
+    }
+    known = [scores["host"] for scores in estimators.values()]
+    rows = [
+        (label, [Cell(NOTHING if host.get(key) is None else show(host[key])) for host in known])
+        for key, (label, show) in facts.items()
+        if any(host.get(key) is not None for host in known)
+    ]
+    return Digest("Target", list(estimators), rows)

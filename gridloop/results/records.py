@@ -1,0 +1,127 @@
+"""Lines up a run's tables for scoring and plotting. It reads a few columns at a time, to bound the memory."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from gridloop.core.arrays import Floats, Indices, Mask, wrap_angle
+from gridloop.core.estimates import Status
+from gridloop.core.signals import Channel, Signal
+from gridloop.results.manifest import Manifest
+from gridloop.results.tables import read_table
+
+_CELLS_AT_ONCE = 1_000_000
+_ROUNDING = 1e-10  # s; less than a tick
+
+
+@dataclass(frozen=True)
+class Series:
+    """Values beside the truth at the same times."""
+
+    times: Floats
+    values: Floats
+    errors: Floats
+    sigma: Floats | None = None
+
+
+class _Columns:
+    """A table of series. Asking for one column reads its neighbours too, since they are usually next."""
+
+    def __init__(self, folder: Path, table: str, names: Sequence[str]) -> None:
+        self._folder, self._table = folder, table
+        self._names = list(names)
+        self.times: Floats = read_table(folder, table, ["time"])["time"].to_numpy()
+        self._block: dict[str, Floats] = {}
+
+    def __getitem__(self, name: str) -> Floats:
+        if name not in self._block:
+            width = max(1, _CELLS_AT_ONCE // max(len(self.times), 1))
+            first = self._names.index(name) // width * width
+            table = read_table(self._folder, self._table, self._names[first : first + width])
+            self._block = {column: table[column].to_numpy() for column in table.column_names}
+        return self._block[name]
+
+
+class Records:
+    def __init__(self, folder: Path, manifest: Manifest) -> None:
+        self.folder = folder
+        self.manifest = manifest
+        self.signals = {signal.name: signal for signal in manifest.signals}
+        self.truth = _Columns(folder, "truth", list(self.signals))
+        self._measurements = _Columns(folder, "measurements", [channel.name for channel in manifest.channels])
+        self.estimators = {name: EstimatorRecords(self, name) for name in manifest.estimators}
+
+    def table(self, name: str) -> pd.DataFrame:
+        frame: pd.DataFrame = read_table(self.folder, name).to_pandas()
+        return frame
+
+    def scored(self, times: Floats) -> Mask:
+        return times >= self.manifest.warmup - _ROUNDING
+
+    def measured(self, channel: Channel) -> Series:
+        """The values that a sensor sent on this channel."""
+        times, values = self._measurements.times, self._measurements[channel.name]
+        sent = np.isfinite(values) & (times <= self.end)
+        return self.against_truth(self.signals[channel.signal], times[sent], values[sent])
+
+    def against_truth(self, signal: Signal, times: Floats, values: Floats, sigma: Floats | None = None) -> Series:
+        errors = values - self.truth[signal.name][np.searchsorted(self.truth.times, times)]
+        return Series(times, values, wrap_angle(errors) if signal.angle else errors, sigma)
+
+    @property
+    def end(self) -> float:
+        """The last instant that was recorded."""
+        return float(self.truth.times[-1]) if len(self.truth.times) else -np.inf
+
+
+class EstimatorRecords:
+    def __init__(self, records: Records, name: str) -> None:
+        self._records = records
+        self.name = name
+        self.record = records.manifest.estimators[name]
+        self.channels = [channel for channel in records.manifest.channels if channel.sensor in self.record.sensors]
+        self._values = _Columns(records.folder, f"estimates/{name}", self.record.outputs)
+        self._sigmas = _Columns(records.folder, f"sigmas/{name}", self.record.outputs)
+        # A run that was killed may have written one table further than another.
+        self.steps = records.table(f"steps/{name}").iloc[: min(len(self._values.times), len(self._sigmas.times))]
+        self.times: Floats = self.steps["time"].to_numpy()
+        self.scored = records.scored(self.times)
+        self.late: Mask = (self.steps["status"] == Status.LATE).to_numpy()
+
+    def outputs(self) -> Iterator[tuple[str, Signal, list[Channel]]]:
+        """Each output that has a truth, with that signal and the raw channels to compare it with."""
+        by_name = {channel.name: channel for channel in self.channels}
+        readers: dict[str, list[Channel]] = {}
+        for channel in self.channels:
+            readers.setdefault(channel.signal, []).append(channel)
+        for output in self.record.outputs:
+            if output in self._records.signals:
+                yield output, self._records.signals[output], readers.get(output, [])
+            elif output in by_name:
+                yield output, self._records.signals[by_name[output].signal], [by_name[output]]
+
+    def answered(self, output: str) -> Mask:
+        """The steps that gave this output in time."""
+        answered: Mask = np.isfinite(self._values[output][: len(self.times)]) & ~self.late
+        return answered
+
+    def held(self, output: str, signal: Signal) -> Series:
+        """What a consumer has at each step's deadline: the newest estimate that has reached it, or NaN."""
+        given = np.flatnonzero(np.isfinite(self._values[output][: len(self.times)]))
+        newest = np.full(len(self.times) + 1, -1)
+        np.maximum.at(newest, self._usable_from[given], given)
+        source = np.maximum.accumulate(newest[:-1])
+        values, sigma = (np.where(source >= 0, table[output][source], np.nan) for table in (self._values, self._sigmas))
+        return self._records.against_truth(signal, self.times, values, sigma)
+
+    @cached_property
+    def _usable_from(self) -> Indices:
+        """The first step by whose deadline each step's answer had arrived."""
+        own = np.arange(len(self.times))
+        arrived = self.times + self.steps["latency"].to_numpy()
+        later = np.maximum(np.searchsorted(self.times + self.record.timing.deadline, arrived), own + 1)
+        return np.where(self.late, later, own)

@@ -1,0 +1,38 @@
+"use strict";
+const data = JSON.parse(document.getElementById("data").textContent);
+
+// Okabe and Ito's colours, which colour-blind readers can tell apart.
+const COLOURS = ["#E69F00", "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"];
+const colour = (index) => COLOURS[index % COLOURS.length];
+
+// Plotly reads a little HTML in its labels.
+const asText = (text) => String(text).replace(/&/g, "&amp;").replace(/</g, "&lt;").replace(/>/g, "&gt;");
+
+const axis = (title, more) => ({
+  title: { text: asText(title), standoff: 6 }, gridcolor: "#edf0f4", zerolinecolor: "#c6cdd7",
+  automargin: true, exponentformat: "e", ...more,
+});
+
+function addPlot(parent, title, subtitle) {
+  const card = parent.appendChild(document.createElement("div"));
+  card.className = "card";
+  const heading = card.appendChild(document.createElement("h3"));
+  heading.textContent = title;
+  heading.appendChild(document.createElement("small")).textContent = subtitle || "";
+  const plot = card.appendChild(document.createElement("div"));
+  plot.className = "plot";
+  return plot;
+}
+
+function draw(plot, traces, layout) {
+  const common = {
+    margin: { l: 50, r: 8, t: 30, b: 36 }, font: { family: "system-ui, sans-serif", size: 12 }, showlegend: true,
+    legend: { orientation: "h", x: 0, y: 1, yanchor: "bottom", itemwidth: 30, tracegroupgap: 0 },
+    modebar: { orientation: "v" }, hoverlabel: { namelength: -1 },
+  };
+  const config = { responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "autoScale2d", "toImage"]] };
+  return Plotly.newPlot(plot, traces, { ...common, ...layout }, config);
+}
+
+// Lets the page answer between two plots.
+const breathe = () => new Promise((resolve) => setTimeout(resolve));

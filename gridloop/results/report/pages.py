@@ -1,0 +1,24 @@
+"""Renders a page that needs nothing but itself."""
+
+from importlib.resources import files
+from typing import Any
+
+from jinja2 import Environment, PackageLoader, StrictUndefined
+from markupsafe import Markup
+
+from gridloop import __version__
+
+_TEMPLATES = Environment(
+    loader=PackageLoader("gridloop.results.report", "assets"),
+    autoescape=True,
+    undefined=StrictUndefined,
+    trim_blocks=True,
+    lstrip_blocks=True,
+)
+_TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
+
+
+def render(template: str, **content: Any) -> str:
+    """Jinja escapes all of `content`, so users' text stays text."""
+    plotly = (files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8")
+    return _TEMPLATES.get_template(template).render(plotly=Markup(plotly), version=__version__, **content)

@@ -1,0 +1,133 @@
+"""The report of one run."""
+
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+
+from gridloop.core.arrays import Floats
+from gridloop.core.estimates import Status
+from gridloop.results import digest
+from gridloop.results.accuracy import METRICS
+from gridloop.results.records import EstimatorRecords, Records, Series
+from gridloop.results.report.pages import render
+from gridloop.results.report.series import Packer, spans
+from gridloop.results.summary import Summary, describe_expectation
+
+_POINTS_ON_PAGE = 800_000
+_POINTS_IN_LINE = (40, 4000)
+_JOURNAL_LINES = 200
+
+
+def run_page(records: Records, summary: Summary) -> str:
+    estimators = summary["estimators"]
+    journal = records.table("journal").sort_values("time", kind="stable")
+    scenario = records.folder / "scenario.toml"
+    return render(
+        "run.html",
+        summary=summary,
+        headline=digest.headline(summary),
+        expectations=[(verdict["passed"], describe_expectation(verdict)) for verdict in summary["expectations"]],
+        overview=digest.overview(estimators),
+        timing=digest.timing(estimators, summary["clock"] == "realtime"),
+        hosts=digest.hosts(estimators),
+        accuracy=[
+            *(digest.errors(estimators, summary["units"], metric) for metric in METRICS),
+            digest.consistency(estimators),
+        ],
+        journal=journal.head(_JOURNAL_LINES).to_dict("records"),
+        journal_length=len(journal),
+        scenario=scenario.read_text(encoding="utf-8", errors="replace") if scenario.exists() else "",
+        data=_plot_data(records),
+    )
+
+
+def _plot_data(records: Records) -> dict[str, Any]:
+    manifest = records.manifest
+    outputs = sum(len(record.outputs) for record in manifest.estimators.values())
+    lines = len(manifest.signals) + 2 * len(manifest.channels) + 2 * outputs
+    packer = Packer(int(np.clip(_POINTS_ON_PAGE // lines, *_POINTS_IN_LINE)))
+    signals: dict[str, dict[str, Any]] = {
+        name: {
+            "name": name,
+            "unit": signal.unit,
+            "description": signal.description,
+            "truth": packer.line(records.truth.times, records.truth[name]),
+            "measured": [],
+            "estimates": [],
+            "faults": [],
+        }
+        for name, signal in records.signals.items()
+    }
+
+    def lines_of(name: str, series: Series) -> dict[str, Any]:
+        return {
+            "name": name,
+            "values": packer.line(series.times, series.values),
+            "errors": packer.line(series.times, series.errors),
+        }
+
+    faults = {channel: rows["time"].to_numpy() for channel, rows in records.table("faults").groupby("channel")}
+    for channel in manifest.channels:
+        series = records.measured(channel)
+        signals[channel.signal]["measured"].append(lines_of(channel.name, series))
+        if channel.name in faults:
+            signals[channel.signal]["faults"] += _marks(faults[channel.name], series.times, records, packer)
+    for index, estimator in enumerate(records.estimators.values()):
+        alarms = _alarms_by_signal(estimator)
+        for output, signal, _ in estimator.outputs():
+            label = estimator.name if output == signal.name else f"{estimator.name} ({output})"
+            named = np.array(alarms.get(signal.name, []))
+            signals[signal.name]["estimates"].append(
+                lines_of(label, estimator.held(output, signal))
+                | {"colour": index, "alarms": _thin(named, records, packer)}
+            )
+    timing = [_timing(estimator, records, packer) for estimator in records.estimators.values()]
+    return {
+        "warmup": manifest.warmup,
+        "end": max(records.end, 0.0),
+        # What is estimated, and what had a fault, comes first.
+        "signals": sorted(signals.values(), key=lambda signal: (not signal["estimates"], not signal["faults"])),
+        "timing": timing,
+        "thinned": packer.thinned,
+        "arrays": packer.arrays,
+    }
+
+
+def _alarms_by_signal(estimator: EstimatorRecords) -> dict[str, list[float]]:
+    signal_of = {channel.name: channel.signal for channel in estimator.channels}
+    alarms = defaultdict(list)
+    alarmed = estimator.steps[estimator.steps["alarm"]]
+    for time, suspects in zip(alarmed["time"], alarmed["suspects"], strict=True):
+        for channel in suspects:
+            alarms[signal_of[channel]].append(time)
+    return alarms
+
+
+def _marks(times: Floats, samples: Floats, records: Records, packer: Packer) -> list[tuple[float, float]]:
+    """Bands around faulty samples, each wide enough to see."""
+    period = float(np.median(np.diff(samples))) if len(samples) > 1 else 1.0
+    width = max(period, records.manifest.duration / min(packer.most_points, 800))
+    return [(first - width / 2, last + width / 2) for first, last in spans(times, 1.5 * width)]
+
+
+def _thin(times: Floats, records: Records, packer: Packer) -> list[float]:
+    """One mark for each sliver of the run that has any."""
+    slivers = np.floor(times / records.manifest.duration * min(packer.most_points, 1000))
+    thinned: list[float] = times[np.unique(slivers, return_index=True)[1]].tolist()
+    return thinned
+
+
+def _timing(estimator: EstimatorRecords, records: Records, packer: Packer) -> dict[str, Any]:
+    steps, times = estimator.steps, estimator.times
+    marks = {"alarm": steps["alarm"]} | {s.value: steps["status"] == s for s in Status if s is not Status.OK}
+    return {
+        "name": estimator.name,
+        "deadline": estimator.record.timing.deadline,
+        **{part: packer.line(times, 1e3 * steps[part].to_numpy()) for part in ("latency", "compute")},
+        "marks": {
+            label.replace("_", " "): _thin(times[chosen.to_numpy()], records, packer)
+            for label, chosen in marks.items()
+            if chosen.any()
+        },
+    }

@@ -1,0 +1,118 @@
+"""Scores a run: the content of `summary.json`."""
+
+import json
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gridloop.core.errors import listing, suggest
+from gridloop.core.estimates import Status
+from gridloop.results.accuracy import score_accuracy, share
+from gridloop.results.detection import score_detection
+from gridloop.results.expectations import judge
+from gridloop.results.manifest import FORMAT
+from gridloop.results.records import EstimatorRecords, Records
+from gridloop.results.timing import score_timing, score_traffic, spread
+
+Summary = dict[str, Any]
+
+
+def summarise(records: Records) -> Summary:
+    manifest = records.manifest
+    messages = records.table("messages")
+    with np.errstate(over="ignore", invalid="ignore"):
+        estimators = _for_json({name: _score(records, own, messages) for name, own in records.estimators.items()})
+    expectations = judge(manifest.expect, estimators)
+    lost = [f"'{name}' {record.lost}" for name, record in manifest.estimators.items() if record.lost]
+    broke = [manifest.aborted, *lost] if manifest.aborted else lost
+    failed = [f"Expected {describe_expectation(verdict)}." for verdict in expectations if not verdict["passed"]]
+    failed += [
+        f"'{name}' gave no usable estimate."
+        for name, scores in estimators.items()
+        if not manifest.aborted and not any(scores["signal_coverage"].values())
+    ]
+    return {
+        "format": FORMAT,
+        "status": "aborted" if broke else "failed" if failed else "passed",
+        "reasons": broke or failed,
+        "warnings": [
+            *manifest.warnings,
+            *(text for name, own in records.estimators.items() for text in _warnings(records, own, estimators[name])),
+        ],
+        **manifest.model_dump(include={"name", "description", "started", "duration", "warmup", "seed", "clock"}),
+        "recorded_until": max(records.end, 0.0),
+        "versions": manifest.versions,
+        "targets": {name: record.target for name, record in manifest.estimators.items()},
+        "recordings": manifest.recordings,
+        "units": {signal.name: signal.unit for signal in manifest.signals}
+        | {channel.name: channel.unit for channel in manifest.channels},
+        "expectations": expectations,
+        "estimators": estimators,
+    }
+
+
+def describe_expectation(verdict: dict[str, Any]) -> str:
+    bounds = [f"{word} {verdict[key]:g}" for key, word in (("min", "at least"), ("max", "at most")) if key in verdict]
+    found = "undefined" if verdict["value"] is None else f"{verdict['value']:.6g}"
+    return f"{verdict['path']} to be {' and '.join(bounds)}; it is {found}"
+
+
+def diagnostics_of(steps: pd.DataFrame) -> pd.DataFrame:
+    rows: list[dict[str, float]] = [json.loads(text) if isinstance(text, str) else {} for text in steps["diagnostics"]]
+    return pd.DataFrame(rows, index=steps.index, dtype=float)
+
+
+def _score(records: Records, estimator: EstimatorRecords, messages: pd.DataFrame) -> dict[str, Any]:
+    record, steps = estimator.record, estimator.steps[estimator.scored]
+    counts = steps["status"].value_counts()
+    return {
+        "kind": record.kind,
+        "target": record.target,
+        "steps": len(steps),
+        "coverage": share(steps["status"] == Status.OK),
+        "statuses": {status.value: int(counts.get(status.value, 0)) for status in Status},
+        **score_accuracy(records, estimator),
+        "detection": score_detection(records, estimator),
+        "timing": score_timing(steps, record.timing.deadline, 1 / record.timing.rate),
+        "traffic": score_traffic(messages[messages["sensor"].isin(record.sensors)]),
+        "diagnostics": {str(name): spread(column.to_numpy()) for name, column in diagnostics_of(steps).items()},
+        "host": record.host,
+    }
+
+
+def _warnings(records: Records, estimator: EstimatorRecords, scores: dict[str, Any]) -> Iterator[str]:
+    name, steps = estimator.name, estimator.steps
+    for status, failed in steps[estimator.scored & (steps["status"] != Status.OK)].groupby("status"):
+        first = failed.iloc[0]
+        cause = f": {first['message']}" if first["message"] else "."
+        label = str(status).replace("_", " ")
+        yield f"'{name}': {len(failed)} of {scores['steps']} steps {label}, first at {first['time']:g} s{cause}"
+    undefined = [
+        output for output, rmse in scores["rmse"].items() if rmse is None and scores["signal_coverage"][output]
+    ]
+    if undefined:
+        yield (
+            f"'{name}' had no estimate yet to hold when scoring began, so its errors are undefined for "
+            f"{listing(undefined, 4)}. A longer `warmup` would define them."
+        )
+    if unscored := [output for output in estimator.record.outputs if output not in scores["rmse"]]:
+        hint = suggest(unscored[0], records.signals)
+        yield f"'{name}': the plant has no signal {listing(unscored, 4)}, so that is recorded but not scored. {hint}"
+    if not scores["timing"]["valid"]:
+        behind = 1e3 * scores["timing"]["lateness"]["p99"]
+        yield (
+            f"The testbed could not keep pace ({behind:.3g} ms behind at p99), so the timing of '{name}' is not "
+            "valid, nor is any score that its late steps changed. Lower the rate, or use the lockstep clock."
+        )
+
+
+def _for_json(value: Any) -> Any:
+    """JSON has no NaN: an undefined figure is null."""
+    if isinstance(value, dict):
+        return {key: _for_json(inner) for key, inner in value.items()}
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value

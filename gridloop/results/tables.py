@@ -1,0 +1,97 @@
+"""The tables of a run folder. Each grows as an Arrow stream, which survives a kill, and ends as Parquet."""
+
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import suppress
+from pathlib import Path
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from gridloop.core.errors import InputError
+from gridloop.results.manifest import Manifest
+
+_ROW_GROUP_BYTES = 32 << 20
+
+_NUMBER, _TEXT, _NAMES = pa.float64(), pa.string(), pa.list_(pa.string())
+_MESSAGES = {
+    "time": _NUMBER,
+    "sensor": _TEXT,
+    "sequence": pa.int64(),
+    "bytes": pa.int64(),
+    "arrival": _NUMBER,
+    "loss": _TEXT,
+}
+_FAULTS = {"time": _NUMBER, "channel": _TEXT, "kind": _TEXT, "error": _NUMBER}
+_JOURNAL = {"time": _NUMBER, "source": _TEXT, "text": _TEXT}
+_STEPS = {
+    "time": _NUMBER,
+    "status": _TEXT,
+    "message": _TEXT,
+    "alarm": pa.bool_(),
+    "suspects": _NAMES,
+    "faulty": _NAMES,
+    "wait": _NUMBER,
+    "lateness": _NUMBER,
+    "compute": _NUMBER,
+    "latency": _NUMBER,
+    "diagnostics": _TEXT,
+}
+
+
+def schemas(manifest: Manifest) -> dict[str, pa.Schema]:
+    """Every table by its path without an ending, with the truth first."""
+
+    def series(names: Iterable[str]) -> pa.Schema:
+        return pa.schema([(name, _NUMBER) for name in ("time", *names)], metadata={"kind": "series"})
+
+    tables = {
+        "truth": series(signal.name for signal in manifest.signals),
+        "measurements": series(channel.name for channel in manifest.channels),
+        "messages": pa.schema(_MESSAGES),
+        "faults": pa.schema(_FAULTS),
+        "journal": pa.schema(_JOURNAL),
+    }
+    for name, estimator in manifest.estimators.items():
+        tables[f"estimates/{name}"] = tables[f"sigmas/{name}"] = series(estimator.outputs)
+        tables[f"steps/{name}"] = pa.schema(_STEPS)
+    return tables
+
+
+def is_sealed(folder: Path, manifest: Manifest) -> bool:
+    return not any((folder / f"{table}.arrows").exists() for table in schemas(manifest))
+
+
+def seal(folder: Path, manifest: Manifest) -> None:
+    """Turn what the streams hold into Parquet files. It can be repeated if it is itself cut short."""
+    for table, schema in schemas(manifest).items():
+        stream, final = folder / f"{table}.arrows", folder / f"{table}.parquet"
+        if not stream.exists():
+            continue
+        partial = final.with_name(final.name + ".tmp")
+        with pq.ParquetWriter(partial, schema, use_dictionary=not schema.metadata) as writer:
+            group, size = [], 0
+            for batch in _whole_batches(stream):
+                group.append(batch)
+                size += batch.get_total_buffer_size()
+                if size > _ROW_GROUP_BYTES:
+                    writer.write_table(pa.Table.from_batches(group))
+                    group, size = [], 0
+            if group:
+                writer.write_table(pa.Table.from_batches(group))
+        partial.replace(final)
+        stream.unlink()
+
+
+def read_table(folder: Path, table: str, columns: Sequence[str] | None = None) -> pa.Table:
+    path = folder / f"{table}.parquet"
+    try:
+        with pq.ParquetFile(path) as file:
+            return file.read(columns, use_threads=False)
+    except (OSError, pa.ArrowInvalid):
+        raise InputError(f"{path} is missing or damaged") from None
+
+
+def _whole_batches(path: Path) -> Iterator[pa.RecordBatch]:
+    # A killed run's stream ends anywhere, even within its header.
+    with pa.OSFile(str(path)) as file, suppress(pa.ArrowInvalid, OSError):
+        yield from pa.ipc.open_stream(file)

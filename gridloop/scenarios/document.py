@@ -1,0 +1,165 @@
+"""A scenario as plain tables, built up from files and overrides, that remembers who wrote each key."""
+
+import copy
+import datetime
+import os
+import re
+import tomllib
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from gridloop.core.errors import InputError, KeyPath, OptionError, dotted
+
+Table = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Origin:
+    label: str
+    folder: Path
+    """Where its relative paths start."""
+
+    def path(self, text: str) -> Path:
+        path = self.folder / os.path.expanduser(text)  # noqa: PTH111 (Path's raises for an unknown user)
+        if "\\" in text and not path.exists():  # written on Windows
+            path = self.folder / text.replace("\\", "/")
+        return path.resolve()
+
+
+@dataclass
+class Document:
+    name: str
+    table: Table = field(default_factory=dict)
+    origins: dict[KeyPath, Origin] = field(default_factory=dict)
+    files: tuple[Path, ...] = ()
+
+    def origin(self, key: KeyPath) -> Origin:
+        return next(self.origins[key[:length]] for length in range(len(key), -1, -1) if key[:length] in self.origins)
+
+    @contextmanager
+    def blame(self) -> Iterator[None]:
+        """Put the name of the file that wrote a wrong key before its error."""
+        try:
+            yield
+        except OptionError as error:
+            raise InputError(f"{self.origin(error.key).label}: {error}") from None
+
+    def overlay(self, table: Table, origin: Origin) -> None:
+        """Lay a file over what it extends."""
+        self.origins[()] = origin
+        for key, value in plain(table).items():
+            self._merge(self.table, (key,), value, origin)
+
+    def overridden(self, overrides: Mapping[str, Any], label: str = "--set") -> "Document":
+        document = Document(self.name, copy.deepcopy(self.table), dict(self.origins), self.files)
+        keyed = [(split_key(key), plain(value)) for key, value in overrides.items()]
+        # A new kind or file empties its table, so it goes before the table's other keys.
+        for key, value in sorted(keyed, key=lambda item: len(item[0]) - (item[0][-1] in ("kind", "file"))):
+            try:
+                document._set(key, value, Origin(label, Path.cwd()))
+            except OptionError as error:
+                raise InputError(f"{label}: {error}") from None
+        return document
+
+    def _set(self, names: list[str], value: Any, origin: Origin) -> None:
+        if names[0] in ("extends", "format"):
+            raise OptionError((names[0],), "can only be set in a file")
+        parent: Any = self.table
+        key: KeyPath = ()
+        for depth, name in enumerate(names):
+            key += (_index(parent, name, key) if isinstance(parent, list) else name,)
+            inner, rest = _get(parent, key[-1]), names[depth + 1 :]
+            if rest == ["file"] and isinstance(inner, dict) and "file" in inner:
+                inner.pop("sha256", None)  # another file, read in the same way
+            elif inner is None and rest and rest[0].isdecimal() and len(key) == 1:
+                inner = parent[name] = []
+            elif not isinstance(inner, dict | list) or (isinstance(inner, dict) and len(rest) == 1) or name == "expect":
+                for nested in reversed(rest):
+                    value = {nested: value}
+                break
+            parent = inner if rest else parent
+        self._merge(parent, key, value, origin)
+
+    def _merge(self, parent: Any, key: KeyPath, value: Any, origin: Origin) -> None:
+        old = _get(parent, key[-1])
+        if key == ("expect",) and isinstance(value, dict):
+            value = _flat_expectations(value)
+        if isinstance(old, dict) and isinstance(value, dict) and not _replaces(key, old, value):
+            for name, inner in value.items():
+                self._merge(old, (*key, name), inner, origin)
+            return
+        if key[-1] == len(parent):
+            parent.append(value)
+        else:
+            parent[key[-1]] = value
+        self.origins = {known: source for known, source in self.origins.items() if known[: len(key)] != key}
+        self.origins[key] = origin
+
+
+def _get(parent: Any, name: str | int) -> Any:
+    if isinstance(parent, dict):
+        return parent.get(name)
+    return parent[name] if name in range(len(parent)) else None
+
+
+def _index(array: list[Any], name: str, key: KeyPath) -> int:
+    if not name.isdecimal() or int(name) > len(array):
+        raise OptionError((*key, name), f"{dotted(key)} is an array: use 0 to {len(array)}, the last to add to it")
+    return int(name)
+
+
+def _replaces(key: KeyPath, old: Table, new: Table) -> bool:
+    """A changed kind or input source takes none of the old keys."""
+    if "kind" in new:
+        return bool(new["kind"] != old.get("kind"))
+    # Directly under [plant] or an estimator, `file` is one option among others.
+    is_input = key != ("plant",) and key[0] != "estimators"
+    return is_input and "file" in new and new["file"] != old.get("file")
+
+
+def _flat_expectations(table: Table, prefix: str = "") -> Table:
+    """TOML nests a dotted key that is not quoted. Both spellings mean the same path."""
+    flat: Table = {}
+    for name, value in table.items():
+        nested = isinstance(value, dict) and any(isinstance(inner, dict) or "." in key for key, inner in value.items())
+        flat |= _flat_expectations(value, f"{prefix}{name}.") if nested else {prefix + name: value}
+    return flat
+
+
+def plain(value: Any) -> Any:
+    """A copy in the types that TOML and JSON share."""
+    if isinstance(value, Mapping):
+        return {str(key): plain(inner) for key, inner in value.items()}
+    if isinstance(value, list | tuple):
+        return [plain(inner) for inner in value]
+    if isinstance(value, datetime.date | datetime.time):
+        return value.isoformat()
+    if isinstance(value, Path):
+        return str(value)
+    return value.tolist() if hasattr(value, "tolist") else value
+
+
+def split_key(key: str) -> list[str]:
+    if not re.fullmatch(r'("[^"]+"|[^."]+)(\.("[^"]+"|[^."]+))*', key):
+        raise InputError(f"'{key}' is not a dotted path such as sensors.scada.rate")
+    return [part.strip('"') for part in re.findall(r'"[^"]+"|[^."]+', key)]
+
+
+def parse_value(text: str) -> Any:
+    """A TOML value, or else the text itself, so that a shell user need not quote words twice."""
+    try:
+        return tomllib.loads(f"value = {text}")["value"]
+    except tomllib.TOMLDecodeError:
+        if text.startswith(("[", "{")):
+            raise InputError(f'{text} is not TOML. Inside brackets, quote text: {{ file = "a.csv" }}') from None
+        return text
+
+
+def parse_assignment(assignment: str) -> tuple[str, str]:
+    key, equals, text = assignment.partition("=")
+    if not equals or not key.strip():
+        raise InputError(f"'{assignment}' is not of the form KEY=VALUE")
+    return key.strip(), text.strip()

@@ -1,0 +1,209 @@
+"""Checks a scenario's tables against each other and turns them into a `Scenario`."""
+
+import re
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from pathlib import Path
+from typing import Any
+
+from gridloop.core.errors import KeyPath, OptionError, suggest
+from gridloop.core.options import validate, within
+from gridloop.core.registry import FAULTS, LINKS, MODELS, PLANTS, SENSORS, Registry
+from gridloop.core.signals import Channel, Signal
+from gridloop.plants.base import Event, Plant
+from gridloop.results.expectations import check_figure
+from gridloop.scenarios.document import Document, Table
+from gridloop.scenarios.estimator_entries import estimator_entry
+from gridloop.scenarios.files import read_document
+from gridloop.scenarios.scenario import Part, Scenario, build_plant, build_sensor
+from gridloop.scenarios.schema import Bounds, ScenarioFile, Timing
+from gridloop.sensors.injector import affected_channels
+
+Source = str | Path | Scenario
+
+
+def load(
+    source: Source,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    seed: int | None = None,
+    target: str | None = None,
+    clock: str | None = None,
+) -> Scenario:
+    """Read and check a scenario: a file, a bundled name such as `wtg/noise`, or one loaded before.
+
+    `overrides` maps dotted paths to values, as `--set` does. `target` moves every estimator.
+    Raises `InputError`, which names the file and the key.
+    """
+    if isinstance(source, Scenario) and not overrides and (seed, target, clock) == (None, None, None):
+        return source
+    document = source.document if isinstance(source, Scenario) else read_document(source)
+    document = document.overridden(overrides or {})
+    for key, value in (("seed", seed), ("clock", clock), ("target", target)):
+        if value is not None:
+            document = document.overridden({key: value}, f"--{key}")
+    if target is not None and isinstance(estimators := document.table.get("estimators"), dict):
+        moved = [name for name, table in estimators.items() if isinstance(table, dict)]
+        document = document.overridden({"estimators": {name: {"target": target} for name in moved}}, "--target")
+    return resolve(document)
+
+
+def resolve(document: Document) -> Scenario:
+    with document.blame():
+        file = validate(ScenarioFile, _with_full_paths(document.table, (), document))
+        with within("plant"):
+            plant_part = _part(PLANTS, file.plant)
+        plant = build_plant(plant_part, file.duration, file.seed, lambda time, text: None)
+        with within("model"):
+            model = MODELS.find(plant.model_kind)
+            parameters = validate(model.Parameters, plant.model_parameters() | file.model)
+        with within("timing"):
+            validate(Timing, file.timing)
+
+        links = _named_parts(LINKS, "links", file.links)
+        sensors = _named_parts(SENSORS, "sensors", file.sensors)
+        _check_sensors(sensors, links)
+        channels = _channels(sensors, plant.signals, file.seed)
+        estimators = {}
+        for name, table in _named("estimators", file.estimators):
+            with within("estimators", name):
+                estimators[name] = estimator_entry(name, table, file, sensors, document)
+        if not estimators:
+            raise OptionError(("estimators",), 'add one, as in [estimators.raw] with kind = "passthrough"')
+
+        in_use = {sensor.options.link for sensor in sensors.values()}
+        scenario = Scenario(
+            name=file.name or document.name,
+            description=file.description,
+            duration=file.duration,
+            warmup=file.warmup,
+            seed=file.seed,
+            clock=file.clock,
+            plant=plant_part,
+            model=Part(plant.model_kind, model, parameters),
+            events=_events(file.events, plant),
+            sensors=sensors,
+            links=links,
+            faults=_faults(file.faults, channels),
+            estimators=estimators,
+            expect=_expectations(file, list(estimators), plant.signals, channels),
+            signals=plant.signals,
+            channels=channels,
+            warnings=[
+                f'No sensor has link = "{name}", so that link has no effect.' for name in links if name not in in_use
+            ],
+            document=document,
+        )
+        for name in sensors:
+            scenario.protocol_of(name)
+        return scenario
+
+
+def _with_full_paths(value: Any, key: KeyPath, document: Document) -> Any:
+    if key in (("estimators",), ("expect",)) or key[-1:] == ("where",):
+        return value
+    if isinstance(value, dict):
+        return {name: _with_full_paths(inner, (*key, name), document) for name, inner in value.items()}
+    if isinstance(value, list):
+        return [_with_full_paths(inner, (*key, index), document) for index, inner in enumerate(value)]
+    return str(document.origin(key).path(value)) if key[-1] == "file" and isinstance(value, str) else value
+
+
+def _enabled(section: str, tables: Mapping[Any, Table]) -> Iterator[tuple[Any, Table]]:
+    for name, table in tables.items():
+        enabled = table.get("enabled", True)
+        if not isinstance(enabled, bool):
+            raise OptionError((section, name, "enabled"), "should be true or false")
+        if enabled:
+            yield name, {key: value for key, value in table.items() if key != "enabled"}
+
+
+def _named(section: str, tables: Mapping[str, Table]) -> Iterator[tuple[str, Table]]:
+    """The enabled tables. Their names become file names and parts of dotted paths."""
+    folded = Counter(name.casefold() for name in tables)
+    for name, table in tables.items():
+        if not re.fullmatch(r"\w[\w-]{0,63}", name):
+            raise OptionError((section, name), "a name may have up to 64 letters, digits, '_' and '-'")
+        if "kind" not in table:
+            others = [other for other in tables if "kind" in tables[other]]
+            hint = f" Or is the name misspelt? {suggest(name, others)}" if others else ""
+            raise OptionError((section, name), f"a new table needs a `kind`.{hint}")
+        if folded[name.casefold()] > 1:
+            raise OptionError((section, name), "another name differs from this one only in letter case")
+    return _enabled(section, tables)
+
+
+def _part(registry: Registry, table: Table) -> Part:
+    options = dict(table)
+    kind = options.pop("kind", None)
+    if not isinstance(kind, str):
+        raise OptionError(("kind",), f"name the kind of {registry.noun}. {suggest('', registry.kinds())}")
+    cls = registry.find(kind)
+    return Part(kind, cls, validate(getattr(cls, "Options", cls), options))
+
+
+def _named_parts(registry: Registry, section: str, tables: Mapping[str, Table]) -> dict[str, Part]:
+    parts = {}
+    for name, table in _named(section, tables):
+        with within(section, name):
+            parts[name] = _part(registry, table)
+    return parts
+
+
+def _check_sensors(sensors: Mapping[str, Part], links: Mapping[str, Part]) -> None:
+    if not sensors:
+        raise OptionError(("sensors",), "no sensor is enabled")
+    ports: dict[int, str] = {}
+    for name, sensor in sensors.items():
+        link, port = sensor.options.link, sensor.options.port
+        if link is not None and link not in links:
+            raise OptionError(("sensors", name, "link"), f"there is no table [links.{link}]. {suggest(link, links)}")
+        if port is not None and ports.setdefault(port, name) != name:
+            raise OptionError(("sensors", name, "port"), f"the sensor '{ports[port]}' has port {port} too")
+
+
+def _channels(parts: Mapping[str, Part], signals: Sequence[Signal], seed: int) -> list[Channel]:
+    sensors = {name: build_sensor(name, part, signals, seed) for name, part in parts.items()}
+    readers = Counter(signal.name for sensor in sensors.values() for signal in sensor.signals)
+    return [
+        Channel(
+            f"{name}:{signal.name}" if readers[signal.name] > 1 else signal.name, signal.name, name, signal.unit, sigma
+        )
+        for name, sensor in sensors.items()
+        for signal, sigma in zip(sensor.signals, sensor.stated_sigma, strict=True)
+    ]
+
+
+def _events(tables: Sequence[Table], plant: Plant) -> list[Event]:
+    events = []
+    for index, table in _enabled("events", dict(enumerate(tables))):
+        with within("events", index):
+            action = str(table.get("action", ""))
+            if action not in plant.actions:
+                raise OptionError(("action",), f"this plant has no action '{action}'. {suggest(action, plant.actions)}")
+            events.append(validate(plant.actions[action], table))
+    return events
+
+
+def _faults(tables: Sequence[Table], channels: Sequence[Channel]) -> list[Part]:
+    faults = []
+    for index, table in _enabled("faults", dict(enumerate(tables))):
+        with within("faults", index):
+            faults.append(_part(FAULTS, table))
+            affected_channels(faults[-1].options, channels)
+    return faults
+
+
+def _expectations(
+    file: ScenarioFile, enabled: Sequence[str], signals: Sequence[Signal], channels: Sequence[Channel]
+) -> dict[str, Bounds]:
+    expect = {}
+    for path, table in _enabled("expect", file.expect):
+        estimator, _, figure = path.partition(".")
+        with within("expect", path):
+            if estimator not in file.estimators:
+                raise OptionError((), f"there is no estimator '{estimator}'. {suggest(estimator, enabled)}")
+            if estimator in enabled:
+                check_figure(figure, signals, channels)
+                expect[path] = validate(Bounds, table)
+    return expect

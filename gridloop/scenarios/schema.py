@@ -1,0 +1,89 @@
+"""The keys of a scenario file. Tables that have a `kind` are checked by the class of that kind."""
+
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import ConfigDict, Field, model_validator
+
+from gridloop.core.errors import OptionError
+from gridloop.core.options import Names, Options, PositiveSeconds, Rate, Seconds
+
+Table = dict[str, Any]
+ClockName = Literal["lockstep", "realtime"]
+
+
+class Timing(Options):
+    """When an estimator's frames are made, and how long it may take."""
+
+    rate: Rate | None = None
+    """Frames per second. By default, that of the estimator's fastest sensor."""
+    wait: Seconds | None = None
+    """How long a frame waits for samples that are under way. By default, half a period."""
+    deadline: PositiveSeconds | None = None
+    """When the estimate is due, after the frame's time. By default one period, or half a period after `wait`."""
+    hold: Seconds = 0.0
+    """A value is handed over again until it is this old."""
+    overrun: Literal["skip", "queue"] = "skip"
+    """In real time, whether a slow estimator jumps to the newest frame or works through them in order."""
+    queue: Annotated[int, Field(ge=1, le=100_000)] = 100
+    """How many frames may wait under `overrun = "queue"`. Beyond that, the oldest is skipped."""
+    timeout: Annotated[float, Field(gt=0, le=1e6)] = 10.0
+    """An estimator that gives no answer for this many seconds of wall time has hung."""
+    start_timeout: Annotated[float, Field(gt=0, le=1e6)] = 60.0
+    """How long it may take to get ready."""
+
+
+class EstimatorTable(Options):
+    """Any other key is an option of the estimator."""
+
+    model_config = ConfigDict(extra="allow")
+
+    kind: str
+    sensors: Annotated[Names, Field(min_length=1)] | None = None
+    target: str | None = None
+    files: Names = []
+    """What the estimator reads besides its own file."""
+    requires: Names = []
+    """Packages that its target must have."""
+    timing: Table = {}
+    """Overrides keys of the scenario's `[timing]`."""
+
+
+class Bounds(Options):
+    min: float | None = None
+    max: float | None = None
+
+    @model_validator(mode="after")
+    def _can_hold(self) -> Self:
+        if self.min is None and self.max is None:
+            raise OptionError((), "give `min`, `max` or both")
+        if self.min is not None and self.max is not None and self.min > self.max:
+            raise OptionError((), "`min` is above `max`, so it can never hold")
+        return self
+
+
+class ScenarioFile(Options):
+    name: str | None = None
+    description: str = ""
+    duration: PositiveSeconds = 60.0
+    warmup: Seconds = 0.0
+    """Steps before this time are recorded, but not scored."""
+    seed: Annotated[int, Field(ge=0, lt=2**63)] = 0
+    clock: ClockName = "lockstep"
+    target: str = "local"
+    """Where estimators run, unless they name a target of their own."""
+    plant: Table
+    model: Table = {}
+    events: list[Table] = []
+    sensors: dict[str, Table] = {"scada": {"kind": "scada"}}
+    links: dict[str, Table] = {}
+    faults: list[Table] = []
+    timing: Table = {}
+    estimators: dict[str, Table] = {}
+    expect: dict[str, Table] = {}
+
+    @model_validator(mode="after")
+    def _scores_something(self) -> Self:
+        if self.warmup >= self.duration:
+            problem = f"{self.duration:g} s ends within the warm-up of {self.warmup:g} s. Lower `warmup`."
+            raise OptionError(("duration",), problem)
+        return self

@@ -1,0 +1,83 @@
+"""A new scenario file, with comments that show what can be changed."""
+
+import os
+import textwrap
+from pathlib import Path
+
+import tomlkit
+
+from gridloop.core.errors import InputError
+from gridloop.scenarios.files import FORMAT, bundled
+from gridloop.scenarios.loader import load
+
+_TEMPLATE = """\
+# Validate this file with `gridloop check`, and run it with `gridloop run`.
+format = {format}
+extends = {parent}  # tables merge with the inherited ones; arrays replace them
+
+duration = {duration}  # seconds
+warmup = {warmup}  # not scored
+seed = {seed}
+# clock = "realtime"  # by default "lockstep": as fast as possible, and repeatable
+
+# The plant as inherited. An input that varies in time takes a number, a profile or a recording:
+# {{ kind = "turbulence", mean = 12.0 }} or {{ file = "measured.csv", column = "NAME" }}.
+{plant}
+
+# A slow, lossy network behind a sensor.
+# [sensors.{sensor}]
+# link = "wan"
+#
+# [links.wan]
+# kind = "delay"
+# mean = 0.020  # seconds
+# jitter = 0.005
+# loss = 0.01
+
+# A bad measurement: offset, gain, drift, stuck, missing or noise.
+# [[faults]]
+# channels = {channel}  # or a pattern, or a list
+# kind = "offset"
+# sigmas = 10
+# start = {fault_start:g}
+# end = {fault_end:g}
+
+# Your own estimator, scored beside the inherited ones ({estimators}).
+# [estimators.mine]
+# kind = "my_filter.py:MyFilter"  # other keys are its options
+
+# What makes the run fail: dotted paths into summary.json.
+# [expect]
+# "{estimator}.coverage" = {{ min = 0.9 }}
+"""
+
+
+def write_template(path: Path, parent: str) -> None:
+    scenario = load(parent)
+    if parent not in bundled():
+        parent = Path(os.path.relpath(Path(parent).resolve(), path.resolve().parent)).as_posix()
+    plant = tomlkit.table()
+    for key, value in scenario.plant.table().items():
+        inline = tomlkit.inline_table()
+        inline.update(value if isinstance(value, dict) else {})
+        plant[key] = inline or value
+    text = _TEMPLATE.format(
+        format=FORMAT,
+        parent=tomlkit.item(parent).as_string(),
+        duration=scenario.duration,
+        warmup=scenario.warmup,
+        seed=scenario.seed,
+        plant=textwrap.indent(tomlkit.dumps({"plant": plant}).strip(), "# "),
+        sensor=tomlkit.key(scenario.channels[0].sensor).as_string(),
+        channel=tomlkit.item(scenario.channels[0].name).as_string(),
+        fault_start=scenario.duration * 0.5,
+        fault_end=scenario.duration * 0.6,
+        estimators=", ".join(scenario.estimators),
+        estimator=next(iter(scenario.estimators)),
+    )
+    try:
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with path.open("x", encoding="utf-8") as file:
+            file.write(text)
+    except OSError as error:
+        raise InputError(f"cannot create {path}: {error.strerror}") from None

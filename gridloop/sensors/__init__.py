@@ -1,0 +1,1 @@
+"""Instruments, their noise, and the faults injected into them."""
