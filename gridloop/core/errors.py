@@ -18,8 +18,8 @@ class RunError(GridloopError):
     """The input was fine, but the run broke."""
 
 
-class OptionError(InputError):
-    """One key is wrong. The scenario loader adds the file that wrote it."""
+class OptionError(InputError, ValueError):
+    """One key is wrong. pydantic adds the tables around it, and the scenario loader the file that wrote it."""
 
     def __init__(self, key: KeyPath, problem: str) -> None:
         super().__init__(key, problem)

@@ -39,15 +39,6 @@ class Options(BaseModel):
                     raise OptionError((key,), f"unknown key. {suggest(key, cls.model_fields)}")
         return table
 
-    @model_validator(mode="wrap")
-    @classmethod
-    def _locate_errors(cls, table: Any, handler: Any) -> Any:
-        # pydantic adds the path of the enclosing tables to a ValueError only.
-        try:
-            return handler(table)
-        except OptionError as error:
-            raise ValueError(error) from None
-
 
 AnyOptions = TypeVar("AnyOptions", bound=Options)
 
@@ -119,8 +110,8 @@ def _explain(error: ValidationError, table: Any) -> OptionError:
     details = max(error.errors(), key=lambda details: len(_key(details, table)))
     key = _key(details, table)
     cause = details.get("ctx", {}).get("error")
-    if cause is not None and cause.args and isinstance(cause.args[0], OptionError):
-        return cause.args[0].under(*key)
+    if isinstance(cause, OptionError):
+        return cause.under(*key)
     if cause is not None:
         return OptionError(key, str(cause))
     if details["type"] == "missing":

@@ -29,6 +29,8 @@ _WIND_LADDER = np.array(
 _PITCH_PER_WIND = np.array([0.0, 2.5, 9.0])  # at its stop, well above rated wind, and just above it
 _SPEED_SETTLING = 4.0  # s
 _UPSET = 1e-5  # per second: the chance of a step in the wind, or of an emergency stop
+_SUDDEN_FALL = 0.03
+_ON_LINE = 0.7 * MIN_POWER * RATED_POWER
 _BALANCE_NOISE = 0.001  # pu/s: what the power balance leaves unexplained in one second
 _IMBALANCE_DRIFT = 0.0002  # of its lasting error, as from another air density
 
@@ -86,23 +88,22 @@ class MechanicalMotion:
     def __init__(self, rotor: Rotor) -> None:
         self._rotor = rotor
 
-    @staticmethod
-    def on_line(power: float) -> bool:
-        return power > 0.7 * MIN_POWER * RATED_POWER
-
-    def over(self, dt: float, state: Floats, power: float, doubt: float) -> Motion:
-        """From near `state`, with this mean electrical power, and this chance that the speed sensor is bad."""
+    def over(self, dt: float, state: Floats, powers: tuple[float, float], doubt: float) -> Motion:
+        """From near `state`, given the power at the last frame and now, and the chance that the speed sensor is bad."""
         transition, noise = _IDENTITY.copy(), np.zeros((len(self._wind), *_IDENTITY.shape))
         transition[:2, :2] = transition[2:4, 2:4] = _trend(dt)
         noise[:, :2, :2], noise[:, 2:4, 2:4] = _trend_noise(self._wind, dt), _trend_noise(self._pitch, dt)
         noise[:, IMBALANCE, IMBALANCE] = _IMBALANCE_DRIFT**2 * dt
         noise[-1, SPEED, SPEED] = 0.03**2 * dt
         drive = np.zeros(MECHANICAL_STATES)
-        if not (self.on_line(power) and state[SPEED] > 0.4):
+        power = sum(powers) / 2
+        # A stop shows in the power at once, and sends the blades to feather.
+        switching = self._switching(dt, 0.05 if powers[0] - powers[1] > _SUDDEN_FALL else _UPSET)
+        if min(powers) < _ON_LINE or state[SPEED] < 0.4:
             # Parked or running up: the brake and the sequence controller decide, not the balance.
             noise[:, PITCH, PITCH] += 1.0 * dt
             noise[:, SPEED, SPEED] += 0.02**2 * dt
-            return self._switching(dt), transition, drive, noise
+            return switching, transition, drive, noise
 
         # The speed gains dt times the acceleration midway, linearised at `state`.
         acceleration, slope = self._linearised(state, power)
@@ -117,11 +118,11 @@ class MechanicalMotion:
         between_samples = np.einsum("i,rii->r", slope**2, noise) * dt**2 / 6
         noise = carried @ noise @ carried.T
         noise[:, SPEED, SPEED] += between_samples + _BALANCE_NOISE**2 * dt
-        return self._switching(dt), transition, drive, noise
+        return switching, transition, drive, noise
 
-    def _switching(self, dt: float) -> Floats:
+    def _switching(self, dt: float, upset: float) -> Floats:
         count = len(self._wind)
-        chances = np.full((count, count), _UPSET * dt)
+        chances = np.full((count, count), upset * dt)
         # Turbulence outlasts its lulls. Stepping down early would have the next gust taken for a fault.
         wind = _climbing(len(_WIND_LADDER), dt, 0.005, 1e-6, 1e-6)
         chances[:-1, :-1] = np.kron(wind, _climbing(len(_PITCH_PER_WIND), dt, 0.05, 0.02, 0.02))

@@ -138,11 +138,9 @@ class TurbineTracker(Estimator):
         return updated
 
     def _advance_mechanical(self, belief: Belief, elapsed: float, power_before: float, power: float) -> Belief:
-        # A turbine that was off line at either end did not follow the balance in between.
-        mean_power = (power_before + power) / 2 if MechanicalMotion.on_line(min(power_before, power)) else 0.0
         doubt = float(belief.chance_of_bad() @ self._mechanical_design[:, SPEED])
         for dt in _steps(elapsed):
-            belief = belief.predict(*self._motion.over(dt, belief.merged()[0], mean_power, doubt))
+            belief = belief.predict(*self._motion.over(dt, belief.merged()[0], (power_before, power), doubt))
         return belief
 
     def _power(self, electrical: Belief) -> float:

@@ -77,20 +77,17 @@ _GENERATED: dict[str, type[Options]] = {"ramp": Ramp, "sine": Sine, "turbulence"
 
 
 def _parse(value: Any) -> Any:
-    try:
-        if isinstance(value, int | float) and not isinstance(value, bool) and np.isfinite(value):
-            return float(value)
-        if not isinstance(value, dict):
-            raise OptionError((), 'should be a number, { kind = "...", ... } or { file = "...", column = "..." }')
-        if "kind" not in value and value.keys() & {"file", "column"}:
-            return validate(Recording, value)
-        kind = str(value.get("kind", ""))
-        if kind not in _GENERATED:
-            problem = f"there is no profile '{kind}'." if kind else "give a `file`, or the kind of profile."
-            raise OptionError(("kind",), f"{problem} {suggest(kind, _GENERATED)}")
-        return validate(_GENERATED[kind], value)
-    except OptionError as error:
-        raise ValueError(error) from None
+    if isinstance(value, int | float) and not isinstance(value, bool) and np.isfinite(value):
+        return float(value)
+    if not isinstance(value, dict):
+        raise OptionError((), 'should be a number, { kind = "...", ... } or { file = "...", column = "..." }')
+    if "kind" not in value and value.keys() & {"file", "column"}:
+        return validate(Recording, value)
+    kind = str(value.get("kind", ""))
+    if kind not in _GENERATED:
+        problem = f"there is no profile '{kind}'." if kind else "give a `file`, or the kind of profile."
+        raise OptionError(("kind",), f"{problem} {suggest(kind, _GENERATED)}")
+    return validate(_GENERATED[kind], value)
 
 
 Profile = SerializeAsAny[Annotated[float | Ramp | Sine | Turbulence | Recording, PlainValidator(_parse)]]

@@ -87,7 +87,8 @@ class Run:
     def steps(self, estimator: str) -> pd.DataFrame:
         """Each step's status, alarms and timing, and a column for each of the estimator's diagnostics."""
         steps = self._table(f"steps/{self._known(estimator)}")
-        return steps.drop(columns="diagnostics").join(diagnostics_of(steps), rsuffix="_diagnostic")
+        diagnostics = diagnostics_of(steps).rename(columns={name: f"diagnostics.{name}" for name in steps})
+        return steps.drop(columns="diagnostics").join(diagnostics)
 
     def figure(self, path: str) -> Any:
         """One figure by its dotted path, as in `[expect]`: `run.figure("paper.rmse.p")`."""

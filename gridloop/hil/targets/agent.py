@@ -40,9 +40,9 @@ class AgentPeer(Peer):
         ready = next(filter(None, map(self._receive, self._patiently(timing.start_timeout))), None)
         if ready is None:
             raise PeerLostError(f"was not ready within {timing.start_timeout:g} s (timing.start_timeout)")
+        if ready["type"] == "refused":
+            raise OptionError(("estimators", self.entry.name, *ready.get("key", ())), str(ready.get("problem")))
         try:
-            if ready["type"] == "refused":
-                raise OptionError(("estimators", self.entry.name, *ready["key"]), str(ready["problem"]))
             outputs, host = [str(name) for name in ready["outputs"]], dict(ready["host"])
         except (KeyError, TypeError, ValueError):
             raise PeerLostError("sent a malformed message") from None

@@ -59,9 +59,9 @@ function drawSignal(plot, signal) {
   });
   traces.push(line(signal.truth, "truth", { line: { width: 1.2, color: "#1c2430" }, legendrank: 1 }));
   const layout = {
-    yaxis: axis(signal.unit, { domain: [0.4, 0.91], hoverformat: ".5g" }),
-    yaxis2: axis("error", { domain: [0, 0.34], hoverformat: ".3g" }),
-    yaxis3: { domain: [0.91, 1], visible: false, fixedrange: true, range: [0.4 - signal.estimates.length, 0.7] },
+    yaxis: axis(signal.unit, { domain: [0.42, 0.92], hoverformat: ".5g" }),
+    yaxis2: axis("error", { domain: [0, 0.33], hoverformat: ".3g" }),
+    yaxis3: { domain: [0.92, 1], visible: false, fixedrange: true, range: [0.4 - signal.estimates.length, 0.7] },
   };
   return drawOverTime(plot, traces, layout, signal.faults.length ? [bands(signal.faults, "rgba(214,39,40,0.16)")] : []);
 }
@@ -80,7 +80,7 @@ function drawTiming(plot, own, index) {
   ];
   const strip = 0.07 * marks.length + 0.001;
   return drawOverTime(plot, traces, {
-    yaxis: axis("ms", { type: "log", dtick: 1, domain: [strip + 0.03, 1], hoverformat: ".3g" }),
+    yaxis: axis("ms", { type: "log", dtick: 1, tickformat: "~f", domain: [strip + 0.03, 1], hoverformat: ".3g" }),
     yaxis2: { domain: [0, strip], type: "category", fixedrange: true, automargin: true, showticklabels: marks.length > 0 },
   });
 }

@@ -1,0 +1,85 @@
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from gridloop import InputError
+from gridloop.plants.recordings import Recording
+from tests.support import SCADA_FILE, reference
+
+PLAIN = "time,wind\n0,7.5\n600,8.25\n1200,9\n"
+
+
+def read(content, duration=1, **options):
+    Path("wind.csv").write_bytes(content if isinstance(content, bytes) else content.encode())
+    times, values = Recording(**{"file": "wind.csv", "column": "wind"} | options).read(duration)
+    return times.tolist(), values.tolist()
+
+
+def timed(*times, name="time"):
+    return f"{name},wind\n" + "".join(f"{time},{wind}\n" for time, wind in zip(times, (7.5, 8.25, 9), strict=True))
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        PLAIN,
+        PLAIN.encode("utf-8-sig"),
+        PLAIN.encode("utf-16"),
+        PLAIN.encode("utf-16-le"),
+        PLAIN.replace("\n", "\r\n"),
+        PLAIN.replace(",", "\t"),
+        PLAIN.replace(",", ";").replace(".", ","),
+        ("Éolienne 1, à Bure\n\n" + PLAIN).replace("wind", "wind,x").encode("cp1252"),
+        "# exported, by hand\n# " + PLAIN,
+        "Time (s) , Wind [m/s]\n\n0 , 7.5\n,\n600, 8.25\n# gap\n900,\n1200,9\n",
+        "time,wind\ns,m/s\n1200,9\n600,8.25\n600,8.25\n0,7.5\n",
+        timed(0, 10, 20, name="time [min]"),
+        timed(1496700600, 1496701200, 1496701800),
+        timed(1496700600000, 1496701200000, 1496701800000),
+        timed("2017-10-29T02:50:00+02:00", "2017-10-29T02:00:00+01:00", "2017-10-29T01:10:00Z", name="when"),
+        timed("13/06/2017 23:50", "14/06/2017 00:00", "14/06/2017 00:10"),
+        timed("6/13/2017 11:50 PM", "6/14/2017 12:00 AM", "6/14/2017 12:10 AM"),
+        timed("01.06.2017 23:50", "02.06.2017 00:00", "02.06.2017 00:10"),
+        timed("09:50:00", "10:00:00", "10:10:00"),
+    ],
+)
+def test_a_table_reads_the_same_however_it_was_saved(content):
+    assert read(content) == ([0, 600, 1200], [7.5, 8.25, 9])
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "cause"),
+    [
+        (PLAIN, {"column": "wnd"}, "Did you mean 'wind'"),
+        (PLAIN, {"duration": 1201}, "ends 1200 s after the start"),
+        (PLAIN, {"start": 5000}, "outside the recording"),
+        (PLAIN, {"sha256": "0"}, "has changed"),
+        (PLAIN, {"file": "absent.csv"}, "cannot read absent.csv"),
+        (PLAIN.replace("8.25", "calm"), {}, "line 3: 'calm' in 'wind' is not a number"),
+        (PLAIN.replace("8.25", "8,25"), {}, "line 3: 3 cells"),
+        (PLAIN.replace("time", "row"), {}, 'Set time = "..."'),
+        ("time;wind\n0;7.500\n1;8.250\n", {}, "Set decimal"),
+        ("time,unit,wind\n0,A,7\n0,B,8\n9,A,7\n", {}, 'where = { "unit" = "A" }'),
+        (timed("01/02/2020", "01/03/2020", "01/04/2020"), {}, "Set dates"),
+        (timed(42892.0069, 42892.0139, 42892.0208), {}, "Set time_unit"),
+        ("", {}, "no rows"),
+        (b"PK\x03\x04\x00\x00\x08", {}, "not a text file"),
+    ],
+)
+def test_what_is_wrong_or_ambiguous_is_named(content, options, cause):
+    with pytest.raises(InputError) as error:
+        read(content, **options)
+    assert cause in str(error.value)
+
+
+def test_where_start_and_scale():
+    content = "time,unit,wind\n2020-01-01 00:00+02:00,A,7\n2020-01-01 00:00+02:00,B,1\n2020-01-01 00:10+02:00,A,8\n"
+    assert read(content, where={"unit": "A"}, start="2020-01-01T00:01", scale=2) == ([-60, 540], [14, 16])
+
+
+def test_the_measured_file_reads_as_pandas_reads_it():
+    path = reference(SCADA_FILE)
+    times, values = Recording(file=str(path), column="Ws_avg").read(3600)
+    assert values == pytest.approx(pd.read_csv(path)["Ws_avg"].to_numpy())
+    assert times.tolist() == [600 * row for row in range(333)]
