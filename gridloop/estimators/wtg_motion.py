@@ -97,11 +97,12 @@ class MechanicalMotion:
         noise[-1, SPEED, SPEED] = 0.03**2 * dt
         drive = np.zeros(MECHANICAL_STATES)
         power = sum(powers) / 2
-        # A stop shows in the power at once, and sends the blades to feather.
-        switching = self._switching(dt, 0.05 if powers[0] - powers[1] > _SUDDEN_FALL else _UPSET)
-        if min(powers) < _ON_LINE or state[SPEED] < 0.4:
+        switching = self._switching(dt)
+        off_line = min(powers) < _ON_LINE or state[SPEED] < 0.4
+        if off_line or powers[0] - powers[1] > _SUDDEN_FALL:
+            noise[:, PITCH, PITCH] += 1.0 * dt  # a stop shows in the power at once, and feathers the blades
+        if off_line:
             # Parked or running up: the brake and the sequence controller decide, not the balance.
-            noise[:, PITCH, PITCH] += 1.0 * dt
             noise[:, SPEED, SPEED] += 0.02**2 * dt
             return switching, transition, drive, noise
 
@@ -120,9 +121,9 @@ class MechanicalMotion:
         noise[:, SPEED, SPEED] += between_samples + _BALANCE_NOISE**2 * dt
         return switching, transition, drive, noise
 
-    def _switching(self, dt: float, upset: float) -> Floats:
+    def _switching(self, dt: float) -> Floats:
         count = len(self._wind)
-        chances = np.full((count, count), upset * dt)
+        chances = np.full((count, count), _UPSET * dt)
         # Turbulence outlasts its lulls. Stepping down early would have the next gust taken for a fault.
         wind = _climbing(len(_WIND_LADDER), dt, 0.005, 1e-6, 1e-6)
         chances[:-1, :-1] = np.kron(wind, _climbing(len(_PITCH_PER_WIND), dt, 0.05, 0.02, 0.02))

@@ -20,7 +20,23 @@ from gridloop.core.text import read_text
 Decimal = Literal[".", ","]
 
 _DELIMITERS = "\t;|,"  # a tie goes to the first: beside the others, a comma is a decimal mark
-_BLANKS = {"", "-", "--", "?", "na", "n/a", "#n/a", "nan", "none", "null"}
+_BLANKS = {
+    "",
+    "-",
+    "--",
+    "?",
+    "na",
+    "n/a",
+    "#n/a",
+    "nan",
+    "none",
+    "null",
+    "#value!",
+    "#div/0!",
+    "#ref!",
+    "#num!",
+    "#name?",
+}
 _UNIT = re.compile(r"\s*[(\[].*[)\]]$")
 _NUMBER = {
     mark: re.compile(rf"[+-]?((\d+|[1-9]\d{{0,2}}([{group} ']\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?")
@@ -100,7 +116,10 @@ def read_table(path: Path) -> Table:
         raise InputError(f"{path} holds no rows of numbers")
     if first == 0:
         raise InputError(f"{path} has no header: its first line should name the columns")
-    header = _header([row for _, row in records[:first]])
+    above = [row for _, row in records[:first]]
+    header = _header(above)
+    # Below the header, a row with any number in it is data, however much text it holds besides.
+    first = next((i for i in range(above.index(header) + 1, first) if any(map(is_number, map(_tidy, above[i])))), first)
     body = [(line, row) for line, row in records[first:] if row != header and not _is_comment(row)]
     for line, row in body:
         if any(cell.strip() for cell in row[len(header) :]):
@@ -146,6 +165,7 @@ def _is_data(row: list[str]) -> bool:
 
 def _header(above_data: list[list[str]]) -> list[str]:
     """The row that names the most columns. Titles name fewer, and a row of units comes after it."""
-    widest = max(sum(bool(cell.strip()) for cell in row) for row in above_data)
-    candidates = [row for row in above_data if sum(bool(cell.strip()) for cell in row) == widest]
-    return next((row for row in candidates if not _is_comment(row) and not any(map(is_number, row))), candidates[-1])
+    names = [row for row in above_data if not any(map(is_number, map(_tidy, row)))]
+    widths = [sum(bool(cell.strip()) for cell in row) for row in names or above_data]
+    widest = [row for row, width in zip(names or above_data, widths, strict=True) if width == max(widths)]
+    return next((row for row in widest if not _is_comment(row)), widest[-1])

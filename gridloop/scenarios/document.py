@@ -35,6 +35,7 @@ class Document:
     table: Table = field(default_factory=dict)
     origins: dict[KeyPath, Origin] = field(default_factory=dict)
     files: tuple[Path, ...] = ()
+    guessed_encodings: tuple[Path, ...] = ()
 
     def origin(self, key: KeyPath) -> Origin:
         return next(self.origins[key[:length]] for length in range(len(key), -1, -1) if key[:length] in self.origins)
@@ -54,7 +55,7 @@ class Document:
             self._merge(self.table, (key,), value, origin)
 
     def overridden(self, overrides: Mapping[str, Any], label: str = "--set") -> "Document":
-        document = Document(self.name, copy.deepcopy(self.table), dict(self.origins), self.files)
+        document = copy.deepcopy(self)
         keyed = [(split_key(key), plain(value)) for key, value in overrides.items()]
         # A new kind or file empties its table, so it goes before the table's other keys.
         for key, value in sorted(keyed, key=lambda item: len(item[0]) - (item[0][-1] in ("kind", "file"))):

@@ -4,7 +4,7 @@ import tomllib
 from pathlib import Path
 
 from gridloop.core.errors import InputError, suggest
-from gridloop.core.text import read_text
+from gridloop.core.text import is_unicode, read_text
 from gridloop.scenarios.document import Document, Origin, Table
 
 FORMAT = 1
@@ -19,6 +19,7 @@ def read_document(source: str | Path) -> Document:
     path, label = _locate(str(source), Origin("", Path.cwd()))
     lineage = _lineage(path, label)
     document = Document(name=label if label in bundled() else path.stem, files=tuple(lineage))
+    document.guessed_encodings = tuple(path for path in lineage if not is_unicode(path))
     for table, origin in reversed(lineage.values()):
         for own_key in ("name", "description"):  # these tell of one file, not of those that extend it
             document.table.pop(own_key, None)

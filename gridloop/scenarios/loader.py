@@ -71,7 +71,6 @@ def resolve(document: Document) -> Scenario:
         if not estimators:
             raise OptionError(("estimators",), 'add one, as in [estimators.raw] with kind = "passthrough"')
 
-        in_use = {sensor.options.link for sensor in sensors.values()}
         scenario = Scenario(
             name=file.name or document.name,
             description=file.description,
@@ -89,14 +88,20 @@ def resolve(document: Document) -> Scenario:
             expect=_expectations(file, list(estimators), plant.signals, channels),
             signals=plant.signals,
             channels=channels,
-            warnings=[
-                f'No sensor has link = "{name}", so that link has no effect.' for name in links if name not in in_use
-            ],
+            warnings=list(_warnings(document, sensors, links)),
             document=document,
         )
         for name in sensors:
             scenario.protocol_of(name)
         return scenario
+
+
+def _warnings(document: Document, sensors: Mapping[str, Part], links: Mapping[str, Part]) -> Iterator[str]:
+    for name in links:
+        if all(sensor.options.link != name for sensor in sensors.values()):
+            yield f'No sensor has link = "{name}", so that link has no effect.'
+    for path in document.guessed_encodings:
+        yield f"{path.name} is not UTF-8, and was read as Windows-1252. If its text looks wrong, save it as UTF-8."
 
 
 def _with_full_paths(value: Any, key: KeyPath, document: Document) -> Any:

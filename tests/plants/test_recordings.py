@@ -58,6 +58,7 @@ def test_a_table_reads_the_same_however_it_was_saved(content):
         (PLAIN, {"file": "absent.csv"}, "cannot read absent.csv"),
         (PLAIN.replace("8.25", "calm"), {}, "line 3: 'calm' in 'wind' is not a number"),
         (PLAIN.replace("8.25", "8,25"), {}, "line 3: 3 cells"),
+        ("time,wind,note\nsoon,7,x\n5,8,y\n9,8,z\n", {}, "line 2: 'soon' in 'time' is not a time"),
         (PLAIN.replace("time", "row"), {}, 'Set time = "..."'),
         ("time;wind\n0;7.500\n1;8.250\n", {}, "Set decimal"),
         ("time,unit,wind\n0,A,7\n0,B,8\n9,A,7\n", {}, 'where = { "unit" = "A" }'),

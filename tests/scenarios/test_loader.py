@@ -140,4 +140,5 @@ def test_an_unused_link_is_pointed_out():
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
 def test_a_file_saved_on_windows_loads(encoding):
     Path("mine.toml").write_bytes('extends = "wtg/noise"\r\ndescription = "Böe"\r\n'.encode(encoding))
-    assert gridloop.load("mine.toml").description == "Böe"
+    scenario = gridloop.load("mine.toml")
+    assert (scenario.description, bool(scenario.warnings)) == ("Böe", encoding == "cp1252")
