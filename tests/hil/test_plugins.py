@@ -1,0 +1,31 @@
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+
+import gridloop
+from tests.support import write
+
+
+def test_a_plugin_plant_with_400_signals_runs_over_modbus_and_is_reported(tmp_path, monkeypatch, open_page):
+    write("site/wide-1.dist-info/METADATA", "Metadata-Version: 2.1\nName: wide\nVersion: 1\n")
+    entry_points = "[gridloop.plants]\nwide = wide_plant:Wide\n[gridloop.models]\nwide = wide_plant:Direct\n"
+    write("site/wide-1.dist-info/entry_points.txt", entry_points)
+    shutil.copy(Path(__file__).with_name("wide_plant.py"), "site")
+    monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path / "site")])
+    scenario = write(
+        "wide.toml",
+        """
+        plant.kind = "wide"
+        sensors.meters = { kind = "scada", sigma = { "bus.*.v" = 4.0, "bus.*.va" = 0.001 } }
+        faults = [{ channels = "bus.177.*", kind = "missing", start = 20, end = 22 }]
+        estimators.raw.kind = "passthrough"
+        """,
+    )
+    run = gridloop.run(scenario, {"expect.raw.rmse.bus.7.va.max": 0.002, "sensors.meters.sigma.bus.9.va": 1.0})
+    assert run.passed and run.figure("raw.statuses.partial") == 2 and run.figure("raw.rmse.bus.9.va") > 0.5
+    assert run.figure("raw.groups.voltages.rmse") == pytest.approx(4 / 400, rel=0.03)
+    page = open_page(run.report_path)
+    assert page.locator("#signals h3").first.inner_text() == "bus.177.v"
+    assert page.inner_text("#more") == "Show more (391 left)"
