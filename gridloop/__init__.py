@@ -14,6 +14,10 @@ if TYPE_CHECKING:
     from gridloop.core.estimates import Status as Status
     from gridloop.core.frames import Frame as Frame
     from gridloop.core.signals import Channel as Channel
+    from gridloop.hil.boards.book import list_boards as list_boards
+    from gridloop.hil.boards.book import remove_board as remove_board
+    from gridloop.hil.boards.checkup import check_board as check_board
+    from gridloop.hil.boards.install import add_board as add_board
     from gridloop.hil.check import check as check
     from gridloop.hil.monitor import Monitor as Monitor
     from gridloop.hil.run import run as run
@@ -38,9 +42,13 @@ _HOMES = {
     "RunError": "core.errors",
     "Scenario": "scenarios.scenario",
     "Status": "core.estimates",
+    "add_board": "hil.boards.install",
     "check": "hil.check",
+    "check_board": "hil.boards.checkup",
+    "list_boards": "hil.boards.book",
     "load": "scenarios.loader",
     "open_run": "results.run",
+    "remove_board": "hil.boards.book",
     "report": "results.run",
     "run": "hil.run",
 }

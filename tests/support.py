@@ -1,12 +1,14 @@
 """What many tests need: outside tools and data, the command line, and small estimators."""
 
 import os
+import select
 import shutil
 import socket
 import subprocess
 import sys
 import textwrap
 import time
+from contextlib import contextmanager
 from pathlib import Path
 
 import numpy as np
@@ -123,3 +125,15 @@ def course(plant, times):
 def frame_of(values, time=0.0):
     values = np.array(values, dtype=float)
     return Frame(1, time, values, np.where(np.isnan(values), np.nan, time))
+
+
+@contextmanager
+def listening_agent(address="127.0.0.1:0", *flags, prefix=()):
+    """Yields the target of a `gridloop agent`, and its process."""
+    command = [*prefix, *GRIDLOOP, "agent", "--listen", address, *flags]
+    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True) as agent:
+        try:
+            assert select.select([agent.stderr], [], [], 60)[0]
+            yield agent.stderr.readline().split()[-1], agent
+        finally:
+            agent.terminate()

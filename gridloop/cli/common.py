@@ -29,7 +29,15 @@ SetOption = Annotated[
 OutOption = Annotated[
     Path | None, typer.Option(metavar="DIR", help="The folder for the results. By default, a new one under runs/.")
 ]
-TargetOption = Annotated[str | None, typer.Option(metavar="T", help="Where every estimator runs: local or inline.")]
+TargetOption = Annotated[
+    str | None,
+    typer.Option(
+        metavar="T", help="Where every estimator runs: local, inline, a board, ssh://..., tcp://... or external."
+    ),
+]
+DirectOption = Annotated[
+    bool | None, typer.Option("--direct/--tunnel", help="Reach boards over the network itself, or through SSH.")
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 
@@ -41,5 +49,9 @@ def print_json(content: Any) -> None:
     print(json.dumps(content, indent=1, allow_nan=False))
 
 
+def tell(text: str) -> None:
+    print(printable(text), file=sys.stderr, flush=True)
+
+
 def complain(text: str) -> None:
-    print(f"error: {printable(text)}", file=sys.stderr)
+    tell(f"error: {text}")

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from gridloop import __version__
-from gridloop.cli import runs, scenarios
+from gridloop.cli import boards, runs, scenarios
 from gridloop.cli.common import Exit, complain
 from gridloop.core.errors import GridloopError, InputError
 
@@ -17,6 +17,8 @@ app.command()(scenarios.new)
 app.command()(scenarios.check)
 app.command()(runs.run)
 app.command()(runs.report)
+app.add_typer(boards.board, name="board")
+app.command()(boards.agent)
 
 
 def _show_version(wanted: bool) -> None:

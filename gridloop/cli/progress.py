@@ -33,7 +33,12 @@ class _Lines(Monitor):
         for endpoint in manifest.endpoints:
             reader = f"'{endpoint['estimator']}'" if endpoint["estimator"] else "any client"
             address = join_address(endpoint["host"], endpoint["port"])
-            self._say(f"  {endpoint['sensor']}: {endpoint['protocol']} on {address}, for {reader}", "dim")
+            self._say(
+                f"  {endpoint['sensor'] or 'estimates'}: {endpoint['protocol']} on {address}, for {reader}", "dim"
+            )
+
+        if any(endpoint["sensor"] is None for endpoint in manifest.endpoints):
+            self._say(f"  maps: {folder / 'channels.csv'} and {folder / 'registers.csv'}", "dim")
 
     def progressed(self, time: float, tallies: Sequence[Tally]) -> None:
         if (quarters := int(4 * time / self._duration)) > self._quarters:

@@ -9,6 +9,7 @@ import typer
 
 import gridloop
 from gridloop.cli.common import (
+    DirectOption,
     Exit,
     JsonOption,
     OutOption,
@@ -29,6 +30,7 @@ def run(
     assignments: SetOption = None,
     target: TargetOption = None,
     clock: Annotated[str | None, typer.Option(metavar="lockstep|realtime", help="How time passes.")] = None,
+    direct: DirectOption = None,
     json: JsonOption = False,
 ) -> None:
     """Run a scenario, score it and write a report."""
@@ -40,7 +42,14 @@ def run(
         # What an inline estimator prints is no result.
         with redirect_stdout(sys.stderr):
             result = gridloop.run(
-                scenario, overrides, out=out, seed=seed, target=target, clock=clock, monitor=terminal_monitor()
+                scenario,
+                overrides,
+                out=out,
+                seed=seed,
+                target=target,
+                clock=clock,
+                direct=direct,
+                monitor=terminal_monitor(),
             )
     except Interrupted as interruption:
         _show(interruption.run, json)

@@ -14,9 +14,13 @@ class Registry:
     built_in: dict[str, str]
     """Named here and not as entry points, since a board gets the package without its metadata."""
 
+    @property
+    def group(self) -> str:
+        return f"gridloop.{self.noun}s"
+
     def kinds(self) -> dict[str, str]:
         """Each kind with its `module:Class`. A plugin cannot take a built-in's name."""
-        plugins = {point.name: point.value for point in entry_points(group=f"gridloop.{self.noun}s")}
+        plugins = {point.name: point.value for point in entry_points(group=self.group)}
         return dict(sorted((plugins | self.built_in).items()))
 
     def find(self, kind: str) -> Any:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import asdict, replace
 from typing import Any
 
+from gridloop.hil.monitor import Monitor
 from gridloop.hil.targets.choose import peer_for
 from gridloop.hil.targets.startup import started_peers
 from gridloop.scenarios.loader import Source, load
@@ -21,7 +22,7 @@ def check(scenario: Source, overrides: Mapping[str, Any] | None = None) -> dict[
         for entry in loaded.estimators.values():
             peer_for(loaded, entry)
     here = {name: entry for name, entry in loaded.estimators.items() if entry.target in _ON_THIS_MACHINE}
-    with started_peers(replace(loaded, estimators=here)) as peers:
+    with started_peers(replace(loaded, estimators=here), Monitor()) as peers:
         outputs = {peer.entry.name: peer.outputs for peer in peers}
     estimators = {}
     for name, entry in loaded.estimators.items():

@@ -107,14 +107,14 @@ class RealtimeLane(Lane):
     def _take(self, news: Reply | PeerLostError | None, received: float) -> None:
         if news is None:
             self.lost, self.ledger.tally.lost = None, False
-            self._note("is back, and starts afresh.")
+            self._note("is back.")
         elif isinstance(news, PeerLostError):
             self._lose(self._owed[0] if self._owed else None, news)
             while self._owed:
                 self.ledger.unanswered(self._owed.popleft(), Status.MISSING, f"it {self.lost}")
         elif self._owed and self._owed[0].frame.sequence <= news.sequence <= self._owed[-1].frame.sequence:
             while (call := self._owed.popleft()).frame.sequence < news.sequence:
-                self.ledger.unanswered(call, Status.SKIPPED, "it was still busy with an earlier frame")
+                self.ledger.unanswered(call, *self.peer.passed_over)
             self.ledger.answered(call, news, received)
         else:
             return  # an answer to nothing that is owed

@@ -18,6 +18,7 @@ from gridloop.core.ticks import to_seconds
 from gridloop.hil.agent.loading import describe_exception
 from gridloop.hil.bench import Bench
 from gridloop.hil.interpreter import ending_gently, responsive
+from gridloop.hil.maps import write_maps
 from gridloop.hil.monitor import Monitor
 from gridloop.hil.targets.peer import Peer, endpoint
 from gridloop.hil.targets.startup import started_peers
@@ -28,6 +29,7 @@ from gridloop.results.recorder import Recorder
 from gridloop.results.run import Run, conclude
 from gridloop.scenarios.loader import Source, load
 from gridloop.scenarios.scenario import Scenario
+from gridloop.scenarios.schema import EXTERNAL
 from gridloop.scenarios.snapshot import code_files, full_table, recordings_in, write_snapshot
 
 _INTERRUPTED = "The run was interrupted."
@@ -49,6 +51,7 @@ def run(
     seed: int | None = None,
     target: str | None = None,
     clock: str | None = None,
+    direct: bool | None = None,
     report: bool = True,
     monitor: Monitor | None = None,
 ) -> Run:
@@ -60,15 +63,16 @@ def run(
     Bad input raises `InputError`, and an estimator that cannot be started raises `RunError`. A run that
     breaks later is returned with the status `aborted`.
     """
+    monitor = monitor or Monitor()
     with threadpool_limits(1), ending_gently(), ExitStack() as holding:
-        loaded = load(scenario, overrides, seed=seed, target=target, clock=clock)
+        loaded = load(scenario, overrides, seed=seed, target=target, clock=clock, direct=direct)
         table = full_table(loaded)
         inputs = [*loaded.document.files, *code_files(loaded).values()]
         if out is not None:
             replaceable_files(Path(out), inputs)
         with ExitStack() as running:
             taps = _open_taps(loaded, running)
-            peers = running.enter_context(started_peers(loaded))
+            peers = running.enter_context(started_peers(loaded, monitor))
             # Only now is the input known to be good, so only now may an earlier run be replaced.
             folder = new_folder(loaded.name) if out is None else Path(out)
             holding.enter_context(locked(folder))
@@ -77,10 +81,11 @@ def run(
                 clear(folder, inputs)
                 manifest.save(folder)
                 write_snapshot(loaded, table, folder)
+                write_maps(loaded, peers, folder)
                 for peer in peers:
                     peer.log.keep_in(folder / "logs" / f"{peer.entry.name}.log")
                 recorder = Recorder(folder, manifest)
-            _play(loaded, peers, taps, recorder, monitor or Monitor(), folder, manifest)
+            _play(loaded, peers, taps, recorder, monitor, folder, manifest)
         with writing(folder, RunError):
             manifest.save(folder)
             result = conclude(folder, manifest, page=report)
@@ -103,6 +108,8 @@ def _play(
     try:
         with closing(recorder), responsive() if scenario.clock == "realtime" else nullcontext():
             monitor.started(folder, manifest)
+            for peer in peers:
+                peer.attach(monitor.noted)
             bench = Bench(scenario, peers, taps, recorder, monitor)
             bench.run()
         recorder.raise_if_failed()
@@ -120,10 +127,14 @@ def _play(
 
 
 def _open_taps(scenario: Scenario, cleanup: ExitStack) -> dict[str, Server]:
-    """The servers that `port` asks for, which show each message as it comes off the link."""
+    """The servers that `port` asks for, which show each message as it comes off the link.
+
+    Where an external device reads the sensor, that port is the device's own.
+    """
     taps = {}
+    taken = {name for entry in scenario.estimators.values() if entry.target == EXTERNAL for name in entry.sensors}
     for name, sensor in scenario.sensors.items():
-        if sensor.options.port is not None:
+        if sensor.options.port is not None and name not in taken:
             with scenario.document.blame():
                 try:
                     taps[name] = scenario.protocol_of(name).serve(LOOPBACK, sensor.options.port)

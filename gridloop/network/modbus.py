@@ -47,14 +47,14 @@ class Modbus(Protocol):
     def layout(self) -> list[dict[str, Any]]:
         values = [(c.name, _FIRST_VALUE + 2 * index, "float32", c.unit) for index, c in enumerate(self.channels)]
         keys = ("name", "address", "type", "unit")
-        return [dict(zip(keys, field, strict=True)) for field in (*_HEADER_FIELDS, *values)]
+        return [{"table": "input", **dict(zip(keys, field, strict=True))} for field in (*_HEADER_FIELDS, *values)]
 
     def serve(self, host: str, port: int = 0, admit: str | None = None) -> "_Outstation":
         nothing_yet = np.full(len(self.channels), np.nan, ">f4").tobytes()
         return _Outstation(_HEADER.pack(0, 0, 0, len(self.channels)) + nothing_yet, host, port, admit)
 
-    def connect(self, host: str, port: int, timeout: float) -> "_Poller":
-        return _Poller(self, RegisterClient(host, port, timeout))
+    def connect(self, host: str, port: int, timeout: float, source: str | None = None) -> "_Poller":
+        return _Poller(self, RegisterClient(host, port, timeout, source))
 
 
 class _Outstation(RegisterServer):

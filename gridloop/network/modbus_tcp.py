@@ -71,6 +71,7 @@ class RegisterServer:
     ) -> None:
         self.image = image
         """Replace it from any thread: each request sees one whole image."""
+        self.contacted = threading.Event()
         self._writable = writable
         self._on_write = on_write
         listener = listen(host, port)
@@ -106,6 +107,7 @@ class RegisterServer:
     async def _access(
         self, function: int, _start: int, address: int, count: int, registers: list[int], written: Any
     ) -> ExcCodes | None:
+        self.contacted.set()
         if function in (1, 2, 5, 15):
             return ExcCodes.ILLEGAL_FUNCTION
         if written:
@@ -117,9 +119,11 @@ class RegisterServer:
 
 
 class RegisterClient:
-    def __init__(self, host: str, port: int, timeout: float) -> None:
+    def __init__(self, host: str, port: int, timeout: float, source: str | None) -> None:
         self._where = f"the Modbus server at {host}:{port}"
-        self._client = ModbusTcpClient(host, port=port, timeout=timeout, retries=0)
+        self._client = ModbusTcpClient(
+            host, port=port, timeout=timeout, retries=0, source_address=(source, 0) if source else None
+        )
         if not self._client.connect() or self._client.socket is None:  # type: ignore[no-untyped-call]
             raise ConnectionError(f"cannot reach {self._where}")
         self._client.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

@@ -1,5 +1,6 @@
 """The contract between a wire protocol, the testbed that serves it and the agent that reads it."""
 
+import threading
 import typing
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -11,6 +12,8 @@ from gridloop.core.signals import Channel
 
 class Server(typing.Protocol):
     port: int
+    contacted: threading.Event
+    """Set whenever a client is heard from."""
 
     def publish(self, payload: bytes) -> None:
         """Make a message available to clients, without blocking."""
@@ -46,5 +49,5 @@ class Protocol(ABC):
         """Listen on a port (0: any free one), for the address `admit` alone if that is given."""
 
     @abstractmethod
-    def connect(self, host: str, port: int, timeout: float) -> Client:
-        """Raises `ConnectionError`, as does the client when the server is gone."""
+    def connect(self, host: str, port: int, timeout: float, source: str | None = None) -> Client:
+        """Connect, from the address `source` if given. Raises `ConnectionError`, as the client later may."""

@@ -166,8 +166,11 @@ def hosts(estimators: Mapping[str, Scores]) -> Digest:
     facts: dict[str, tuple[str, Callable[[Any], str]]] = {
         "model": ("Computer", str),
         "machine": ("Architecture", str),
+        "route": ("Route", str),
+        "gridloop": ("gridloop", str),
         "python": ("Python", str),
         "numpy": ("numpy", str),
+        "scipy": ("scipy", str),
         "cpu_load": ("Agent's CPU load, of one core", lambda load: f"{100 * load:.1f} %"),
         "peak_memory": ("Agent's peak memory", lambda size: f"{size / 1e6:.0f} MB"),
         "temperature": ("Highest temperature", lambda degrees: f"{degrees:.1f} \u00b0C"),

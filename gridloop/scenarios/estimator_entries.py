@@ -10,7 +10,7 @@ from gridloop.core.ticks import instants, to_ticks
 from gridloop.results.manifest import FrameTiming
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.scenario import EstimatorEntry, Part
-from gridloop.scenarios.schema import EstimatorTable, ScenarioFile, Timing
+from gridloop.scenarios.schema import EXTERNAL, DeviceOptions, EstimatorTable, ScenarioFile, Timing
 from gridloop.scenarios.user_code import find_user_code
 
 
@@ -23,8 +23,12 @@ def estimator_entry(
     for sensor in chosen:
         if sensor not in sensors:
             raise OptionError(("sensors",), f"there is no sensor '{sensor}'. {suggest(sensor, sensors)}")
+    target = EXTERNAL if own.kind == EXTERNAL else own.target or file.target
     with within("timing"):
-        timing = _timing(validate(Timing, file.timing | own.timing), max(sensors[s].options.rate for s in chosen))
+        defaults = {"start_timeout": 600.0 if target == EXTERNAL else 60.0}
+        timing = _timing(
+            validate(Timing, defaults | file.timing | own.timing), max(sensors[s].options.rate for s in chosen)
+        )
         if not any(tick >= to_ticks(file.warmup) for tick in instants(timing.rate, to_ticks(file.duration))):
             raise OptionError(("rate",), f"at {timing.rate:g} frames/s, none falls after the warm-up")
     with within("requires"):
@@ -41,12 +45,14 @@ def estimator_entry(
         if files and isinstance(value, str) and (path := document.origin((*key, option)).path(value)) in files:
             options[option] = str(path)
 
-    target = own.target or file.target
+    if target == EXTERNAL:
+        validate(DeviceOptions, options)
+        return EstimatorEntry(name, EXTERNAL, options, chosen, target, timing, [], None)
     code = find_user_code(own.kind, document.origin((*key, "kind")), files)
     if code is None and files:
         raise OptionError(("files",), "only an estimator given as file.py:Class can bring files")
     # A user's file is checked where it runs, since it may import what only that target has.
-    if code is None and target != "external" and not target.startswith("tcp://"):
+    if code is None and not target.startswith("tcp://"):
         validate_arguments(ESTIMATORS.find(own.kind), options)
     return EstimatorEntry(name, code.kind if code else own.kind, options, chosen, target, timing, own.requires, code)
 

@@ -16,7 +16,7 @@ from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.estimator_entries import estimator_entry
 from gridloop.scenarios.files import read_document
 from gridloop.scenarios.scenario import Part, Scenario, build_plant, build_sensor
-from gridloop.scenarios.schema import Bounds, ScenarioFile, Timing
+from gridloop.scenarios.schema import EXTERNAL, Bounds, ScenarioFile, Timing
 from gridloop.sensors.injector import affected_channels
 
 Source = str | Path | Scenario
@@ -29,28 +29,30 @@ def load(
     seed: int | None = None,
     target: str | None = None,
     clock: str | None = None,
+    direct: bool | None = None,
 ) -> Scenario:
     """Read and check a scenario: a file, a bundled name such as `wtg/noise`, or one loaded before.
 
-    `overrides` maps dotted paths to values, as `--set` does. `target` moves every estimator.
+    `overrides` maps dotted paths to values, as `--set` does. `target` moves every estimator,
+    except that `external` adds a device beside them.
     Raises `InputError`, which names the file and the key.
     """
-    if isinstance(source, Scenario) and not overrides and (seed, target, clock) == (None, None, None):
+    if isinstance(source, Scenario) and not overrides and all(value is None for value in (seed, target, clock, direct)):
         return source
     document = source.document if isinstance(source, Scenario) else read_document(source)
     document = document.overridden(overrides or {})
-    for key, value in (("seed", seed), ("clock", clock), ("target", target)):
+    for key, value in (("seed", seed), ("clock", clock), ("direct", direct), ("target", target)):
         if value is not None:
             document = document.overridden({key: value}, f"--{key}")
-    if target is not None and isinstance(estimators := document.table.get("estimators"), dict):
-        moved = [name for name, table in estimators.items() if isinstance(table, dict)]
+    if target not in (None, EXTERNAL) and isinstance(estimators := document.table.get("estimators"), dict):
+        moved = [name for name, table in estimators.items() if isinstance(table, dict) and "kind" in table]
         document = document.overridden({"estimators": {name: {"target": target} for name in moved}}, "--target")
     return resolve(document)
 
 
 def resolve(document: Document) -> Scenario:
     with document.blame():
-        file = validate(ScenarioFile, _with_full_paths(document.table, (), document))
+        file = _with_device(validate(ScenarioFile, _with_full_paths(document.table, (), document)))
         with within("plant"):
             plant_part = _part(PLANTS, file.plant)
         plant = build_plant(plant_part, file.duration, file.seed, lambda time, text: None)
@@ -78,6 +80,7 @@ def resolve(document: Document) -> Scenario:
             warmup=file.warmup,
             seed=file.seed,
             clock=file.clock,
+            direct=file.direct,
             plant=plant_part,
             model=Part(plant.model_kind, model, parameters),
             events=_events(file.events, plant),
@@ -94,6 +97,16 @@ def resolve(document: Document) -> Scenario:
         for name in sensors:
             scenario.protocol_of(name)
         return scenario
+
+
+def _with_device(file: ScenarioFile) -> ScenarioFile:
+    """A device cannot run the scenario's estimators. As the target, it joins them, and they stay on this machine."""
+    if file.target != EXTERNAL:
+        return file
+    estimators = dict(file.estimators)
+    if not any(EXTERNAL in (table.get("kind"), table.get("target")) for table in estimators.values()):
+        estimators[EXTERNAL] = {"kind": EXTERNAL} | estimators.get(EXTERNAL, {})
+    return file.model_copy(update={"target": "local", "estimators": estimators})
 
 
 def _warnings(document: Document, sensors: Mapping[str, Part], links: Mapping[str, Part]) -> Iterator[str]:
@@ -129,7 +142,7 @@ def _named(section: str, tables: Mapping[str, Table]) -> Iterator[tuple[str, Tab
     for name, table in tables.items():
         if not re.fullmatch(r"\w[\w-]{0,63}", name):
             raise OptionError((section, name), "a name may have up to 64 letters, digits, '_' and '-'")
-        if "kind" not in table:
+        if "kind" not in table and table.get("target") != EXTERNAL:
             others = [other for other in tables if "kind" in tables[other]]
             hint = f" Or is the name misspelt? {suggest(name, others)}" if others else ""
             raise OptionError((section, name), f"a new table needs a `kind`.{hint}")

@@ -53,6 +53,7 @@ class Scenario:
     warmup: float
     seed: int
     clock: ClockName
+    direct: bool | None = field(repr=False)
     plant: Part = field(repr=False)
     model: Part = field(repr=False)
     events: Sequence[Event] = field(repr=False)

@@ -1,14 +1,19 @@
 """The keys of a scenario file. Tables that have a `kind` are checked by the class of that kind."""
 
+import ipaddress
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import ConfigDict, Field, model_validator
 
 from gridloop.core.errors import OptionError
 from gridloop.core.options import Names, Options, PositiveSeconds, Rate, Seconds
+from gridloop.core.sockets import LOOPBACK
 
+Port = Annotated[int, Field(ge=0, le=65535)]
 Table = dict[str, Any]
 ClockName = Literal["lockstep", "realtime"]
+EXTERNAL = "external"
+"""The kind and the target of a device that runs no agent."""
 
 
 class Timing(Options):
@@ -28,8 +33,8 @@ class Timing(Options):
     """How many frames may wait under `overrun = "queue"`. Beyond that, the oldest is skipped."""
     timeout: Annotated[float, Field(gt=0, le=1e6)] = 10.0
     """An estimator that gives no answer for this many seconds of wall time has hung."""
-    start_timeout: Annotated[float, Field(gt=0, le=1e6)] = 60.0
-    """How long it may take to get ready."""
+    start_timeout: Annotated[float, Field(gt=0, le=1e6)] | None = None
+    """How long it may take to get ready: 60 s, or 600 s for an external device."""
 
 
 class EstimatorTable(Options):
@@ -37,7 +42,7 @@ class EstimatorTable(Options):
 
     model_config = ConfigDict(extra="allow")
 
-    kind: str
+    kind: str = EXTERNAL
     sensors: Annotated[Names, Field(min_length=1)] | None = None
     target: str | None = None
     files: Names = []
@@ -46,6 +51,37 @@ class EstimatorTable(Options):
     """Packages that its target must have."""
     timing: Table = {}
     """Overrides keys of the scenario's `[timing]`."""
+
+
+class DeviceOptions(Options):
+    """The options of an external device."""
+
+    outputs: Annotated[Names, Field(min_length=1)] | None = None
+    """The signals that it returns. By default, the model's outputs."""
+    host: str = LOOPBACK
+    """This machine's address, on which the servers listen."""
+    admit: str | None = None
+    """The device's IP address. Beyond loopback, no other is served."""
+    port: Port = 0
+    """For answers over Modbus. By default a free one."""
+    json_port: Port = 0
+
+    @model_validator(mode="after")
+    def _is_sound(self) -> Self:
+        if self.outputs and len({*self.outputs, "time"}) <= len(self.outputs):
+            raise OptionError(("outputs",), "each signal may be named once, and none is called 'time'")
+        if self.admit is None and not self.host.startswith(("127.", "localhost", "::1")):
+            raise OptionError(("admit",), "give the device's IP address, since Modbus has no other protection")
+        if self.admit is not None and not _is_ip_address(self.admit):
+            raise OptionError(("admit",), f"'{self.admit}' is not an IP address")
+        return self
+
+
+def _is_ip_address(text: str) -> bool:
+    try:
+        return str(ipaddress.ip_address(text)) == text
+    except ValueError:
+        return False
 
 
 class Bounds(Options):
@@ -71,6 +107,8 @@ class ScenarioFile(Options):
     clock: ClockName = "lockstep"
     target: str = "local"
     """Where estimators run, unless they name a target of their own."""
+    direct: bool | None = None
+    """Whether traffic to boards bypasses the SSH tunnel. By default, as each board was added."""
     plant: Table
     model: Table = {}
     events: list[Table] = []

@@ -19,7 +19,10 @@ def full_table(scenario: Scenario) -> Table:
     beliefs = set(scenario.document.table.get("model", {}))
     table = {
         "format": FORMAT,
-        **{key: getattr(scenario, key) for key in ("name", "description", "duration", "warmup", "seed", "clock")},
+        **{
+            key: getattr(scenario, key)
+            for key in ("name", "description", "duration", "warmup", "seed", "clock", "direct")
+        },
         "plant": scenario.plant.table(),
         "model": scenario.model.options.model_dump(mode="json", include=beliefs),
         "events": [event.model_dump(mode="json", exclude_none=True) for event in scenario.events],
@@ -31,7 +34,7 @@ def full_table(scenario: Scenario) -> Table:
     }
     for recording in recordings_in(table["plant"]):
         recording["sha256"] = file_hash(Path(recording["file"]))
-    return {key: value for key, value in table.items() if value not in ({}, [], "")}
+    return {key: value for key, value in table.items() if value not in ({}, [], "", None)}
 
 
 def recordings_in(value: Any) -> Iterator[Table]:

@@ -11,7 +11,7 @@ from gridloop.hil.agent.lifeline import read_first_line, watch_standard_input
 
 def main() -> None:
     call = json.loads(read_first_line() or sys.exit(1))
-    watch_standard_input(call.get("patience"), call.get("scratch"))
+    watch_standard_input(call.get("patience"), scratch=sys.argv[1] if len(sys.argv) > 1 else None)
     faulthandler.enable()
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ[variable] = "1"
@@ -22,7 +22,11 @@ def main() -> None:
 
     sys.setswitchinterval(0.0005)  # a busy estimator must not keep the poller waiting
     try:
-        connection = Connection(socket.create_connection((call["host"], call["port"]), timeout=10.0))
+        connection = Connection(
+            socket.create_connection(
+                (call["host"], call["port"]), 10.0, (call["source"], 0) if call.get("source") else None
+            )
+        )
         introduce(connection, call["token"], timeout=300.0)
     except OSError as error:
         sys.exit(f"cannot call the testbed back at {call['host']}:{call['port']}: {error}")

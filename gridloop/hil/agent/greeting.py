@@ -22,8 +22,8 @@ def introduce(connection: Connection, token: str, timeout: float = 2 * PATIENCE)
         raise RefusedError(str(answer.get("problem")))
 
 
-def admit(connection: Connection, token: str, obstacle: str | None = None) -> None:
-    """Welcome a caller, or tell it why not and raise. `obstacle` turns away even a rightful one."""
+def admit(connection: Connection, token: str) -> None:
+    """Welcome a caller, or tell it why not and raise."""
     try:
         hello = connection.receive(PATIENCE, LARGEST_GREETING)
         if hello is None or hello["type"] != "hello":
@@ -34,8 +34,6 @@ def admit(connection: Connection, token: str, obstacle: str | None = None) -> No
             raise RefusedError(
                 f"it is gridloop {__version__} (protocol {PROTOCOL}): install the same version on both sides"
             )
-        if obstacle:
-            raise RefusedError(obstacle)
     except (ProtocolError, RefusedError) as error:
         with suppress(OSError):
             connection.send({"type": "refused", "problem": str(error)}, timeout=0)

@@ -11,6 +11,9 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
+
+from gridloop import __version__
 
 _THROTTLED_NOW = 0b1110  # of a Raspberry Pi's flags: frequency capped, throttled, soft temperature limit
 
@@ -18,7 +21,14 @@ _THROTTLED_NOW = 0b1110  # of a Raspberry Pi's flags: frequency capped, throttle
 def describe_host(root: Path = Path("/")) -> dict[str, Any]:
     processor = re.search(r"^model name\s*:\s*(.+)", _read(root / "proc/cpuinfo"), re.MULTILINE)
     model = _read(root / "proc/device-tree/model") or (processor[1] if processor else platform.processor())
-    return {"model": model, "machine": platform.machine(), "python": platform.python_version(), "numpy": np.__version__}
+    return {
+        "model": model,
+        "machine": platform.machine(),
+        "python": platform.python_version(),
+        "numpy": np.__version__,
+        "scipy": scipy.__version__,
+        "gridloop": __version__,
+    }
 
 
 class UsageMeter:

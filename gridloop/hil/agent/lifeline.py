@@ -9,6 +9,7 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from pathlib import Path
 
 
 def read_first_line() -> bytes:
@@ -32,7 +33,7 @@ def watch_standard_input(patience: float | None, scratch: str | None) -> None:
     with suppress(OSError):
         os.setpgid(0, 0)
     faulthandler.register(signal.SIGUSR1)
-    agent = os.getpid()
+    agent, parent = os.getpid(), os.getppid()
     if os.fork() != 0:
         os.close(lifeline)
         return
@@ -40,24 +41,31 @@ def watch_standard_input(patience: float | None, scratch: str | None) -> None:
         for output in (1, 2):
             os.dup2(0, output)
         signal.signal(signal.SIGHUP, signal.SIG_IGN)
-        _wait_for_an_end(lifeline, patience, agent)
+        fell_silent = _wait_for_an_end(lifeline, patience, agent)
         if os.getppid() == agent:
             os.kill(agent, signal.SIGUSR1)  # the log then shows where it was
             time.sleep(0.1)
             os.kill(agent, signal.SIGKILL)
+        # With its link cut, sshd would keep this connection's process and ports for a quarter of an hour.
+        if fell_silent and Path(f"/proc/{parent}/comm").read_text().startswith("sshd"):
+            os.kill(parent, signal.SIGTERM)
     finally:
         if scratch:
             shutil.rmtree(scratch, ignore_errors=True)
         os.killpg(0, signal.SIGKILL)
 
 
-def _wait_for_an_end(lifeline: int, patience: float | None, agent: int) -> None:
+def _wait_for_an_end(lifeline: int, patience: float | None, agent: int) -> bool:
+    """Returns whether the lifeline fell silent. It is watched even when the agent is gone, if it may do that."""
     heard = time.monotonic()
-    while os.getppid() == agent and (patience is None or time.monotonic() - heard < patience):
+    while patience is None or time.monotonic() - heard < patience:
         if select.select([lifeline], [], [], 0.2)[0]:
-            if not os.read(lifeline, 4096):
-                return
+            if not os.read(lifeline, 4096) or os.getppid() != agent:
+                return False
             heard = time.monotonic()
+        elif patience is None and os.getppid() != agent:
+            return False
+    return True
 
 
 def _exit_at_end_of(lifeline: int) -> None:

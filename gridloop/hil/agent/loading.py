@@ -22,7 +22,7 @@ Finder = Callable[[str], type]
 def find_class(kind: str) -> type:
     """An installed kind, or a class in a file. Only for an agent whose own user started the run."""
     file, _, name = kind.rpartition(":")
-    found: type = _from_file(Path(file), name) if file.endswith(".py") else ESTIMATORS.find(kind)
+    found: type = _from_file(Path(file).resolve(), name) if file.endswith(".py") else ESTIMATORS.find(kind)
     return found
 
 

@@ -1,6 +1,7 @@
 """One run, on the agent: set up, then poll the sensors and step the estimator for each frame that is called."""
 
 import threading
+import time
 import traceback
 from collections import Counter, deque
 from collections.abc import Callable, Iterator
@@ -20,20 +21,27 @@ from gridloop.models.base import Model, rebuild_model
 from gridloop.network.protocol import Client, Protocol
 
 Connector = Callable[[Protocol, Message], Client]
+Guard = Callable[[float | None], None]
+"""Told how long the estimator may now take, and None when it is done."""
 
 _SETUP_PATIENCE = 300.0  # the testbed may first be starting other boards
 
 
 def _over_socket(protocol: Protocol, sensor: Message) -> Client:
-    return protocol.connect(sensor["host"], sensor["port"], sensor["timeout"])
+    return protocol.connect(sensor["host"], sensor["port"], sensor["timeout"], sensor["source"])
 
 
-def serve(connection: Connection, find: Finder = find_class, connect: Connector = _over_socket) -> None:
+def serve(
+    connection: Connection,
+    find: Finder = find_class,
+    connect: Connector = _over_socket,
+    guard: Guard = lambda seconds: None,
+) -> None:
     """Serve one run on a connection that has been greeted. It returns when either side is done."""
     with ExitStack() as cleanup:
         cleanup.callback(connection.close)
         try:
-            _serve(connection, find, connect, cleanup)
+            _serve(connection, find, connect, guard, cleanup)
             return
         except OptionError as error:
             log = "".join(traceback.format_exception(error.__cause__)) if error.__cause__ else ""
@@ -50,14 +58,16 @@ def serve(connection: Connection, find: Finder = find_class, connect: Connector 
             connection.send(last_word, timeout=1.0)
 
 
-def _serve(connection: Connection, find: Finder, connect: Connector, cleanup: ExitStack) -> None:
+def _serve(connection: Connection, find: Finder, connect: Connector, guard: Guard, cleanup: ExitStack) -> None:
     setup = connection.receive(_SETUP_PATIENCE)
     if setup is None or setup["type"] != "setup":
         raise ConnectionError("no setup came")
     model = rebuild_model(setup["model"])
     # The thread count changes the last digits. It is set again for a BLAS that the estimator imports.
     threadpool_limits(1)
+    guard(setup["start_timeout"])
     stepper = Stepper(build_estimator(setup["estimator"], model, find), model)
+    guard(None)
     threadpool_limits(1)
 
     clients = []
@@ -72,13 +82,18 @@ def _serve(connection: Connection, find: Finder, connect: Connector, cleanup: Ex
     cleanup.callback(meter.stop)
     connection.send({"type": "ready", "outputs": stepper.outputs, "host": describe_host()})
     for frame in frames:
+        guard(setup["timeout"])
         connection.send(*stepper.answer(frame), timeout=setup["timeout"])
+        guard(None)
     connection.send({"type": "finished", "usage": meter.stop()})
 
 
 def _called_frames(connection: Connection, clients: list[Client], model: Model, hold: int) -> Iterator[Frame]:
     aligner = Aligner(list(Counter(channel.sensor for channel in model.channels).values()), hold)
-    while (call := connection.receive(None)) and call["type"] == "frame":
+    while (call := connection.receive(None)) and call["type"] != "finish":
+        if call["type"] == "ping":
+            connection.send({"type": "pong", "time": time.time()})
+            continue
         for sensor, (client, published) in enumerate(zip(clients, call["published"], strict=True)):
             aligner.add(sensor, client.collect(published))
         yield aligner.frame(call["sequence"], call["tick"])

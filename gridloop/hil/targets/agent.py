@@ -1,11 +1,11 @@
 """The testbed's end of the conversation with an agent, wherever that runs."""
 
+import time
 from abc import abstractmethod
 from contextlib import suppress
 from typing import Any
 
 from gridloop.core.errors import OptionError
-from gridloop.core.estimates import Status
 from gridloop.core.ticks import to_ticks
 from gridloop.hil.agent.control import Connection, Message, ProtocolError
 from gridloop.hil.targets.peer import Peer, PeerLostError, Reply
@@ -19,6 +19,8 @@ class AgentPeer(Peer):
     def __init__(self, scenario: Scenario, entry: EstimatorEntry) -> None:
         super().__init__(scenario, entry)
         self._connection: Connection | None = None
+        self._source: str | None = None
+        """The address from which the agent must connect, where only one is admitted."""
         self._published = [0] * len(entry.sensors)
         self._channels = {channel.name for channel in scenario.channels_of(*entry.sensors)}
 
@@ -61,23 +63,21 @@ class AgentPeer(Peer):
         if (message := self._receive(timeout)) is None:
             return None
         try:
-            numbers, count = message["numbers"], len(self.outputs)
-            suspects = list(message.get("suspects", ()))
-            if len(numbers) not in (0, count, 2 * count) or not self._channels.issuperset(suspects):
-                raise ValueError
-            return Reply(
-                sequence=int(message["sequence"]),
-                status=Status(message["status"]),
-                values=numbers[:count] if len(numbers) else None,
-                sigma=numbers[count:] if len(numbers) > count else None,
-                message=str(message.get("message", "")),
-                alarm=bool(message.get("alarm")),
-                suspects=suspects,
-                diagnostics={key: float(value) for key, value in message.get("diagnostics", {}).items()},
-                compute=float(message["compute"]),
-            )
+            reply = Reply.of(message, message["numbers"], len(self.outputs))
+            if not self._channels.issuperset(reply.suspects):
+                raise ValueError(reply.suspects)
+            return reply
         except (KeyError, TypeError, ValueError, AttributeError):
             raise PeerLostError("sent a malformed message") from None
+
+    def ping(self) -> tuple[float, float]:
+        """How far the agent's clock is ahead of ours, and the round trip that showed it."""
+        date, began = time.time(), time.perf_counter()
+        self._send({"type": "ping"}, _FAREWELL)
+        if (pong := self._receive(self.entry.timing.timeout)) is None:
+            raise PeerLostError("stopped answering")
+        trip = time.perf_counter() - began
+        return pong["time"] - date - trip / 2, trip
 
     def finish(self) -> None:
         with suppress(PeerLostError):
@@ -105,6 +105,7 @@ class AgentPeer(Peer):
                     "protocol": scenario.sensors[name].cls.protocol,
                     "host": host,
                     "port": port,
+                    "source": self._source,
                     "timeout": timing.timeout,
                 }
                 for name, (host, port) in zip(self.entry.sensors, addresses, strict=True)
@@ -112,6 +113,7 @@ class AgentPeer(Peer):
             "hold": to_ticks(timing.hold),
             "backlog": backlog if scenario.clock == "realtime" else 0,
             "timeout": timing.timeout,
+            "start_timeout": timing.start_timeout,
         }
 
     def _send(self, message: Message, timeout: float) -> None:

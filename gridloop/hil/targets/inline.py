@@ -21,6 +21,7 @@ class _Mailbox:
         self._protocol = protocol
         self._payloads: deque[bytes] = deque()
         self._open = True
+        self.contacted = threading.Event()
 
     def publish(self, payload: bytes) -> None:
         if self._open:

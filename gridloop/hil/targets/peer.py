@@ -3,7 +3,7 @@
 import threading
 import time
 from abc import ABC, abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -33,6 +33,24 @@ class Reply:
     suspects: Sequence[str] = ()
     diagnostics: Mapping[str, float] = field(default_factory=dict)
     compute: float = float("nan")
+
+    @classmethod
+    def of(cls, message: Mapping[str, Any], numbers: Floats | None, outputs: int) -> "Reply":
+        """From an estimate message. A malformed one raises a built-in error."""
+        count = 0 if numbers is None else len(numbers)
+        if count not in (0, outputs, 2 * outputs):
+            raise ValueError(f"{count} numbers for {outputs} outputs")
+        return cls(
+            sequence=int(message["sequence"]),
+            status=Status(message["status"]),
+            values=numbers[:outputs] if numbers is not None and count else None,
+            sigma=numbers[outputs:] if numbers is not None and count > outputs else None,
+            message=str(message.get("message", "")),
+            alarm=bool(message.get("alarm")),
+            suspects=list(message.get("suspects", ())),
+            diagnostics={key: float(value) for key, value in message.get("diagnostics", {}).items()},
+            compute=float(message["compute"]),
+        )
 
 
 class Log:
@@ -78,6 +96,10 @@ class Peer(ABC):
 
     can_return = False
     """After it was lost in a real-time run, `stop` and `start` may bring it back."""
+    passed_over = (Status.SKIPPED, "it was still busy with an earlier frame")
+    """What becomes of a frame when the answer to a later one comes first."""
+    computer: str | None = None
+    """Names the remote machine, on which runs take turns."""
 
     def __init__(self, scenario: Scenario, entry: EstimatorEntry) -> None:
         self.scenario = scenario
@@ -108,6 +130,16 @@ class Peer(ABC):
     @abstractmethod
     def stop(self) -> None:
         """End the estimator, whatever it is doing. This may be called again."""
+
+    def prepare(self, say: Callable[[str], None]) -> None:  # noqa: B027
+        """Whatever must be done once before `start`, with the user's terminal at hand."""
+
+    def attach(self, say: Callable[[str], None]) -> None:  # noqa: B027
+        """Wait for whatever can come only after the endpoints have been shown."""
+
+    def registers(self) -> list[dict[str, Any]]:
+        """Its own rows for the run's register map."""
+        return []
 
     def publish(self, sensor: int, payload: bytes) -> None:
         self._servers[sensor].publish(payload)

@@ -46,10 +46,10 @@ class ProcessPeer(AgentPeer):
         """Tell the agent where to call, and wait until it does."""
         token, limit = secrets.token_hex(16), self.entry.timing.start_timeout
         self._tell(json.dumps({"host": address[0], "port": address[1], "token": token, **more}).encode() + b"\n")
+        self._called()
         for wait in self._patiently(limit):
             listener.settimeout(wait)
-            if self._process is None or self._process.poll() is not None:
-                raise PeerLostError(self._cause_of_silence())
+            self._raise_if_ended()
             with suppress(TimeoutError):
                 connection = Connection(listener.accept()[0])
                 try:
@@ -61,11 +61,24 @@ class ProcessPeer(AgentPeer):
                 return
         raise PeerLostError(f"did not start within {limit:g} s (timing.start_timeout)")
 
+    def _called(self) -> None:
+        """The agent has been told all, and its standard input is now only its lifeline."""
+
+    def _printed(self, data: bytes) -> None:
+        self.log.write(data)
+
+    def _raise_if_ended(self) -> None:
+        if self._process is None or self._process.poll() is not None:
+            raise PeerLostError(self._cause_of_silence())
+
     def _tell(self, data: bytes) -> bool:
         process = self._process
         with suppress(OSError, ValueError):
             if process is not None and process.stdin is not None:
-                return bool(process.stdin.write(data))
+                rest = memoryview(data)
+                while rest:
+                    rest = rest[process.stdin.write(rest) :]
+                return True
         return False
 
     def _exit_status(self) -> int | None:
@@ -109,7 +122,7 @@ class ProcessPeer(AgentPeer):
         assert process.stdout is not None
         with process.stdout as output:
             while data := output.read(1 << 16):
-                self.log.write(data)
+                self._printed(data)
 
 
 class LocalPeer(ProcessPeer):

@@ -5,16 +5,21 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack, contextmanager
 
 from gridloop.core.errors import OptionError, RunError, suggest
+from gridloop.hil.boards.turns import taking_turns
+from gridloop.hil.monitor import Monitor
 from gridloop.hil.targets.choose import peer_for
 from gridloop.hil.targets.peer import Peer, PeerLostError
 from gridloop.scenarios.scenario import Scenario
 
 
 @contextmanager
-def started_peers(scenario: Scenario) -> Iterator[list[Peer]]:
+def started_peers(scenario: Scenario, monitor: Monitor) -> Iterator[list[Peer]]:
     with ExitStack() as cleanup:
         with scenario.document.blame():
             peers = [peer_for(scenario, entry) for entry in scenario.estimators.values()]
+            cleanup.enter_context(taking_turns((peer.computer for peer in peers if peer.computer), monitor.noted))
+            for peer in peers:
+                peer.prepare(monitor.noted)
             # Inline estimators share this process's imports, so they start in turn.
             inline, apart = ThreadPoolExecutor(1), ThreadPoolExecutor(len(peers) or 1)
             # Last to first: end every start that is under way, wait for it, then close what it opened.

@@ -1,0 +1,80 @@
+"""Holds an estimate to its contract, and turns it into a message."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from gridloop.core.arrays import Floats
+from gridloop.core.errors import suggest
+from gridloop.core.estimates import Estimate, Status
+from gridloop.hil.agent.control import Message
+
+_OWN_STATUSES = (Status.OK, Status.UNOBSERVABLE, Status.NOT_CONVERGED)
+
+
+class _InvalidError(Exception):
+    """The answer breaks the contract."""
+
+
+class AnswerChecker:
+    def __init__(self, outputs: Sequence[str], channels: Sequence[str]) -> None:
+        self._count = len(outputs)
+        self._channels = channels
+        self._known_channels = set(channels)
+
+    def check(self, estimate: Any) -> tuple[Message, Floats | None]:
+        """The message's fields, and its numbers: the values, then their sigmas if there are any."""
+        try:
+            return self._checked(estimate)
+        except _InvalidError as error:
+            return {"status": Status.INVALID, "message": str(error)}, None
+
+    def _checked(self, estimate: Any) -> tuple[Message, Floats | None]:
+        if not isinstance(estimate, Estimate):
+            raise _InvalidError(f"step() returned {type(estimate).__name__}, not an Estimate")
+        if not isinstance(estimate.status, str) or estimate.status not in _OWN_STATUSES:
+            raise _InvalidError(f"the status should be one of {', '.join(_OWN_STATUSES)}, not {estimate.status!r}")
+        try:
+            suspects = self._names(estimate.suspects)
+            fields = {
+                "status": estimate.status,
+                "message": str(estimate.message)[:500],
+                "suspects": suspects,
+                "alarm": bool(estimate.alarm or suspects),
+                "diagnostics": {str(key): float(value) for key, value in (estimate.diagnostics or {}).items()},
+            }
+        except (TypeError, ValueError, AttributeError, OverflowError) as error:
+            raise _InvalidError(f"suspects should be a list, and diagnostics a dict of numbers: {error}") from None
+        if estimate.status != Status.OK:
+            return fields, None
+        values = self._array("values", estimate.values)
+        if estimate.sigma is None:
+            return fields, values
+        one_for_all = isinstance(estimate.sigma, int | float)
+        sigma = self._array("sigma", [estimate.sigma] * len(values) if one_for_all else estimate.sigma)
+        if (sigma < 0).any():
+            raise _InvalidError("a sigma is negative")
+        return fields, np.concatenate([values, sigma])
+
+    def _array(self, what: str, given: Any) -> Floats:
+        try:
+            array = np.asarray(given)
+        except (TypeError, ValueError, RuntimeError):
+            array = np.asarray(None)
+        if array.dtype.kind not in "fiub":
+            raise _InvalidError(f"the {what} should be real numbers, not {repr(given)[:60]}")
+        if np.atleast_1d(array).shape != (self._count,):
+            raise _InvalidError(f"the {what} have the shape {array.shape}, but there are {self._count} outputs")
+        return np.atleast_1d(np.ma.filled(given, np.nan) if np.ma.isMaskedArray(given) else array).astype(float)
+
+    def _names(self, suspects: Any) -> list[str]:
+        names = []
+        given: Any = [suspects] if isinstance(suspects, str) else () if suspects is None else suspects
+        for suspect in given:
+            is_index = isinstance(suspect, int | np.integer) and not isinstance(suspect, bool)
+            name = self._channels[suspect] if is_index and 0 <= suspect < len(self._channels) else str(suspect)
+            if name not in self._known_channels:
+                raise _InvalidError(f"the suspect '{name}' is no channel. {suggest(name, self._channels)}")
+            names.append(name)
+        return list(dict.fromkeys(names))

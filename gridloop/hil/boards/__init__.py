@@ -1,0 +1,1 @@
+"""Linux boards reached over SSH: remembering, preparing and checking them."""

@@ -1,0 +1,211 @@
+import json
+import os
+import pty
+import select
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gridloop
+from tests.acceptance.lab import Lab, sh
+from tests.support import GRIDLOOP, ONLY_RAW, as_flags, cli, estimator_file, eventually, listening_agent, tool, write
+
+pytestmark = pytest.mark.acceptance
+ROUTES = pytest.mark.parametrize("direct", [False, True], ids=["tunnel", "direct"])
+
+
+@pytest.fixture(scope="module")
+def shared_lab():
+    with Lab() as lab:
+        yield lab
+
+
+@pytest.fixture
+def lab(shared_lab):
+    """With the board added as `pi`. The test must leave nothing running there, and no files of its run."""
+    added = shared_lab.add("pi")
+    assert added.returncode == 0, added.stderr
+    yield shared_lab
+    shared_lab.link("up")
+    eventually(lambda: not shared_lab.processes() and not list(shared_lab.scratch.iterdir()))
+
+
+class At(gridloop.Monitor):
+    """Does things at given times of the run."""
+
+    def __init__(self, *actions):
+        self.actions = list(actions)
+
+    def started(self, folder, manifest):
+        self.endpoints = manifest.endpoints
+
+    def progressed(self, time, tallies):
+        if self.actions and time >= self.actions[0][0]:
+            self.actions.pop(0)[1]()
+
+
+def test_add_repeats_cheaply_and_check_measures(lab):
+    again = lab.add("pi")
+    assert (again.returncode, again.stderr) == (0, "")
+    assert lab.address in cli("board", "list").stdout
+    for flag in ("--tunnel", "--direct"):
+        found = json.loads(cli("board", "check", "pi", flag, "--json").stdout)
+        assert abs(found["clock_offset"]) <= found["round_trip"]["max"] and found["frame_rate"] >= 1
+        assert found["host"]["route"] == flag[2:] and found["host"]["gridloop"] == gridloop.__version__
+    assert "Highest frame rate" in cli("board", "check", "pi").stdout
+
+
+@ROUTES
+@pytest.mark.parametrize("clock", ["lockstep", "realtime"])
+def test_a_users_estimator_runs_as_it_does_here(lab, quick, clock, direct):
+    write("my code/a table.txt", "2.5")
+    step = "frame.values[:] *= self.gain\nif frame.sequence == 7: 1 / 0"
+    setup = "self.gain = float(open(table).read()); print('user', os.getuid())"
+    overrides = estimator_file(step, setup, "table: str", path="my code/it's $mine.py")
+    overrides |= {"estimators.mine.files": "my code/a table.txt", "estimators.mine.table": "my code/a table.txt"}
+    overrides |= {"estimators.paper.enabled": True, "duration": 3, "warmup": 0, "sensors.scada.rate": 4}
+    there, here = quick(overrides, target="pi", clock=clock, direct=direct), quick(overrides)
+    for name in ("mine", "paper"):
+        assert np.allclose(there.estimates(name), here.estimates(name), rtol=0, atol=1e-9, equal_nan=True)
+    log = (there.path / "logs/mine.log").read_text()
+    assert "user 4242" in log and "ZeroDivisionError" in log
+    assert there.figure("mine.host.peak_memory") > 1e7 and there.figure("mine.host.cpu_load") > 0
+
+
+def test_requires_and_plugins_are_brought_to_the_board(lab, quick, tmp_path, monkeypatch):
+    write("site/ours-1.dist-info/METADATA", "Metadata-Version: 2.1\nName: ours\nVersion: 1\n")
+    write("site/ours-1.dist-info/entry_points.txt", "[gridloop.estimators]\nours = ours.mine:Mine\n")
+    write("site/ours/__init__.py", "")
+    estimator_file("", setup="import jinja2", path="site/ours/mine.py")
+    monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path / "site")])
+    overrides = ONLY_RAW | {"estimators.raw": {"kind": "ours", "requires": "jinja2>=3.1.3"}}
+    assert quick(overrides, target="pi").figure("raw.coverage") == 1
+
+
+def test_two_boards_take_part_in_one_run(lab, open_page):
+    assert lab.add("lan", "--direct").returncode == 0
+    overrides = {"estimators.paper.target": "pi", "estimators.improved.target": "lan", "duration": 10}
+    page = open_page(gridloop.run("wtg/noise", overrides).report_path)
+    assert "Route\ttunnel\tdirect" in page.inner_text("main")
+
+
+def test_an_altered_agent_is_replaced(lab, quick):
+    (source,) = lab.home.glob(".local/share/gridloop/agents/*/gridloop/estimators/passthrough.py")
+    source.write_text(source.read_text().replace("Estimate(frame.values", "Estimate(0 * frame.values"))
+    run = quick(ONLY_RAW, target="pi")
+    assert np.array_equal(run.estimates("raw"), run.measurements)
+
+
+@ROUTES
+def test_only_the_board_can_read_the_sensors(lab, quick, direct):
+    def answers(source):
+        request = "s.send(bytes.fromhex('000100000006010400000002')); assert s.recv(99)"
+        code = f"import socket; s = socket.create_connection(('{lab.testbed}', {watch.endpoints[0]['port']}), 5, ('{source}', 0)); "
+        return subprocess.run(lab.inside(sys.executable, "-c", code + request), capture_output=True).returncode == 0
+
+    seen = []
+    watch = At((0, lambda: seen.extend([answers(lab.board), answers(lab.neighbour)])))
+    quick(ONLY_RAW, target="pi", direct=direct, monitor=watch)
+    assert seen == [direct, False]
+
+
+@pytest.mark.parametrize(
+    ("flags", "options", "remedy"),
+    [
+        ([], {"identity": "wrong_key"}, "ssh-copy-id -p 2222 pi@"),
+        (["--ssh-option", "StrictHostKeyChecking=no"], {"known_hosts": "changed_hosts"}, "ssh-keygen"),
+        (["--ssh-option", "StrictHostKeyChecking=no"], {"known_hosts": "no_hosts"}, "on a terminal"),
+        (["--python", "python-that-is-not-there"], {}, "sudo apt install python3"),
+        (["--python", "pypy3"], {}, "has Python 3.9, and 3.11 or newer is needed"),
+    ],
+)
+def test_a_failure_is_one_sentence_with_its_remedy(lab, flags, options, remedy):
+    if "pypy3" in flags and "Python 3.9" not in sh(tool("pypy3"), "-V"):
+        pytest.skip("this system's pypy3 is not an old Python")
+    began = time.monotonic()
+    result = lab.add("other", *flags, **options, stdin=subprocess.DEVNULL)
+    assert time.monotonic() - began < 15
+    assert result.returncode == 3 and remedy in result.stderr and result.stderr.count("\n") == 1
+    assert list(gridloop.list_boards()) == ["pi"]
+
+
+def test_on_a_terminal_ssh_asks_about_a_new_host_key(lab):
+    access = ["--identity", lab.folder / "key", "--ssh-option", f"UserKnownHostsFile={Path('new_hosts').resolve()}"]
+    terminal, child_end = pty.openpty()
+    command = [*GRIDLOOP, "board", "add", "new", lab.address, *access]
+    with subprocess.Popen(command, preexec_fn=lambda: os.login_tty(child_end)) as child:
+        shown = b""
+        while b"(yes/no" not in shown:
+            assert select.select([terminal], [], [], 30)[0], shown
+            shown += os.read(terminal, 4096)
+        os.write(terminal, b"yes\n")
+        assert child.wait(60) == 0
+    assert "ssh-ed25519" in Path("new_hosts").read_text()
+
+
+@ROUTES
+@pytest.mark.parametrize("mishap", ["killed", "cut"])
+def test_a_mishap_in_lockstep_keeps_the_earlier_data(lab, quick, mishap, direct):
+    act = lab.kill if mishap == "killed" else lambda: lab.link("down")
+    overrides = estimator_file("time.sleep(0.02)") | {"duration": 100, "timing.timeout": 2}
+    run = quick(overrides, target="pi", direct=direct, monitor=At((20, act)))
+    answered = run.estimates("mine").dropna()
+    assert run.status == "aborted" and 20 <= len(answered) < 100
+    assert np.array_equal(answered, run.measurements[: len(answered)])
+    eventually(lambda: not lab.processes())  # with the link still cut
+    assert lab.board not in sh("ps", "-o", "args", "--ppid", os.getpid())
+
+
+@pytest.mark.parametrize("mishap", ["killed", "cut"])
+def test_a_board_that_drops_out_in_real_time_leaves_a_gap_and_is_taken_back(lab, quick, mishap):
+    actions = [(1, lab.kill)] if mishap == "killed" else [(1, lambda: lab.link("down")), (4, lambda: lab.link("up"))]
+    overrides = ONLY_RAW | {"duration": 15, "warmup": 0, "sensors.scada.rate": 4, "timing.timeout": 1}
+    run = quick(overrides, target="pi", clock="realtime", monitor=At(*actions))
+    statuses = list(run.steps("raw")["status"])
+    assert run.passed and len(statuses) == 60 and statuses[0] == statuses[-1] == "ok"
+    assert run.figure("raw.statuses.missing") >= 4 and run.journal["text"].iloc[-1] == "It is back."
+
+
+def test_killing_the_testbed_ends_an_agent_that_hangs(lab):
+    overrides = estimator_file("print('hanging'); sum(range(10**12))") | {"timing.timeout": 99}
+    with subprocess.Popen(
+        [*GRIDLOOP, "run", "wtg/noise", "--target", "pi", "--out", "out", *as_flags(overrides)]
+    ) as testbed:
+        eventually(lambda: Path("out/logs/mine.log").exists() and "hanging" in Path("out/logs/mine.log").read_text())
+        testbed.kill()
+    eventually(lambda: not lab.processes(), patience=8)
+
+
+def test_an_agent_started_by_hand_serves_across_the_network(lab, quick, monkeypatch):
+    monkeypatch.setenv("GRIDLOOP_TOKEN", "a secret")
+    with listening_agent(f"{lab.neighbour}:0", prefix=lab.inside()) as (target, _):
+        run = quick(ONLY_RAW, target=target)
+    assert np.array_equal(run.estimates("raw"), run.measurements)
+
+
+def assert_estimates_match_local(target, machine):
+    there, here = (gridloop.run("wtg/gross-errors", target=where, report=False) for where in (target, "local"))
+    assert there.figure("paper.host.machine") == machine
+    for name in ("paper", "improved"):
+        difference = np.abs(there.estimates(name).to_numpy() - here.estimates(name).to_numpy()).max()
+        print(machine, name, "numpy", there.figure("paper.host.numpy"), "differs by", difference)
+        assert difference < 1e-9
+
+
+def test_aarch64_under_emulation(lab):
+    added = lab.add("arm64", "--python", lab.emulated_python("arm64", "qemu-aarch64"))
+    assert added.returncode == 0 and "Fetching numpy" in added.stderr, added.stderr
+    assert_estimates_match_local("arm64", "aarch64")
+
+
+def test_armhf_under_emulation_with_debians_numpy(lab):
+    refused = lab.add("arm32", "--python", lab.emulated_python("armhf", "qemu-arm"))
+    assert refused.returncode == 3 and "`sudo apt install python3-numpy python3-scipy`" in refused.stderr
+    debian = ["python3-numpy", "python3-scipy", "libblas3", "liblapack3", "libgfortran5", "liblbfgsb0"]
+    added = lab.add("arm32", "--python", lab.emulated_python("armhf", "qemu-arm", debian))
+    assert added.returncode == 0 and "Fetching numpy" not in added.stderr, added.stderr
+    assert_estimates_match_local("arm32", "armv7l")
