@@ -8,10 +8,10 @@ demo: $(VENV)/installed
 	$(BIN)/gridloop run wtg/gross-errors
 
 test: $(VENV)/installed-dev
-	$(BIN)/pytest
+	$(BIN)/pytest -n auto --maxprocesses 4
 
 acceptance: $(VENV)/installed-dev
-	$(BIN)/pytest -m acceptance
+	$(BIN)/pytest -m acceptance -n 2 --dist loadfile
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .

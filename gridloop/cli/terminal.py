@@ -79,7 +79,7 @@ def show_run(run: "Run") -> None:
         say(warning, "yellow")
     for verdict in summary["expectations"]:
         if verdict["passed"]:
-            say(f"Expected {describe_expectation(verdict)}.", "green")
+            say(describe_expectation(verdict), "green")
     for reason in summary["reasons"]:
         say(reason, "red")
     say(run.status.capitalize() + ".", "bold green" if run.passed else "bold red")

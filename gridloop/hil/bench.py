@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 
+from gridloop.core.errors import listing
 from gridloop.core.randomness import Streams
 from gridloop.core.text import printable
 from gridloop.core.ticks import to_seconds
@@ -46,6 +47,7 @@ class Bench:
         for name, tap in taps.items():
             stations[name].listeners.append(_publishing_to(tap))
 
+        self._faults, self._stations = scenario.faults, stations
         clock.process(world.events())
         for station in stations.values():
             clock.process(station.run())
@@ -73,6 +75,15 @@ class Bench:
         for lane in self.lanes:
             if not lane.lost:
                 lane.peer.finish()
+
+    def idle_faults(self) -> list[str]:
+        """A warning for each fault that has changed no value."""
+        acted = {index for station in self._stations.values() for index in station.injector.acted}
+        return [
+            f"The {fault.kind} fault on {listing(fault.options.channels, 3)} changed no sample. Check its times."
+            for index, fault in enumerate(self._faults)
+            if index not in acted
+        ]
 
     def _before(self, tick: int) -> None:
         self._world.move_to(tick)

@@ -1,7 +1,7 @@
 """Decides when each of one estimator's frames is due: once its samples are in, or its wait is over."""
 
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import cast
@@ -26,7 +26,8 @@ class DueFrame:
     awaited: set[tuple[int, int]]
     """The sensor and sequence number of each sample of this period that has yet to arrive."""
     closed: int = 0
-    faulty: tuple[str, ...] = ()
+    samples: Sequence[Transmission | None] = ()
+    """What it holds from each sensor."""
 
 
 class Framer:
@@ -37,7 +38,7 @@ class Framer:
         self._clock = world.clock
         self._timing = timing
         self._publish = publish
-        # The agent's own rule, applied here too, tells which faults each frame holds.
+        # The agent's own rule, applied here too, tells which samples each frame holds.
         self._mirror = Aligner([0] * len(stations), to_ticks(timing.hold))
         self._open: deque[DueFrame] = deque()
         self._under_way: dict[int, int] = {}
@@ -69,8 +70,7 @@ class Framer:
                 yield self._clock.until(0, Turn.FRAMES)  # after all else that arrives at this instant
             self._release()
             self._open.popleft()
-            chosen = cast(list[Transmission | None], self._mirror.choose(frame.tick))
-            frame.faulty = tuple(channel for sample in chosen if sample for channel in sample.faulty)
+            frame.samples = cast(list[Transmission | None], self._mirror.choose(frame.tick))
             frame.closed = self._clock.tick
             hand_over(frame)
 

@@ -28,16 +28,20 @@ class Lane:
         """Why the estimator does not answer at present."""
         self._clock = clock
         self._note = note
+        self._owed: deque[Call] = deque()
         self._timeout = peer.entry.timing.timeout
 
     def call(self, frame: DueFrame) -> None:
         call = Call(frame, self._clock.wall())
         if not self.lost:
             try:
+                self._owed.append(call)
                 self.peer.request(frame.sequence, frame.tick)
-                self.ledger.answered(call, self._reply_to(call), self._clock.wall())
+                reply, received = self._reply_to(call), self._clock.wall()
+                self.ledger.answered(self._owed.pop(), reply, received)
                 return
             except PeerLostError as error:
+                self._owed.clear()
                 self._lose(call, error)
                 self.peer.stop()
         self.ledger.unanswered(call, Status.MISSING, f"it {self.lost}")
@@ -49,7 +53,12 @@ class Lane:
         """Wait for the answers that are still owed."""
 
     def halt(self) -> None:
-        """Stop listening."""
+        """Stop listening. In a run that was cut short, an answer that is overdue counts as missing."""
+        for call in self._owed:
+            if (waited := self._clock.wall() - call.sent) > self.peer.entry.timing.deadline:
+                self.ledger.unanswered(
+                    call, Status.MISSING, f"it had not answered for {waited:.3g} s when the run ended"
+                )
 
     def _reply_to(self, call: Call) -> Reply:
         while (left := call.sent + self._timeout - self._clock.wall()) > 0:
@@ -72,7 +81,6 @@ class RealtimeLane(Lane):
 
     def __init__(self, peer: Peer, clock: Clock, ledger: Ledger, note: Callable[[str], None]) -> None:
         super().__init__(peer, clock, ledger, note)
-        self._owed: deque[Call] = deque()
         self._owed_since = math.inf
         self._inbox: queue.SimpleQueue[tuple[Reply | PeerLostError | None, float]] = queue.SimpleQueue()
         self._halted = threading.Event()
@@ -103,6 +111,8 @@ class RealtimeLane(Lane):
         if self.lost:
             self.peer.abandon()
         self._listener.join()
+        self.attend()
+        super().halt()
 
     def _take(self, news: Reply | PeerLostError | None, received: float) -> None:
         if news is None:

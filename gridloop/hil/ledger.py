@@ -3,6 +3,7 @@
 import json
 import math
 from dataclasses import dataclass
+from itertools import zip_longest
 
 import numpy as np
 
@@ -13,6 +14,7 @@ from gridloop.core.text import printable
 from gridloop.core.ticks import to_seconds
 from gridloop.hil.framer import DueFrame
 from gridloop.hil.monitor import Tally
+from gridloop.hil.station import Transmission
 from gridloop.hil.targets.peer import Peer, Reply
 from gridloop.results.recorder import Recorder, Step
 
@@ -32,6 +34,7 @@ class Ledger:
         self._realtime = peer.scenario.clock == "realtime"
         self._recorder = recorder
         self._nothing = np.full(len(peer.outputs), np.nan)
+        self._left_over: list[Transmission | None] = []
         self.tally = Tally(self._name, peer.entry.target)
 
         # The live error is that of one group, so that it mixes no units.
@@ -91,13 +94,17 @@ class Ledger:
 
     def _step(self, call: Call, status: Status, message: str) -> Step:
         frame = call.frame
+        # As on the agent, a skipped frame leaves its samples to the next.
+        samples = [own or left for own, left in zip_longest(frame.samples, self._left_over)]
+        self._left_over = samples if status is Status.SKIPPED else []
         return Step(
             time=to_seconds(frame.tick),
             status=status.value,
             message=printable(message),
             alarm=False,
             suspects=[],
-            faulty=list(frame.faulty),
+            faulty=[channel for sample in samples if sample for channel in sample.faulty],
+            sampled=[to_seconds(sample.tick) if sample else math.nan for sample in samples],
             wait=to_seconds(frame.closed - frame.tick),
             lateness=call.sent - to_seconds(frame.closed) if self._realtime else math.nan,
             compute=math.nan,

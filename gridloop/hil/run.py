@@ -114,6 +114,7 @@ def _play(
             bench.run()
         recorder.raise_if_failed()
         manifest.aborted = None
+        manifest.warnings += dict.fromkeys(bench.idle_faults())
     except KeyboardInterrupt:
         manifest.aborted = _INTERRUPTED
     except Exception as error:

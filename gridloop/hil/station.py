@@ -43,7 +43,7 @@ class SensorStation:
         self._signals: Indices = np.array([signal_index[channel.signal] for channel in self._channels])
         self._columns = np.flatnonzero([channel.sensor == name for channel in scenario.channels])
         faults = [(f.kind, f.options, affected_channels(f.options, scenario.channels)) for f in scenario.faults]
-        self._injector = Injector(faults, self._channels, Streams(scenario.seed, ("faults",)))
+        self.injector = Injector(faults, self._channels, Streams(scenario.seed, ("faults",)))
         self._sequence = 0
 
     def run(self) -> Process:
@@ -58,7 +58,7 @@ class SensorStation:
     def send(self, values: Floats) -> None:
         world, tick = self._world, self._world.clock.tick
         faulty: dict[str, None] = {}
-        for position, kind, error in self._injector.apply(tick, values):
+        for position, kind, error in self.injector.apply(tick, values):
             world.recorder.fault(to_seconds(tick), self._channels[position].name, kind, error)
             if error != 0 and not math.isnan(values[position]):
                 faulty[self._channels[position].name] = None

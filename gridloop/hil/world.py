@@ -18,7 +18,7 @@ class World:
         self.end = to_ticks(scenario.duration)
         self._scenario = scenario
         self._plant = build_plant(
-            scenario.plant, scenario.duration, scenario.seed, lambda time, text: recorder.note(time, "plant", text)
+            scenario.plant, scenario.duration, scenario.seed, note=lambda time, text: recorder.note(time, "plant", text)
         )
         self._truth: Floats | None = None
         self._measurements: Floats | None = None

@@ -23,6 +23,9 @@ _FIRST_VALUE = _HEADER.size // 2
 _MAX_CHANNELS = (65536 - _FIRST_VALUE) // 2
 _ALL_VALID, _SOME_INVALID = 1, 2  # 0 until the first sample
 _READ_ATTEMPTS = 5
+# These units keep the registers as they stood after each of the last messages. An agent reads the one that its
+# frame was called with, so that the next message cannot overwrite a sample in the moment before the poll.
+_HISTORY = range(128, 248)
 
 
 class Modbus(Protocol):
@@ -58,10 +61,14 @@ class Modbus(Protocol):
 
 
 class _Outstation(RegisterServer):
+    _published = 0
+
     def publish(self, payload: bytes) -> None:
         # The sequence number leads, big-endian: a message that was overtaken compares lower.
         if payload[:4] > self.image[:4]:
             self.image = payload
+        self._published += 1
+        self.images_by_unit[_HISTORY[self._published % len(_HISTORY)]] = self.image
 
 
 class _Poller:
@@ -71,11 +78,13 @@ class _Poller:
         self._seen = 0
 
     def collect(self, published: int) -> list[Sample]:
-        count = self._protocol.register_count
+        if published == 0:
+            return []
+        count, unit = self._protocol.register_count, _HISTORY[published % len(_HISTORY)]
         for _ in range(_READ_ATTEMPTS):
-            payload = self._client.read(0, count)
+            payload = self._client.read(0, count, unit)
             # A block that takes several requests is whole only if its sequence number still stands.
-            if count <= MAX_READ or self._client.read(0, 2) == payload[:4]:
+            if count <= MAX_READ or self._client.read(0, 2, unit) == payload[:4]:
                 sample = self._protocol.decode(payload)
                 if sample.sequence <= self._seen:
                     break

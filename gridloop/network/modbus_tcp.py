@@ -6,11 +6,13 @@ import socket
 import struct
 import threading
 from collections.abc import Callable
+from contextvars import ContextVar
 from typing import Any
 
 from pymodbus.client import ModbusTcpClient
 from pymodbus.constants import ExcCodes
 from pymodbus.exceptions import ModbusException
+from pymodbus.pdu import ModbusPDU
 from pymodbus.server import ModbusTcpServer
 from pymodbus.server.requesthandler import ServerRequestHandler
 from pymodbus.simulator import DataType, SimData, SimDevice
@@ -18,7 +20,9 @@ from pymodbus.simulator import DataType, SimData, SimDevice
 from gridloop.core.sockets import listen
 
 MAX_READ = 125
+LIVE_UNIT = 1
 _ANY_UNIT = 0
+_UNIT_ASKED: ContextVar[int] = ContextVar("unit")  # pymodbus does not tell a device's action
 _PATIENCE = 5.0
 
 # Failures reach the user as our own errors.
@@ -37,6 +41,10 @@ class _Handler(ServerRequestHandler):
         transport.get_extra_info("socket").setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         if self.admit not in (None, (transport.get_extra_info("peername") or [""])[0]):
             transport.close()
+
+    async def handle_request(self, pdu: ModbusPDU, addr: Any = None) -> None:
+        _UNIT_ASKED.set(pdu.dev_id)
+        await super().handle_request(pdu, addr)
 
 
 class _Server(ModbusTcpServer):
@@ -71,15 +79,18 @@ class RegisterServer:
     ) -> None:
         self.image = image
         """Replace it from any thread: each request sees one whole image."""
+        self.images_by_unit: dict[int, bytes] = {}
+        """What particular unit ids show instead."""
         self.contacted = threading.Event()
         self._writable = writable
         self._on_write = on_write
         listener = listen(host, port)
         self.port: int = listener.getsockname()[1]
         self._loop = asyncio.new_event_loop()
-        self._server = self._loop.run_until_complete(self._start(listener, admit))
         self._thread = threading.Thread(target=self._loop.run_forever, name="modbus", daemon=True)
         self._thread.start()
+        # On that thread too, since this one may have a loop of its own, as in a notebook.
+        self._server = asyncio.run_coroutine_threadsafe(self._start(listener, admit), self._loop).result()
 
     def close(self) -> None:
         if self._loop.is_closed():
@@ -114,7 +125,8 @@ class RegisterServer:
             registers[address : address + count] = written
             self._on_write(_to_bytes(registers[: self._writable]), range(address, address + count))
         elif function == 4 or not self._writable:
-            registers[address : address + count] = struct.unpack_from(f">{count}H", self.image, 2 * address)
+            image = self.images_by_unit.get(_UNIT_ASKED.get(), self.image)
+            registers[address : address + count] = struct.unpack_from(f">{count}H", image, 2 * address)
         return None
 
 
@@ -128,12 +140,14 @@ class RegisterClient:
             raise ConnectionError(f"cannot reach {self._where}")
         self._client.socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
-    def read(self, address: int, count: int) -> bytes:
+    def read(self, address: int, count: int, unit: int = LIVE_UNIT) -> bytes:
         """Input registers, in as many requests as it takes."""
         registers: list[int] = []
         for first in range(address, address + count, MAX_READ):
             try:
-                response = self._client.read_input_registers(first, count=min(MAX_READ, address + count - first))
+                response = self._client.read_input_registers(
+                    first, count=min(MAX_READ, address + count - first), device_id=unit
+                )
             except (ModbusException, OSError) as error:
                 raise ConnectionError(f"{self._where} does not answer") from error
             if response.isError():

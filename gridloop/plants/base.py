@@ -24,8 +24,10 @@ class Surroundings:
 
     duration: float
     streams: Streams
-    note: Callable[[float, str], None]
+    note: Callable[[float, str], None] = lambda time, text: None
     """Enters a time and a text in the run's journal."""
+    warn: Callable[[str], None] = lambda text: None
+    """Tells the user of a doubt about the input, while the plant is being built."""
 
 
 class Plant(ABC):

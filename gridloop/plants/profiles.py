@@ -8,7 +8,8 @@ from pydantic import Field, PlainValidator, SerializeAsAny, model_validator
 
 from gridloop.core.arrays import Floats
 from gridloop.core.errors import OptionError, suggest
-from gridloop.core.options import NonNegative, Options, Positive, Seconds, validate
+from gridloop.core.options import NonNegative, Options, Positive, Seconds, validate, within
+from gridloop.plants.base import Surroundings
 from gridloop.plants.recordings import Recording
 
 Curve = Callable[[Floats], Floats]
@@ -93,10 +94,14 @@ def _parse(value: Any) -> Any:
 Profile = SerializeAsAny[Annotated[float | Ramp | Sine | Turbulence | Recording, PlainValidator(_parse)]]
 
 
-def curve_of(profile: Profile, duration: float, random: np.random.Generator) -> Curve:
-    if isinstance(profile, float):
+def curve_of(name: str, profile: Profile, surroundings: Surroundings, lowest: float = -np.inf) -> Curve:
+    """The input that a plant's option `name` gives. A number or a recorded value below `lowest` is refused."""
+    with within(name):
+        if isinstance(profile, Recording):
+            known_times, values = profile.read(surroundings.duration, surroundings.warn, lowest)
+            return lambda times: np.interp(times, known_times, values)
+        if not isinstance(profile, float):
+            return profile.curve(surroundings.duration, surroundings.streams.generator(name))
+        if profile < lowest:
+            raise OptionError((), f"should be at least {lowest:g}, but is {profile:g}")
         return lambda times: np.full(len(times), profile)
-    if isinstance(profile, Recording):
-        known_times, values = profile.read(duration)
-        return lambda times: np.interp(times, known_times, values)
-    return profile.curve(duration, random)

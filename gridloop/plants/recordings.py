@@ -1,7 +1,8 @@
 """A measured input: one column of a file, against time."""
 
 import hashlib
-from collections.abc import Iterator
+from bisect import bisect_left, bisect_right
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from pathlib import Path
@@ -13,6 +14,8 @@ from gridloop.core.errors import InputError, OptionError, listing
 from gridloop.core.options import Options
 from gridloop.plants.tables import Decimal, Table, is_blank, is_number, read_table
 from gridloop.plants.timestamps import DateOrder, Timeline, TimeUnit, find_time_column, read_times
+
+_GAP = 10  # times the usual step
 
 
 class Recording(Options):
@@ -33,7 +36,9 @@ class Recording(Options):
     sha256: str | None = None
     """If given, the file must have this hash. A run folder's scenario sets it."""
 
-    def read(self, duration: float) -> tuple[Floats, Floats]:
+    def read(
+        self, duration: float, warn: Callable[[str], None] = lambda text: None, lowest: float = -np.inf
+    ) -> tuple[Floats, Floats]:
         """Times from the run's start, ascending, and the scaled values at them."""
         with _blaming("file"):
             table = read_table(Path(self.file))
@@ -57,7 +62,14 @@ class Recording(Options):
         if times[-1] < duration - 1e-6:
             problem = f"the recording ends {times[-1]:.10g} s after the start, but the run lasts {duration:.10g} s."
             raise OptionError(("file",), f"{problem} Shorten `duration`, or start earlier.")
-        return times, values[rows] * self.scale
+        values = values[rows] * self.scale
+        used = slice(max(bisect_right(times, 0.0) - 1, 0), bisect_left(times, duration) + 1)
+        if values[used].min() < lowest:
+            problem = f"is below {lowest:g}. If it marks a missing value, empty the cell."
+            raise OptionError(("column",), str(table.complaint(rows[used][values[used].argmin()], column, problem)))
+        for doubt in (*table.doubts, *_gaps(times, used)):
+            warn(f"{table.path.name}: {doubt}")
+        return times, values
 
     def _selected(self, table: Table) -> Table:
         for name, wanted in self.where.items():
@@ -82,6 +94,13 @@ class Recording(Options):
             problem = f"'{self.start}' is neither a number of seconds nor a time such as 2020-01-31T12:00:00"
             raise OptionError(("start",), problem) from None
         return moment.replace(tzinfo=moment.tzinfo or timeline.zone).timestamp()
+
+
+def _gaps(times: Floats, used: slice) -> Iterator[str]:
+    steps, usual = np.diff(times[used]), np.median(np.diff(times))
+    if len(steps) and steps.max() > _GAP * usual:
+        start = times[used][steps.argmax()]
+        yield f"values are {usual:g} s apart, but a gap of {steps.max():g} s from {start:g} s on is bridged by a line."
 
 
 def file_hash(path: Path) -> str:

@@ -6,7 +6,7 @@ import math
 import re
 import unicodedata
 from collections import Counter
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import islice
 from pathlib import Path
 from typing import Literal
@@ -14,7 +14,7 @@ from typing import Literal
 import numpy as np
 
 from gridloop.core.arrays import Floats
-from gridloop.core.errors import InputError, suggest
+from gridloop.core.errors import InputError, listing, suggest
 from gridloop.core.text import read_text
 
 Decimal = Literal[".", ","]
@@ -37,7 +37,7 @@ _BLANKS = {
     "#num!",
     "#name?",
 }
-_UNIT = re.compile(r"\s*[(\[].*[)\]]$")
+_UNIT = re.compile(r"\s*[(\[](.*)[)\]]$")
 _NUMBER = {
     mark: re.compile(rf"[+-]?((\d+|[1-9]\d{{0,2}}([{group} ']\d{{3}})+)([{mark}]\d*)?|[{mark}]\d+)([eE][+-]?\d+)?")
     for mark, group in (".,", ",.")
@@ -49,6 +49,12 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\s_-]+", "_", _UNIT.sub("", _tidy(name))).casefold()
 
 
+def unit_of(name: str) -> str | None:
+    """What a column's name ends with in brackets."""
+    match = _UNIT.search(_tidy(name))
+    return match[1].strip() if match else None
+
+
 @dataclass(frozen=True)
 class Table:
     path: Path
@@ -57,6 +63,8 @@ class Table:
     lines: list[int]
     """Each row's line in the file."""
     delimiter: str
+    doubts: list[str]
+    """What was read in a way that the user may not have meant."""
 
     def find(self, name: str) -> int:
         exact = [index for index, own in enumerate(self.names) if own == name]
@@ -65,6 +73,8 @@ class Table:
             raise InputError(f"{self.path} has {len(found)} columns called '{name}'. Rename all but one.")
         if not found:
             raise InputError(f"{self.path} has no column '{name}'. {suggest(name, self.names)}")
+        if unit_of(name) and unit_of(self.names[found[0]]) not in (None, unit_of(name)):
+            raise InputError(f"{self.path} has '{self.names[found[0]]}', in another unit. Name that, and set `scale`.")
         return found[0]
 
     def cells(self, column: int) -> list[str]:
@@ -73,7 +83,7 @@ class Table:
     def keep(self, wanted: list[bool]) -> "Table":
         kept = [index for index, keep in enumerate(wanted) if keep]
         rows, lines = [self.rows[index] for index in kept], [self.lines[index] for index in kept]
-        return Table(self.path, self.names, rows, lines, self.delimiter)
+        return replace(self, rows=rows, lines=lines)
 
     def complaint(self, row: int, column: int, problem: str) -> InputError:
         cell = self.cells(column)[row]
@@ -120,12 +130,25 @@ def read_table(path: Path) -> Table:
     header = _header(above)
     # Below the header, a row with any number in it is data, however much text it holds besides.
     first = next((i for i in range(above.index(header) + 1, first) if any(map(is_number, map(_tidy, above[i])))), first)
-    body = [(line, row) for line, row in records[first:] if row != header and not _is_comment(row)]
+    # A row that begins with '#' is data if it is as wide as the header and holds numbers.
+    body = [
+        (line, row)
+        for line, row in records[first:]
+        if row != header and (not _is_comment(row) or (len(row) == len(header) and any(map(is_number, row))))
+    ]
     for line, row in body:
         if any(cell.strip() for cell in row[len(header) :]):
             raise InputError(f"{path}, line {line}: {len(row)} cells stand under {len(header)} column names")
     names = [_tidy(header[0].lstrip().lstrip("#")), *map(_tidy, header[1:])]
-    return Table(path, names, [row for _, row in body], [line for line, _ in body], delimiter)
+    units = next(
+        (row for row in above[above.index(header) + 1 : first] if len(row) == len(header) and row != header), []
+    )
+    for index, unit in enumerate(_tidy(unit).strip("()[]#") for unit in units):
+        names[index] += f" ({unit})" if unit and not unit_of(names[index]) else ""
+    width = Counter(len(row) for _, row in body).most_common(1)[0][0]
+    short = [str(line) for line, row in body if len(row) < width]
+    doubts = [f"line {listing(short, 3)} has fewer cells than the others; the last ones were taken to be empty."]
+    return Table(path, names, [row for _, row in body], [line for line, _ in body], delimiter, doubts if short else [])
 
 
 def _tidy(cell: str) -> str:
@@ -158,7 +181,7 @@ def _is_data(row: list[str]) -> bool:
     """Whether at least half of the cells are numbers or times, unlike a title's or a header's."""
     filled = [cell for cell in map(_tidy, row) if not is_blank(cell)]
     numeric = sum(bool(re.match(r"[+-]?[.,]?\d", cell)) for cell in filled)
-    if _is_comment(row) or len(row) < 2 or not numeric:
+    if (re.match(r"\s*#(\D|$)", row[0]) and _is_comment(row)) or len(row) < 2 or not numeric:
         return False
     return numeric > len(filled) / 2 or numeric >= 2 or len(filled) == 1
 

@@ -9,16 +9,26 @@ import numpy as np
 
 from gridloop.core.arrays import Floats
 from gridloop.core.errors import InputError, listing
-from gridloop.plants.tables import Decimal, Table, is_blank, is_number, plain_name
+from gridloop.plants.tables import Decimal, Table, is_blank, is_number, plain_name, unit_of
 
 DateOrder = Literal["day-first", "month-first"]
 TimeUnit = Literal["ns", "us", "ms", "s", "min", "h", "d"]
 
 _SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
-_UNIT_WORDS = {
-    **{unit: unit for unit in _SECONDS_IN},
-    **{"sec": "s", "seconds": "s", "minutes": "min", "hr": "h", "hours": "h", "days": "d", "milliseconds": "ms"},
+_SPELLINGS = {
+    "ns": "ns nsec nanosecond",
+    "us": "us \u03bcs usec microsecond",
+    "ms": "ms msec millisecond",
+    "s": "s sec second",
+    "min": "min minute",
+    "h": "h hr hour",
+    "d": "d day",
 }
+_UNIT_WORDS = {
+    word + plural: unit for unit, words in _SPELLINGS.items() for word in words.split() for plural in ("", "s")
+}
+_QUALIFIERS = {"stamp", "utc", "unix", "epoch"}
+_PACKED_DATE = re.compile(r"(199|20\d)\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-3])?([0-5]\d){0,2}")
 _TIME_WORDS = {"t", "time", "timestamp", "datetime", "date", "epoch", "elapsed"}
 _DATE = re.compile(r"(\d{1,4})[-/.](\d{1,2})[-/.](\d{1,4})(?:[T, ]+(.*))?")
 _CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([AP]M)?\s*(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?", re.I)
@@ -34,15 +44,13 @@ class Timeline:
 
 
 def find_time_column(table: Table) -> int:
-    named = [index for index, name in enumerate(table.names) if _TIME_WORDS & set(plain_name(name).split("_"))]
     dated = [
         index
         for index, cell in enumerate(table.rows[0][: len(table.names)])
         if _DATE.fullmatch(cell.strip()) and not is_number(cell.strip())
     ]
-    only_time = [index for index in named if _is_only_time(table.names[index])]
-    found = dated or only_time or named
-    if len(found) == 1 and (dated or only_time):
+    found = dated or [index for index in range(len(table.names)) if _is_named_as_time(table, index)]
+    if len(found) == 1:
         return found[0]
     choices = listing(table.names[index] for index in found) or listing(table.names)
     raise InputError(f'cannot tell which column of {table.path} holds the time. Set time = "..." to one of: {choices}.')
@@ -51,7 +59,7 @@ def find_time_column(table: Table) -> int:
 def read_times(
     table: Table, column: int, unit: TimeUnit | None, order: DateOrder | None, decimal: Decimal | None
 ) -> Timeline:
-    cells = table.cells(column)
+    cells = _with_other_half(table, column)
     first = next((cell for cell in cells if not is_blank(cell)), "")
     if is_number(first):
         return _counted(table, column, unit, decimal)
@@ -70,17 +78,56 @@ def read_times(
         if (moment.tzinfo is None) != (zone is None):
             raise table.complaint(row, column, "and the first row differ: only one has a UTC offset")
     seconds = [moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() if moment else np.nan for moment in moments]
-    return Timeline(np.array(seconds), dated=not _CLOCK.fullmatch(first), zone=zone or UTC)
+    timeline = Timeline(np.array(seconds), dated=not _CLOCK.fullmatch(first), zone=zone or UTC)
+    known = np.isfinite(timeline.seconds)
+    if not timeline.dated and np.ptp(timeline.seconds[known]) < _SECONDS_IN["d"]:  # a clock starts again at midnight
+        timeline.seconds[known] = np.unwrap(timeline.seconds[known], period=_SECONDS_IN["d"])
+    return timeline
 
 
-def _is_only_time(name: str) -> bool:
-    return set(plain_name(name).split("_")) <= {*_TIME_WORDS, *_UNIT_WORDS, "stamp", "utc", "unix"}
+def _is_named_as_time(table: Table, column: int) -> bool:
+    name = plain_name(table.names[column])
+    words, unit = set(name.split("_")), unit_of(table.names[column])
+    if not words <= {*_TIME_WORDS, *_UNIT_WORDS, *_QUALIFIERS}:
+        return False
+    if words & (_TIME_WORDS - {"t"}) or name in ("seconds", "minutes", "hours"):
+        return True
+    if "t" not in words or (unit and unit.casefold() not in _UNIT_WORDS):
+        return False
+    steps = np.diff(
+        [float(cell.replace(",", ".")) for cell in table.cells(column) if re.fullmatch(r"\d+[.,]?\d*", cell)]
+    )
+    return bool((steps >= 0).all() or (steps <= 0).all())  # or else T is a temperature
+
+
+def _with_other_half(table: Table, column: int) -> list[str]:
+    """A column's cells. Where the day and the time of day stand in two columns, both together."""
+    first = [cell.strip() for cell in table.rows[0][: len(table.names)]]
+    days = [
+        index
+        for index, cell in enumerate(first)
+        if (date := _DATE.fullmatch(cell)) and not date[4] and not is_number(cell)
+    ]
+    clocks = [index for index, cell in enumerate(first) if _CLOCK.fullmatch(cell)]
+    if len(days) == len(clocks) == 1 and column in (*days, *clocks):
+        return [f"{day} {clock}".strip() for day, clock in zip(table.cells(*days), table.cells(*clocks), strict=True)]
+    in_minutes = (unit_of(table.names[column]) or "").casefold().startswith(("mm:ss", "m:ss", "min:s"))
+    return [f"0:{cell:0>5}" if in_minutes and cell else cell for cell in table.cells(column)]
 
 
 def _counted(table: Table, column: int, unit: str | None, decimal: Decimal | None) -> Timeline:
-    values = table.numbers(column, decimal)
-    words = re.findall(r"[a-z]+", table.names[column].casefold())
+    values, name = table.numbers(column, decimal), table.names[column]
+    stated = (unit_of(name) or "").casefold()
+    words = [*re.findall(r"\w+", stated), *plain_name(name).split("_")]
+    if unit is None and all(_PACKED_DATE.fullmatch(cell) for cell in table.cells(column) if cell):
+        raise table.complaint(
+            0, column, 'looks like a packed date. Write it as 2020-01-31T12:00, or set time_unit = "s".'
+        )
     unit = unit or next((_UNIT_WORDS[word] for word in words if word in _UNIT_WORDS), None)
+    if unit is None and stated and stated not in _QUALIFIERS:
+        raise table.complaint(
+            0, column, f'is in \'{stated}\', which is no unit of time. Set time_unit = "s", "min" or so.'
+        )
     first = float(np.nanmin(values))
     for epoch_unit in [unit] if unit else ["s", "ms", "us", "ns"]:
         if 6e8 < first * _SECONDS_IN[epoch_unit] < 4.2e9:  # 1989 to 2103
@@ -93,6 +140,11 @@ def _counted(table: Table, column: int, unit: str | None, decimal: Decimal | Non
 
 def _date_order(table: Table, column: int, cells: list[str]) -> DateOrder:
     dates = {row: match for row, cell in enumerate(cells) if (match := _DATE.fullmatch(cell)) and len(match[1]) < 4}
+    for row, match in dates.items():
+        if "-" in match[0][:3] and len(match[3]) < 4:
+            raise table.complaint(
+                row, column, 'may have its year first or last. Write it in full, or set dates = "day-first".'
+            )
     if any(int(match[2]) > 12 for match in dates.values()):
         return "month-first"
     # Dates with points are always written day first.

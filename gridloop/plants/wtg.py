@@ -9,8 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gridloop.core.arrays import Floats
-from gridloop.core.errors import OptionError
-from gridloop.core.options import NonNegative, Positive, within
+from gridloop.core.options import NonNegative, Positive
 from gridloop.core.signals import Signal
 from gridloop.core.ticks import to_seconds, to_ticks
 from gridloop.models.ge15 import Rotor
@@ -58,14 +57,11 @@ class WindTurbine(Plant):
     def __init__(self, options: Options, surroundings: Surroundings) -> None:
         self._options = options
         self._note = surroundings.note
-        curves = []
-        for name in ("wind", "reactive_power", "grid_voltage"):
-            with within(name):
-                random = surroundings.streams.generator(name)
-                curves.append(curve_of(getattr(options, name), surroundings.duration, random))
-        if isinstance(options.wind, float) and options.wind < 0:
-            raise OptionError(("wind",), f"a wind speed cannot be negative, but is {options.wind:g}")
-        self._inputs = _sampled(*curves)
+        self._inputs = _sampled(
+            curve_of("wind", options.wind, surroundings, lowest=0.0),
+            curve_of("reactive_power", options.reactive_power, surroundings),
+            curve_of("grid_voltage", options.grid_voltage, surroundings, lowest=0.0),
+        )
         self._wind, self._reactive, self._source = next(self._inputs)
         self._drive = Drive(options, self._wind)
         random = surroundings.streams.generator("frequency")

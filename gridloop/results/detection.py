@@ -15,7 +15,7 @@ from gridloop.results.accuracy import share
 from gridloop.results.records import EstimatorRecords, Records
 from gridloop.results.timing import spread
 
-_GAVE_VERDICT = [Status.OK, Status.PARTIAL, Status.NOT_CONVERGED, Status.LATE]
+_GAVE_VERDICT = [Status.OK, Status.PARTIAL, Status.LATE]
 
 
 def score_detection(records: Records, estimator: EstimatorRecords) -> dict[str, Any]:
@@ -26,20 +26,22 @@ def score_detection(records: Records, estimator: EstimatorRecords) -> dict[str, 
     alarmed = (bad["alarm"] & (bad["status"] != Status.LATE)).tolist()
 
     exactly_right = []
-    by_channel: dict[str, list[tuple[float, bool, bool]]] = defaultdict(list)
-    for time, faulty, suspects, alarm in zip(bad["time"], bad["faulty"], bad["suspects"], alarmed, strict=True):
+    by_channel: dict[str, list[tuple[int, bool, bool]]] = defaultdict(list)
+    for step, faulty, suspects, alarm in zip(bad.index, bad["faulty"], bad["suspects"], alarmed, strict=True):
         # Naming a sound channel spoils the step, or naming them all would score.
         named = set(suspects) if alarm and set(suspects) <= set(faulty) else set()
         exactly_right.append(named == set(faulty))
         for channel in faulty:
-            by_channel[channel].append((time, alarm, channel in named))
+            by_channel[channel].append((step, alarm, channel in named))
 
     faults = records.table("faults").dropna(subset="error").query("error != 0")
     delays: list[float] = []
     for channel in estimator.channels:
         if channel.name in by_channel:
-            starts = episode_starts(records.measured(channel).times, faults[faults["channel"] == channel.name])
-            delays += _delays(starts, by_channel[channel.name])
+            starts = _episode_starts(records.measured(channel).times, faults[faults["channel"] == channel.name])
+            sampled = estimator.sampled[channel.sensor]
+            seen = [(sampled[step], estimator.times[step], alarm) for step, alarm, _ in by_channel[channel.name]]
+            delays += _delays(starts[records.scored(starts)], seen)
     found = np.array([delay for delay in delays if not np.isnan(delay)])
     return {
         "faulty_steps": len(bad),
@@ -62,18 +64,18 @@ def score_detection(records: Records, estimator: EstimatorRecords) -> dict[str, 
     }
 
 
-def episode_starts(sample_times: Floats, faults: pd.DataFrame) -> Floats:
+def _episode_starts(sample_times: Floats, faults: pd.DataFrame) -> Floats:
     """When each run of consecutive faulty samples of one channel began."""
     faulty = np.isin(sample_times, faults["time"].to_numpy())
     starts: Floats = sample_times[faulty & ~np.concatenate([[False], faulty[:-1]])]
     return starts
 
 
-def _delays(starts: Floats, rows: list[tuple[float, bool, bool]]) -> list[float]:
-    """For each episode that reached a scored frame, the time to its first alarm, or NaN."""
+def _delays(starts: Floats, rows: list[tuple[float, float, bool]]) -> list[float]:
+    """From each faulty step's sample time, frame time and alarm: each episode's time to its first alarm, or NaN."""
     delays: dict[int, float] = {}
-    for time, alarm, _ in rows:
-        episode = int(np.searchsorted(starts, time, side="right")) - 1
+    for sampled, time, alarm in rows:
+        episode = int(np.searchsorted(starts, sampled, side="right")) - 1
         if episode >= 0 and np.isnan(delays.setdefault(episode, np.nan)) and alarm:
             delays[episode] = time - starts[episode]
     return list(delays.values())

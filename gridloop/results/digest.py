@@ -92,6 +92,8 @@ def timing(estimators: Mapping[str, Scores], realtime: bool) -> Digest:
     }
     if realtime:
         labels["lateness"] = "  testbed's lateness"
+    if any(own["age"]["max"] for own in timings.values()):
+        labels["age"] = "Age of the samples"
     rows = [
         (
             label,

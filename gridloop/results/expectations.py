@@ -21,7 +21,7 @@ def known_figures(signals: Sequence[Signal], channels: Sequence[Channel]) -> Ite
     yield from (f"traffic.{name}" for name in ("messages", "bytes", "delivered", "lost"))
     totals = (*_DETECTION, "sound_steps", "false_alarms", "false_alarm_rate", "episodes", "episodes_detected")
     yield from (f"detection.{name}" for name in totals)
-    times = [f"timing.{part}" for part in ("latency", "lateness", "wait", "transport", "compute")]
+    times = [f"timing.{part}" for part in ("latency", "lateness", "wait", "transport", "compute", "age")]
     yield from (f"{name}.{figure}" for name in (*times, "traffic.delay", "detection.delay") for figure in _SPREAD)
     for group in dict.fromkeys(signal.group for signal in signals if signal.group):
         yield from (f"groups.{group}.rmse", f"groups.{group}.raw_rmse")

@@ -26,6 +26,7 @@ class Step(NamedTuple):
     alarm: bool
     suspects: list[str]
     faulty: list[str]
+    sampled: list[float]
     wait: float
     lateness: float
     compute: float

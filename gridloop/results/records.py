@@ -91,6 +91,9 @@ class EstimatorRecords:
         self.times: Floats = self.steps["time"].to_numpy()
         self.scored = records.scored(self.times)
         self.late: Mask = (self.steps["status"] == Status.LATE).to_numpy()
+        sampled = np.array(self.steps["sampled"].tolist(), dtype=float).reshape(-1, len(self.record.sensors))
+        self.sampled: dict[str, Floats] = dict(zip(self.record.sensors, sampled.T, strict=True))
+        """For each sensor, the time of its sample in each frame; NaN where there was none."""
 
     def outputs(self) -> Iterator[tuple[str, Signal, list[Channel]]]:
         """Each output that has a truth, with that signal and the raw channels to compare it with."""
@@ -103,6 +106,12 @@ class EstimatorRecords:
                 yield output, self._records.signals[output], readers.get(output, [])
             elif output in by_name:
                 yield output, self._records.signals[by_name[output].signal], [by_name[output]]
+
+    def raw_errors(self, channel: Channel) -> Floats:
+        """Of the samples that were in its scored frames. A fault that never reached it earns it no credit."""
+        sent = self._records.measured(channel)
+        errors: Floats = sent.errors[np.isin(sent.times, self.sampled[channel.sensor][self.scored])]
+        return errors
 
     def answered(self, output: str) -> Mask:
         """The steps that gave this output in time."""

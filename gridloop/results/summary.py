@@ -28,7 +28,7 @@ def summarise(records: Records) -> Summary:
     expectations = judge(manifest.expect, estimators)
     lost = [f"'{name}' {record.lost}" for name, record in manifest.estimators.items() if record.lost]
     broke = [manifest.aborted, *lost] if manifest.aborted else lost
-    failed = [f"Expected {describe_expectation(verdict)}." for verdict in expectations if not verdict["passed"]]
+    failed = [describe_expectation(verdict) for verdict in expectations if not verdict["passed"]]
     failed += [
         f"'{name}' gave no usable estimate."
         for name, scores in estimators.items()
@@ -57,7 +57,8 @@ def summarise(records: Records) -> Summary:
 def describe_expectation(verdict: dict[str, Any]) -> str:
     bounds = [f"{word} {verdict[key]:g}" for key, word in (("min", "at least"), ("max", "at most")) if key in verdict]
     found = "undefined" if verdict["value"] is None else f"{verdict['value']:.6g}"
-    return f"{verdict['path']} to be {' and '.join(bounds)}; it is {found}"
+    outcome = "Met" if verdict["passed"] else "Not met"
+    return f"{outcome}: {verdict['path']} is {found}, and should be {' and '.join(bounds)}."
 
 
 def diagnostics_of(steps: pd.DataFrame) -> pd.DataFrame:
@@ -101,6 +102,9 @@ def _warnings(records: Records, estimator: EstimatorRecords, scores: dict[str, A
     if unscored := [output for output in estimator.record.outputs if output not in scores["rmse"]]:
         hint = suggest(unscored[0], records.signals)
         yield f"'{name}': the plant has no signal {listing(unscored, 4)}, so that is recorded but not scored. {hint}"
+    wait = estimator.record.timing.wait
+    if scores["traffic"]["delay"]["p50"] is not None and scores["traffic"]["delay"]["p50"] > wait:
+        yield f"'{name}': most samples take longer than timing.wait ({wait:g} s), and so miss their own frame."
     if not scores["timing"]["valid"]:
         behind = 1e3 * scores["timing"]["lateness"]["p99"]
         yield (

@@ -30,6 +30,7 @@ _STEPS = {
     "alarm": pa.bool_(),
     "suspects": _NAMES,
     "faulty": _NAMES,
+    "sampled": pa.list_(_NUMBER),
     "wait": _NUMBER,
     "lateness": _NUMBER,
     "compute": _NUMBER,

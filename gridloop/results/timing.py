@@ -35,6 +35,11 @@ def score_timing(steps: pd.DataFrame, deadline: float, period: float) -> dict[st
     figures = {part: spread(values) for part, values in parts.items()}
     return {
         **figures,
+        "age": spread(
+            np.array(
+                [time - sampled for time, own in zip(steps["time"], steps["sampled"], strict=True) for sampled in own]
+            )
+        ),
         "deadline": deadline,
         "deadline_misses": int(missed.sum()),
         "miss_rate": share(missed),

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from gridloop.core.errors import KeyPath, OptionError, suggest
+from gridloop.core.errors import KeyPath, OptionError, RunError, suggest
 from gridloop.core.options import validate, within
 from gridloop.core.registry import FAULTS, LINKS, MODELS, PLANTS, SENSORS, Registry
 from gridloop.core.signals import Channel, Signal
@@ -55,7 +55,16 @@ def resolve(document: Document) -> Scenario:
         file = _with_device(validate(ScenarioFile, _with_full_paths(document.table, (), document)))
         with within("plant"):
             plant_part = _part(PLANTS, file.plant)
-        plant = build_plant(plant_part, file.duration, file.seed, lambda time, text: None)
+        warnings: list[str] = []
+        plant = build_plant(plant_part, file.duration, file.seed, warn=warnings.append)
+        try:
+            plant.observe()
+        except RunError as error:
+            raise OptionError(("plant",), f"it cannot start, as {error}") from None
+        events = _events(file.events, plant)
+        warnings += [
+            f"The event '{e.action}' at {e.at:g} s comes after the end." for e in events if e.at >= file.duration
+        ]
         with within("model"):
             model = MODELS.find(plant.model_kind)
             parameters = validate(model.Parameters, plant.model_parameters() | file.model)
@@ -83,7 +92,7 @@ def resolve(document: Document) -> Scenario:
             direct=file.direct,
             plant=plant_part,
             model=Part(plant.model_kind, model, parameters),
-            events=_events(file.events, plant),
+            events=events,
             sensors=sensors,
             links=links,
             faults=_faults(file.faults, channels),
@@ -91,7 +100,7 @@ def resolve(document: Document) -> Scenario:
             expect=_expectations(file, list(estimators), plant.signals, channels),
             signals=plant.signals,
             channels=channels,
-            warnings=list(_warnings(document, sensors, links)),
+            warnings=[*warnings, *_warnings(document, sensors, links)],
             document=document,
         )
         for name in sensors:

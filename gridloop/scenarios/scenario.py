@@ -81,9 +81,9 @@ class Scenario:
         return protocol
 
 
-def build_plant(part: Part, duration: float, seed: int, note: Callable[[float, str], None]) -> Plant:
+def build_plant(part: Part, duration: float, seed: int, **listeners: Callable[..., None]) -> Plant:
     with within("plant"):
-        plant: Plant = part.cls(part.options, Surroundings(duration, Streams(seed, ("plant",)), note))
+        plant: Plant = part.cls(part.options, Surroundings(duration, Streams(seed, ("plant",)), **listeners))
     return plant
 
 

@@ -30,7 +30,7 @@ class Timing(Options):
     overrun: Literal["skip", "queue"] = "skip"
     """In real time, whether a slow estimator jumps to the newest frame or works through them in order."""
     queue: Annotated[int, Field(ge=1, le=100_000)] = 100
-    """How many frames may wait under `overrun = "queue"`. Beyond that, the oldest is skipped."""
+    """How many frames may wait. Beyond that, the oldest is skipped."""
     timeout: Annotated[float, Field(gt=0, le=1e6)] = 10.0
     """An estimator that gives no answer for this many seconds of wall time has hung."""
     start_timeout: Annotated[float, Field(gt=0, le=1e6)] | None = None

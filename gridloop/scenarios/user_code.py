@@ -72,9 +72,7 @@ def _neighbours(source: Path, folder: Path, seen: set[Path]) -> Iterator[Path]:
     names = [alias.name for node in nodes if isinstance(node, ast.Import) for alias in node.names]
     names += [node.module for node in nodes if isinstance(node, ast.ImportFrom) and node.module and not node.level]
     for top in sorted({name.partition(".")[0] for name in names} - {"gridloop"}):
-        files = [folder / f"{top}.py"]
-        if (folder / top / "__init__.py").is_file():
-            files = sorted((folder / top).rglob("*.py"))
+        files = [folder / f"{top}.py", *sorted((folder / top).rglob("*.py"))]
         for file in files:
             if file.is_file() and file not in seen:
                 seen.add(file)

@@ -82,21 +82,25 @@ class Injector:
         positions = {channel: position for position, channel in enumerate(channels)}
         seen: Counter[tuple[str, Channel]] = Counter()
         self._schedules = []
-        for kind, fault, affected in faults:
+        self.acted: set[int] = set()
+        """The faults that have changed a value, by their places in the list."""
+        for index, (kind, fault, affected) in enumerate(faults):
             for channel in affected:
                 if channel in positions:
                     # Not keyed by the fault's place in the list, which changes as others are added.
                     seen[kind, channel] += 1
                     own = streams.under(channel.sensor, channel.signal, kind, str(seen[kind, channel]))
-                    self._schedules.append((positions[channel], kind, _Schedule(fault, channel, own)))
+                    self._schedules.append((index, positions[channel], kind, _Schedule(fault, channel, own)))
 
     def apply(self, tick: int, values: Floats) -> list[tuple[int, str, float]]:
         """Corrupt the values in place. Return the position, kind and added error of each fault that acted."""
         acted = []
-        for position, kind, schedule in self._schedules:
+        for index, position, kind, schedule in self._schedules:
             sound = float(values[position])
             faulty = schedule.apply(tick, sound)
             if faulty is not None and not math.isnan(sound):
                 values[position] = faulty
+                if faulty != sound:
+                    self.acted.add(index)
                 acted.append((position, kind, faulty - sound))
         return acted

@@ -69,9 +69,10 @@ class Lab:
         return [pid for pid in map(int, sh(self._ip, "netns", "pids", self.name).split()) if pid != self._server.pid]
 
     def kill(self, everything=False):
+        """Kill the agents, which lead their process groups."""
         for pid in map(int, sh(self._ip, "netns", "pids", self.name).split()):
             with suppress(OSError):
-                if everything or b"python" in Path(f"/proc/{pid}/cmdline").read_bytes():
+                if everything or (os.getpgid(pid) == pid and b"python" in Path(f"/proc/{pid}/cmdline").read_bytes()):
                     os.kill(pid, signal.SIGKILL)
 
     def add(self, name, *flags, identity="key", known_hosts="known_hosts", address=None, **options):

@@ -103,9 +103,13 @@ def test_an_altered_agent_is_replaced(lab, quick):
 @ROUTES
 def test_only_the_board_can_read_the_sensors(lab, quick, direct):
     def answers(source):
-        request = "s.send(bytes.fromhex('000100000006010400000002')); assert s.recv(99)"
-        code = f"import socket; s = socket.create_connection(('{lab.testbed}', {watch.endpoints[0]['port']}), 5, ('{source}', 0)); "
-        return subprocess.run(lab.inside(sys.executable, "-c", code + request), capture_output=True).returncode == 0
+        code = f"""
+import socket
+server = socket.create_connection(("{lab.testbed}", {watch.endpoints[0]["port"]}), 5, ("{source}", 0))
+server.send(bytes.fromhex("000100000006010400000002"))
+assert server.recv(99)
+"""
+        return subprocess.run(lab.inside(sys.executable, "-c", code), capture_output=True).returncode == 0
 
     seen = []
     watch = At((0, lambda: seen.extend([answers(lab.board), answers(lab.neighbour)])))

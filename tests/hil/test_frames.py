@@ -57,7 +57,7 @@ def test_an_outage_leaves_empty_frames(sample_times):
 
 
 def test_frames_agree_with_the_message_log_on_a_wild_link(quick):
-    spy = estimator_file("return Estimate(frame.values, diagnostics={'sampled': frame.times[0]})")
+    spy = estimator_file("return Estimate(frame.values, diagnostics={'seen': frame.times[0]})")
     run = quick(spy | delayed(1.0, jitter=1.0, loss=0.2) | {"duration": 200}, target="local")
     messages, expected, newest = run.messages, [], -1
     for time in range(200):
@@ -65,4 +65,4 @@ def test_frames_agree_with_the_message_log_on_a_wild_link(quick):
         expected.append(arrived if arrived > newest else np.nan)
         newest = max(newest, arrived)
     assert len(messages) == 200
-    assert np.array_equal(run.steps("mine")["sampled"], expected, equal_nan=True)
+    assert np.array_equal(run.steps("mine")["seen"], expected, equal_nan=True)

@@ -18,7 +18,7 @@ def test_an_interrupted_run_is_kept_and_leaves_nothing_behind(how, status, clock
     # The worst estimator: it has a child, and hangs without letting go of the GIL.
     step = "if frame.sequence == 20:\n    os.system('sleep 99 &'); time.sleep(1); open('hung', 'w'); sum(range(10**12))"
     overrides = estimator_file(step) | {"warmup": 0, "sensors.scada.rate": 20, "timing.timeout": 99}
-    overrides |= {"timing.deadline": 50, "timing.overrun": "queue"}
+    overrides |= {"timing.deadline": 0.9, "timing.overrun": "queue"}
     marker = uuid.uuid4().hex
     testbed = subprocess.Popen(
         [*GRIDLOOP, "run", "wtg/noise", "--out", "out", "--clock", clock, *as_flags(overrides)],
@@ -46,4 +46,5 @@ def test_an_interrupted_run_is_kept_and_leaves_nothing_behind(how, status, clock
     summary = json.loads(shown.stdout)
     assert (shown.returncode, summary["status"]) == (0, "aborted")
     assert summary["estimators"]["mine"]["statuses"]["ok"] == 19
+    assert how == signal.SIGKILL or "had not answered for" in summary["warnings"][0]
     assert summary["estimators"]["mine"]["rmse"]["p"] > 0 and Path("out/report.html").exists()

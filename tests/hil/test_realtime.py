@@ -65,3 +65,20 @@ def test_in_lockstep_a_slow_estimator_misses_deadlines_and_loses_nothing(quick):
     assert (run.figure("mine.coverage"), run.figure("mine.timing.miss_rate")) == (1, 1)
     assert run.figure("mine.timing.compute.p50") >= 0.02
     assert np.array_equal(run.estimates("mine"), run.measurements)
+
+
+@pytest.mark.parametrize("target", ["inline", "local"])
+def test_frames_that_fall_due_together_keep_their_own_samples(quick, target):
+    link = {"sensors.scada.link": "wan", "links.wan": {"kind": "delay", "mean": 0.15, "jitter": 0.15}}
+    overrides = ONLY_RAW | SHORT | link | {"timing": {"wait": 0.6, "deadline": 30, "overrun": "queue"}}
+    assert quick(overrides, clock="realtime", target=target).estimates("raw").equals(quick(overrides).estimates("raw"))
+
+
+def test_a_skipped_frame_leaves_a_slow_sensors_sample_to_the_next(quick):
+    step = "time.sleep(0.7 * (frame.sequence == 1))\nreturn Estimate(frame.values, alarm=frame.values[-1] > 5)"
+    slow = {"sensors.slow": {"kind": "scada", "signals": "q", "rate": 2}, "timing.deadline": 30, "duration": 1}
+    fault = {"faults": [{"channels": "slow:q", "kind": "offset", "size": 9, "at": 0.5}]}
+    steps = quick(estimator_file(step) | SHORT | slow | fault, clock="realtime").steps("mine")
+    answered = steps[steps["status"] == "ok"]
+    assert steps["status"][5] == "skipped" and answered["alarm"].sum() == 1
+    assert answered["alarm"].equals(answered["faulty"].map(len) > 0)

@@ -1,6 +1,7 @@
 import json
 import os
 import socket
+from collections import defaultdict
 from pathlib import Path
 
 import numpy as np
@@ -35,13 +36,13 @@ def test_local_is_another_process_that_polls_a_real_socket(quick):
 
 def test_no_truth_fault_or_seed_reaches_the_agent(quick, monkeypatch):
     """Two worlds that differ in all secrets, while every sensor is stuck, must look alike byte for byte."""
-    sent = bytearray()
+    sent = defaultdict(bytearray)
     send = socket.socket.send
 
     def spy_on(sock, data, *flags):
         count = send(sock, data, *flags)
         if sock.family == socket.AF_INET:
-            sent.extend(data[:count])
+            sent[sock].extend(data[:count])
         return count
 
     monkeypatch.setattr(socket.socket, "send", spy_on)
@@ -54,7 +55,11 @@ def test_no_truth_fault_or_seed_reaches_the_agent(quick, monkeypatch):
             mine | {"plant.wind": wind, "faults": [*faults, stuck], "events": events}, target="local", seed=seed
         )
         port = json.loads((run.path / "run.json").read_text())["endpoints"][0]["port"]
-        return bytes(sent).replace(b'"port":%d' % port, b""), (run.path / "logs/mine.log").read_text(), run.truth
+        return (
+            b"".join(sorted(sent.values())).replace(b'"port":%d' % port, b""),
+            (run.path / "logs/mine.log").read_text(),
+            run.truth,
+        )
 
     one = seen(918273, 14.0, [], [])
     other = seen(5, 8.0, [{"channels": "p", "kind": "offset", "sigmas": 9, "at": 8}], [{"at": 9, "action": "stop"}])
@@ -70,13 +75,13 @@ def test_estimators_cannot_spoil_each_others_frames(quick):
 
 @pytest.mark.parametrize("target", ["inline", "local"])
 def test_a_run_folder_repeats_the_run_with_its_own_copies(quick, target):
-    write("my code/helper.py", "OFFSET = 0.5")
+    write("my code/lib/helper.py", "OFFSET = 0.5")
     write("my code/data/gain.txt", "2")
     write(
         "my code/random.py",
         """
         from pathlib import Path
-        import helper
+        from lib import helper
         from gridloop import Estimate, Estimator
 
         class Mine(Estimator):

@@ -1,6 +1,8 @@
+import asyncio
 import re
 import subprocess
 import threading
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 
 import numpy as np
@@ -50,7 +52,7 @@ def test_each_sample_is_collected_once_and_an_overtaken_one_never():
         seen = [client.collect(0)]
         for sequence in (256, 255, 257):
             server.publish(protocol.encode(Sample(sequence, 0, np.zeros(1))))
-            seen.append([sample.sequence for sample in client.collect(0)])
+        seen += [[sample.sequence for sample in client.collect(published)] for published in (1, 2, 3)]
     assert seen == [[], [256], [], [257]]
 
 
@@ -65,12 +67,14 @@ def test_a_block_of_several_reads_never_tears():
             sequence = 0
             while not done.wait(0.002):
                 sequence += 1
-                server.publish(protocol.encode(Sample(sequence, 0, np.full(200, float(sequence)))))
+                payload = protocol.encode(Sample(sequence, 0, np.full(200, float(sequence))))
+                for _ in range(120):  # around the whole history, as for a poller that is far behind
+                    server.publish(payload)
 
         threading.Thread(target=publish, daemon=True).start()
         samples = []
         try:
-            eventually(lambda: [samples.extend(client.collect(0)) for _ in range(50)] and len(samples) > 60)
+            eventually(lambda: [samples.extend(client.collect(1)) for _ in range(50)] and len(samples) > 60)
         finally:
             done.set()
     assert all((sample.values == sample.sequence).all() for sample in samples)
@@ -79,7 +83,7 @@ def test_a_block_of_several_reads_never_tears():
 def test_only_the_admitted_address_is_served():
     protocol = modbus(1)
     with closing(protocol.serve("127.0.0.1", admit="127.0.0.2")) as server, pytest.raises(ConnectionError):
-        protocol.connect("127.0.0.1", server.port, 5).collect(0)
+        protocol.connect("127.0.0.1", server.port, 5).collect(1)
 
 
 def test_a_port_in_use_is_named(quick):
@@ -108,3 +112,12 @@ def test_mbpoll_reads_the_right_floats_from_a_running_scenario(quick):
     write_status, (sequence,), inputs, holding = polls
     assert write_status != 0
     assert inputs == holding == pytest.approx(list(run.measurements.iloc[int(sequence) - 1, 1:]), rel=1e-5)
+
+
+def test_a_server_starts_where_an_event_loop_runs_as_in_a_notebook():
+    async def cell():
+        with closing(modbus(1).serve("127.0.0.1")) as server:
+            return server.port
+
+    with ThreadPoolExecutor() as notebook:
+        assert notebook.submit(asyncio.run, cell()).result() > 0

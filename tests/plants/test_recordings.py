@@ -3,7 +3,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from gridloop import InputError
+from gridloop import InputError, load
 from gridloop.plants.recordings import Recording
 from tests.support import SCADA_FILE, reference
 
@@ -41,7 +41,14 @@ def timed(*times, name="time"):
         timed("13/06/2017 23:50", "14/06/2017 00:00", "14/06/2017 00:10"),
         timed("6/13/2017 11:50 PM", "6/14/2017 12:00 AM", "6/14/2017 12:10 AM"),
         timed("01.06.2017 23:50", "02.06.2017 00:00", "02.06.2017 00:10"),
-        timed("09:50:00", "10:00:00", "10:10:00"),
+        timed("23:50:00", "00:00:00", "00:10:00"),
+        timed("00:00", "10:00", "20:00", name="time (mm:ss)"),
+        timed(0, 6e8, 12e8, name="time [µs]"),
+        timed(0, 10, 20, name="time (mins)"),
+        timed("2020-01-01,23:50", "2020-01-02,00:00", "2020-01-02,00:10", name="Date,Time"),
+        timed("0,15.1", "600,15.3", "1200,12", name="seconds,T (°C)"),
+        timed("#1,0", "#2,600", "#3,1200", name="id,time"),
+        "time,wind\nmin,m/s\n0,7.5\n10,8.25\n20,9\n",
     ],
 )
 def test_a_table_reads_the_same_however_it_was_saved(content):
@@ -64,6 +71,11 @@ def test_a_table_reads_the_same_however_it_was_saved(content):
         ("time,unit,wind\n0,A,7\n0,B,8\n9,A,7\n", {}, 'where = { "unit" = "A" }'),
         (timed("01/02/2020", "01/03/2020", "01/04/2020"), {}, "Set dates"),
         (timed(42892.0069, 42892.0139, 42892.0208), {}, "Set time_unit"),
+        (timed(15.1, 15.3, 12, name="T"), {}, 'Set time = "..."'),
+        (timed(0, 1, 2, name="time (cycles)"), {}, "no unit of time"),
+        (timed(2017060600, 2017060601, 2017060602), {}, "packed date"),
+        (timed("17-06-06 23:50", "17-06-07 00:00", "17-06-07 00:10"), {}, "year first or last"),
+        (PLAIN.replace("wind", "wind (km/h)"), {"column": "wind (m/s)"}, "in another unit"),
         ("", {}, "no rows"),
         (b"PK\x03\x04\x00\x00\x08", {}, "not a text file"),
     ],
@@ -84,3 +96,13 @@ def test_the_measured_file_reads_as_pandas_reads_it():
     times, values = Recording(file=str(path), column="Ws_avg").read(3600)
     assert values == pytest.approx(pd.read_csv(path)["Ws_avg"].to_numpy())
     assert times.tolist() == [600 * row for row in range(333)]
+
+
+def test_doubts_about_a_recording_reach_the_user():
+    overrides = {"plant.wind": {"file": "wind.csv", "column": "wind"}}
+    Path("wind.csv").write_text("time,wind,x\n0,8,1\n1,8\n2,8,1\n3,8,1\n999,9,1\n")
+    short, gap = load("wtg/noise", overrides).warnings
+    assert "line 3 has fewer cells" in short and "a gap of 996 s from 3 s on" in gap
+    Path("wind.csv").write_text(PLAIN.replace("8.25", "-9999"))
+    with pytest.raises(InputError, match="line 3: '-9999' in 'wind' is below 0"):
+        load("wtg/noise", overrides)

@@ -120,3 +120,37 @@ def test_the_figures_that_a_scenario_may_expect_are_those_of_a_summary(quick):
     scenario, scores = gridloop.load("wtg/noise"), quick(ONLY_RAW | faults).summary["estimators"]["raw"]
     figures = {path for path in flatten(scores) if not path.startswith("host.")} - {"kind", "target"}
     assert figures == set(known_figures(scenario.signals, scenario.channels))
+
+
+def test_detection_delay_runs_from_the_episode_that_a_frame_holds(quick):
+    overrides = {"sensors.scada.link": "wan", "links.wan": {"kind": "delay", "mean": 2}}
+    offset = {"channels": "p", "kind": "offset", "size": 1}
+    overrides["faults"] = [offset | {"end": 8}, offset | {"at": [11, 13, 15]}]  # the first begins in the warm-up
+    run = quick(estimator_file("return Estimate(frame.values, alarm=frame.values[3] > 1)") | overrides)
+    found = run.summary["estimators"]["mine"]["detection"]
+    assert (found["episodes"], found["delay"]["mean"], found["delay"]["max"]) == (3, 2, 2)
+    assert run.figure("mine.timing.age.p50") == 2 and "longer than timing.wait" in run.summary["warnings"][0]
+
+
+def test_a_fault_that_reached_no_frame_earns_no_credit(quick):
+    fault = {"channels": "p", "kind": "offset", "size": 1, "at": [5.5, 6.5]}
+    run = quick(ONLY_RAW | {"sensors.scada.rate": 10, "timing.rate": 1, "faults": [fault]})
+    assert run.figure("raw.rmse_ratio.p") == 1
+
+
+def test_failed_steps_do_not_dilute_false_alarms(quick):
+    run = quick(
+        estimator_file(
+            "return Estimate(frame.values, alarm=True) if frame.time < 9 else Estimate(status='not_converged')"
+        )
+    )
+    assert run.figure("mine.detection.false_alarm_rate") == 1
+
+
+def test_faults_and_events_that_never_act_are_pointed_out(quick):
+    overrides = {
+        "faults": [{"channels": "p", "kind": "drift", "size": 1, "at": 9}],
+        "events": [{"at": 99, "action": "stop"}],
+    }
+    event, fault = quick(ONLY_RAW | overrides).summary["warnings"]
+    assert "after the end" in event and "drift fault on p changed no sample" in fault

@@ -51,7 +51,7 @@ class AnswerChecker:
         values = self._array("values", estimate.values)
         if estimate.sigma is None:
             return fields, values
-        one_for_all = isinstance(estimate.sigma, int | float)
+        one_for_all = isinstance(estimate.sigma, int | float | np.number)
         sigma = self._array("sigma", [estimate.sigma] * len(values) if one_for_all else estimate.sigma)
         if (sigma < 0).any():
             raise _InvalidError("a sigma is negative")

@@ -1,23 +1,22 @@
 """One run, on the agent: set up, then poll the sensors and step the estimator for each frame that is called."""
 
-import threading
 import time
 import traceback
-from collections import Counter, deque
+from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, suppress
 
 from threadpoolctl import threadpool_limits
 
 from gridloop.core.errors import OptionError
-from gridloop.core.frames import Frame
 from gridloop.core.registry import PROTOCOLS
 from gridloop.hil.agent.aligner import Aligner
+from gridloop.hil.agent.backlog import Backlog, Poll
 from gridloop.hil.agent.control import Connection, Message
 from gridloop.hil.agent.host import UsageMeter, describe_host
 from gridloop.hil.agent.loading import Finder, build_estimator, describe_exception, find_class
 from gridloop.hil.agent.stepper import Stepper
-from gridloop.models.base import Model, rebuild_model
+from gridloop.models.base import rebuild_model
 from gridloop.network.protocol import Client, Protocol
 
 Connector = Callable[[Protocol, Message], Client]
@@ -75,56 +74,27 @@ def _serve(connection: Connection, find: Finder, connect: Connector, guard: Guar
         channels = [channel for channel in model.channels if channel.sensor == sensor["name"]]
         clients.append(connect(PROTOCOLS.find(sensor["protocol"])(channels), sensor))
         cleanup.callback(clients[-1].close)
-    frames = _called_frames(connection, clients, model, setup["hold"])
+    aligner = Aligner(list(Counter(channel.sensor for channel in model.channels).values()), setup["hold"])
+    polls = _polls(connection, clients)
     if setup["backlog"]:
-        frames = _with_backlog(frames, setup["backlog"])
+        polls = iter(Backlog(polls, **setup["backlog"]))
     meter = UsageMeter()
     cleanup.callback(meter.stop)
     connection.send({"type": "ready", "outputs": stepper.outputs, "host": describe_host()})
-    for frame in frames:
+    for poll in polls:
+        for sensor, samples in enumerate(poll.samples):
+            aligner.add(sensor, samples)
+        frame = aligner.frame(poll.sequence, poll.tick)
         guard(setup["timeout"])
         connection.send(*stepper.answer(frame), timeout=setup["timeout"])
         guard(None)
     connection.send({"type": "finished", "usage": meter.stop()})
 
 
-def _called_frames(connection: Connection, clients: list[Client], model: Model, hold: int) -> Iterator[Frame]:
-    aligner = Aligner(list(Counter(channel.sensor for channel in model.channels).values()), hold)
+def _polls(connection: Connection, clients: list[Client]) -> Iterator[Poll]:
     while (call := connection.receive(None)) and call["type"] != "finish":
         if call["type"] == "ping":
             connection.send({"type": "pong", "time": time.time()})
-            continue
-        for sensor, (client, published) in enumerate(zip(clients, call["published"], strict=True)):
-            aligner.add(sensor, client.collect(published))
-        yield aligner.frame(call["sequence"], call["tick"])
-
-
-def _with_backlog(frames: Iterator[Frame], length: int) -> Iterator[Frame]:
-    """Keeps polling while the estimator is busy. When the backlog is full, its oldest frame is dropped."""
-    backlog: deque[Frame] = deque(maxlen=length)
-    endings: list[Exception | None] = []
-    changed = threading.Condition()
-
-    def fill() -> None:
-        ending = None
-        try:
-            for frame in frames:
-                with changed:
-                    backlog.append(frame)
-                    changed.notify()
-        except Exception as error:
-            ending = error
-        with changed:
-            endings.append(ending)
-            changed.notify()
-
-    threading.Thread(target=fill, name="poller", daemon=True).start()
-    while True:
-        with changed:
-            changed.wait_for(lambda: backlog or endings)
-            if endings:
-                break
-            frame = backlog.popleft()
-        yield frame
-    if endings[0] is not None:
-        raise endings[0]
+        else:
+            samples = [client.collect(count) for client, count in zip(clients, call["published"], strict=True)]
+            yield Poll(call["sequence"], call["tick"], samples)

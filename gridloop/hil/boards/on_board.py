@@ -93,7 +93,10 @@ def install(request: dict[str, Any]) -> dict[str, Any]:
 
 def launch(request: dict[str, Any]) -> None:
     """Become the agent, in a scratch folder with the user's files. An emulated Python cannot start itself again."""
-    scratch = tempfile.mkdtemp(prefix="gridloop-")
+    for left in Path(tempfile.gettempdir()).glob("gridloop-agent-*-*"):  # by an agent that lost power, say
+        if not Path("/proc", left.name.split("-")[2]).exists():
+            shutil.rmtree(left, ignore_errors=True)
+    scratch = tempfile.mkdtemp(prefix=f"gridloop-agent-{os.getpid()}-")
     try:
         _receive_archive(request["size"], Path(scratch))
         os.chdir(scratch)

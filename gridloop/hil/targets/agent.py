@@ -36,7 +36,6 @@ class AgentPeer(Peer):
 
     def start(self) -> None:
         addresses = self._connect()
-        self._published = [0] * len(addresses)
         timing = self.entry.timing
         self._send(self._setup(addresses), timing.start_timeout)
         ready = next(filter(None, map(self._receive, self._patiently(timing.start_timeout))), None)
@@ -94,7 +93,7 @@ class AgentPeer(Peer):
     def _setup(self, addresses: list[tuple[str, int]]) -> Message:
         """All that an agent is ever told, apart from the sensors' messages and the frames' times."""
         scenario, timing = self.scenario, self.entry.timing
-        backlog = timing.queue if timing.overrun == "queue" else 1
+        backlog = {"length": timing.queue, "stale_after": 0.5 / timing.rate if timing.overrun == "skip" else None}
         return {
             "type": "setup",
             "estimator": self._estimator_request(),
@@ -111,7 +110,7 @@ class AgentPeer(Peer):
                 for name, (host, port) in zip(self.entry.sensors, addresses, strict=True)
             ],
             "hold": to_ticks(timing.hold),
-            "backlog": backlog if scenario.clock == "realtime" else 0,
+            "backlog": backlog if scenario.clock == "realtime" else None,
             "timeout": timing.timeout,
             "start_timeout": timing.start_timeout,
         }
