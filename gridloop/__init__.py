@@ -20,8 +20,11 @@ if TYPE_CHECKING:
     from gridloop.hil.boards.install import add_board as add_board
     from gridloop.hil.check import check as check
     from gridloop.hil.monitor import Monitor as Monitor
+    from gridloop.hil.reproduce import reproduce as reproduce
     from gridloop.hil.run import run as run
+    from gridloop.hil.sweeps.sweep import sweep as sweep
     from gridloop.models.base import Model as Model
+    from gridloop.results.compare import compare as compare
     from gridloop.results.run import Run as Run
     from gridloop.results.run import open_run as open_run
     from gridloop.results.run import report as report
@@ -45,12 +48,15 @@ _HOMES = {
     "add_board": "hil.boards.install",
     "check": "hil.check",
     "check_board": "hil.boards.checkup",
+    "compare": "results.compare",
     "list_boards": "hil.boards.book",
     "load": "scenarios.loader",
     "open_run": "results.run",
     "remove_board": "hil.boards.book",
     "report": "results.run",
+    "reproduce": "hil.reproduce",
     "run": "hil.run",
+    "sweep": "hil.sweeps.sweep",
 }
 __all__ = list(_HOMES)
 

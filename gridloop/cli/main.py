@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from gridloop import __version__
-from gridloop.cli import boards, runs, scenarios
+from gridloop.cli import boards, runs, scenarios, studies
 from gridloop.cli.common import Exit, complain
 from gridloop.core.errors import GridloopError, InputError
 
@@ -17,6 +17,9 @@ app.command()(scenarios.new)
 app.command()(scenarios.check)
 app.command()(runs.run)
 app.command()(runs.report)
+app.command()(studies.compare)
+app.command()(studies.sweep)
+app.command()(studies.reproduce)
 app.add_typer(boards.board, name="board")
 app.command()(boards.agent)
 
@@ -35,7 +38,7 @@ def _gridloop(
 
     Start with: gridloop run wtg/gross-errors
 
-    Exit status: 0 passed, 1 an expectation failed, 2 bad input, 3 the run broke, 130 interrupted.
+    Exit status: 0 passed, 1 an expectation or claim check failed, 2 bad input, 3 the run broke, 130 interrupted.
     """
 
 

@@ -2,14 +2,17 @@
 
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from pathlib import Path
 
 from rich.console import Console, Group
 from rich.live import Live
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TimeRemainingColumn
 from rich.progress_bar import ProgressBar
 from rich.table import Table
 
+from gridloop.cli.common import tell
 from gridloop.cli.terminal import plain, table_of
 from gridloop.core.sockets import join_address
 from gridloop.hil.monitor import Monitor, Tally
@@ -89,3 +92,22 @@ class _LiveView(_Lines):
             for tally in self._tallies
         ]
         return Group(bar, table_of(["Estimator", "target", "steps", "failed", "error", "latency", "misses"], rows))
+
+
+@contextmanager
+def counting_runs() -> Iterator[Callable[[int, int], None]]:
+    """Shows how many of many runs are done."""
+    if not sys.stderr.isatty():
+        tenths = set()
+
+        def print_now_and_then(done: int, total: int) -> None:
+            if (tenth := 10 * done // total) not in tenths:
+                tenths.add(tenth)
+                tell(f"{done} of {total} runs")
+
+        yield print_now_and_then
+        return
+    columns = (BarColumn(), MofNCompleteColumn(), "runs", TimeRemainingColumn())
+    with Progress(*columns, console=Console(stderr=True), transient=True) as bar:
+        task = bar.add_task("runs", total=None)
+        yield lambda done, total: bar.update(task, completed=done, total=total)

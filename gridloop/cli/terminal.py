@@ -1,7 +1,6 @@
 """Results on standard output. Everything is printed as `Text`, so no user's text is read as markup."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import replace
 from typing import TYPE_CHECKING
 
 from rich import box
@@ -45,7 +44,11 @@ def show_rows(header: Sequence[str], rows: Iterable[Sequence[str | Text]]) -> No
     console().print(table_of(header, rows), "")
 
 
-def show_digest(digest: "Digest") -> None:
+def show_digest(digest: "Digest", most: int | None = None) -> None:
+    """Of a table with more rows than `most`, the first ones and the last."""
+    rows = digest.rows
+    if most is not None and len(rows) > most + 1:
+        rows = [*rows[: most - 1], (f"{len(rows) - most} more in the report", []), rows[-1]]
     show_rows(
         [digest.title, *digest.columns],
         (
@@ -58,7 +61,7 @@ def show_digest(digest: "Digest") -> None:
                     for c in cells
                 ),
             ]
-            for label, cells in digest.rows
+            for label, cells in rows
         ),
     )
 
@@ -69,12 +72,9 @@ def show_run(run: "Run") -> None:
 
     summary, estimators = run.summary, run.summary["estimators"]
     say(f"\n{summary['name']}: {digest.headline(summary)}\n", "bold")
-    errors = digest.errors(estimators, summary["units"], "rmse")
-    if len(errors.rows) > _SIGNALS_SHOWN + 1:
-        rest: tuple[str, list[digest.Cell]] = (f"{len(errors.rows) - 1 - _SIGNALS_SHOWN} more in the report", [])
-        errors = replace(errors, rows=[*errors.rows[:_SIGNALS_SHOWN], rest, errors.rows[-1]])
-    for table in (errors, digest.overview(estimators), digest.timing(estimators, summary["clock"] == "realtime")):
-        show_digest(table)
+    show_digest(digest.errors(estimators, summary["units"], "rmse"), _SIGNALS_SHOWN)
+    show_digest(digest.overview(estimators))
+    show_digest(digest.timing(estimators, summary["clock"] == "realtime"))
     for warning in summary["warnings"]:
         say(warning, "yellow")
     for verdict in summary["expectations"]:

@@ -8,7 +8,7 @@ from typing import Any
 from gridloop.core.errors import OptionError, suggest
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Registry:
     noun: str
     built_in: dict[str, str]

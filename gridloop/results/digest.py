@@ -23,6 +23,14 @@ class Digest:
     columns: list[str]
     rows: list[tuple[str, list[Cell]]]
 
+    def turned(self) -> "Digest":
+        """With rows and columns swapped."""
+        rows = [(column, [cells[index] for _, cells in self.rows]) for index, column in enumerate(self.columns)]
+        return Digest(self.title, [label for label, _ in self.rows], rows)
+
+    def narrowed(self, columns: int) -> "Digest":
+        return Digest(self.title, self.columns[:columns], [(label, cells[:columns]) for label, cells in self.rows])
+
 
 def number(value: float | None) -> str:
     if value is None:

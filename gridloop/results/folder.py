@@ -1,5 +1,6 @@
 """Claims a folder for a run, without harm to anything else that is in it."""
 
+import json
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, suppress
@@ -9,18 +10,23 @@ from pathlib import Path
 
 from filelock import FileLock, Timeout
 
-from gridloop.core.errors import GridloopError, InputError, listing
+from gridloop.core.errors import GridloopError, InputError, RunError, listing
 from gridloop.results.manifest import MANIFEST, Manifest
 from gridloop.results.tables import schemas
 
+_MARKER_FORMAT = 1
 _LOCK = ".lock"
 _PAGES = (MANIFEST, "scenario.toml", "summary.json", "report.html", "junit.xml", "channels.csv", "registers.csv")
 _LITTER = (_LOCK, ".DS_Store", "Thumbs.db")
 
 
+def file_stem(name: str) -> str:
+    return re.sub(r"\W+", "-", name).strip("-")[:60]
+
+
 def new_folder(name: str) -> Path:
     """Create a folder under `runs/` that is named after the scenario and the time."""
-    stem = re.sub(r"\W+", "-", name).strip("-")[:60] + datetime.now().strftime("-%Y%m%d-%H%M%S")
+    stem = file_stem(name) + datetime.now().strftime("-%Y%m%d-%H%M%S")
     for attempt in count(1):
         folder = Path("runs", stem if attempt == 1 else f"{stem}-{attempt}")
         with writing(folder), suppress(FileExistsError):
@@ -53,6 +59,23 @@ def locked(folder: Path) -> Iterator[None]:
         lock.release()
         with suppress(OSError):
             (folder / _LOCK).unlink()
+
+
+@contextmanager
+def claimed(folder: Path, marker: str) -> Iterator[None]:
+    """Hold a folder that is empty, or that an earlier command of the same kind has marked as its own."""
+    with writing(folder):
+        content = [path.name for path in folder.iterdir() if path.name not in _LITTER] if folder.exists() else []
+    if content:
+        try:
+            version = json.loads((folder / marker).read_bytes())["format"]
+        except (OSError, ValueError, KeyError, TypeError):
+            raise InputError(f"{folder} holds something else ({listing(content, 3)}). Choose another folder.") from None
+        if version != _MARKER_FORMAT:
+            raise InputError(f"{folder} has format {version}, from another gridloop. Choose another folder.")
+    with locked(folder), writing(folder, RunError):
+        (folder / marker).write_text(json.dumps({"format": _MARKER_FORMAT}) + "\n")
+        yield
 
 
 def replaceable_files(folder: Path, inputs: Iterable[Path]) -> list[Path]:

@@ -159,6 +159,14 @@ def parse_value(text: str) -> Any:
         return text
 
 
+def parse_values(text: str) -> list[Any]:
+    """Values between commas. A comma within brackets or quotes belongs to its value."""
+    if any(mark in text for mark in "[{\"'"):
+        values: list[Any] = parse_value(f"[{text}]")
+        return values
+    return [parse_value(part.strip()) for part in text.split(",") if part.strip()]
+
+
 def parse_assignment(assignment: str) -> tuple[str, str]:
     key, equals, text = assignment.partition("=")
     if not equals or not key.strip():

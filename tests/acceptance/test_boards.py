@@ -93,6 +93,14 @@ def test_two_boards_take_part_in_one_run(lab, open_page):
     assert "Route\ttunnel\tdirect" in page.inner_text("main")
 
 
+def test_a_sweep_on_a_board_takes_turns_even_with_two_jobs(lab):
+    setup = "os.mkdir(os.path.expanduser('~/busy')); time.sleep(1); os.rmdir(os.path.expanduser('~/busy'))"
+    result = gridloop.sweep(
+        "wtg/noise", None, estimator_file("", setup) | {"duration": 8}, seeds=4, jobs=2, target="pi"
+    )
+    assert result.statuses == {"passed": 4} and set(result.table["target"]) == {"pi"}
+
+
 def test_an_altered_agent_is_replaced(lab, quick):
     (source,) = lab.home.glob(".local/share/gridloop/agents/*/gridloop/estimators/passthrough.py")
     source.write_text(source.read_text().replace("Estimate(frame.values", "Estimate(0 * frame.values"))

@@ -1,11 +1,29 @@
-"""Packs the plugins that an estimator needs, for a board that does not have them."""
+"""Finds the files of the plugins that a scenario uses, to send to a board or to notice a change."""
 
 from collections.abc import Iterable
 from importlib.util import find_spec
 from pathlib import Path
 
-from gridloop.core.registry import Registry
+from gridloop.core.registry import ESTIMATORS, FAULTS, LINKS, MODELS, PLANTS, PROTOCOLS, SENSORS, Registry
 from gridloop.hil.boards.on_board import files_under
+from gridloop.scenarios.scenario import EstimatorEntry, Scenario
+
+
+def plugins_of(
+    scenario: Scenario, entries: Iterable[EstimatorEntry], testbed_too: bool = False
+) -> list[tuple[Registry, str]]:
+    """The kinds that these estimators' agents look up, and on request those that the testbed does."""
+    kinds = [(MODELS, scenario.model.kind), *((PROTOCOLS, part.cls.protocol) for part in scenario.sensors.values())]
+    kinds += [(ESTIMATORS, entry.kind) for entry in entries if entry.code is None]
+    if testbed_too:
+        parts = {
+            PLANTS: [scenario.plant],
+            SENSORS: [*scenario.sensors.values()],
+            LINKS: [*scenario.links.values()],
+            FAULTS: [*scenario.faults],
+        }
+        kinds += [(registry, part.kind) for registry, own in parts.items() for part in own]
+    return kinds
 
 
 def plugin_files(needed: Iterable[tuple[Registry, str]]) -> dict[str, Path | bytes]:

@@ -129,13 +129,13 @@ class LocalPeer(ProcessPeer):
     def _connect(self) -> list[tuple[str, int]]:
         self._serve_sensors(LOOPBACK)
         with listen(LOOPBACK) as listener:
-            self._spawn([sys.executable, *AGENT], _environment())
+            self._spawn([sys.executable, *AGENT], child_environment())
             self._await_call(listener, listener.getsockname())
         return [(LOOPBACK, server.port) for server in self._servers]
 
 
-def _environment() -> dict[str, str]:
-    """The agent imports what this process would, this very gridloop above all, but not from the script's folder."""
+def child_environment() -> dict[str, str]:
+    """A child imports what this process would, this very gridloop above all, but not from the script's folder."""
     home = str(Path(gridloop.__file__).parent.parent)
     paths = [path for path in sys.path[1:] if path and Path(path) != Path.cwd()]
     return os.environ | {"PYTHONPATH": os.pathsep.join(paths if home in paths else [home, *paths])}

@@ -9,13 +9,12 @@ from pathlib import Path
 from typing import Any
 
 from gridloop.core.errors import InputError
-from gridloop.core.registry import ESTIMATORS, MODELS, PROTOCOLS
 from gridloop.core.sockets import LOOPBACK, listen
 from gridloop.hil.boards import ssh
 from gridloop.hil.boards.book import Board
 from gridloop.hil.boards.install import prepare_board
 from gridloop.hil.targets.peer import PeerLostError
-from gridloop.hil.targets.plugins import plugin_files
+from gridloop.hil.targets.plugins import plugin_files, plugins_of
 from gridloop.hil.targets.process import ProcessPeer
 from gridloop.scenarios.scenario import EstimatorEntry, Scenario
 
@@ -108,11 +107,7 @@ class SshPeer(ProcessPeer):
         return request
 
     def _files(self) -> dict[str, Path | bytes]:
-        scenario, code = self.scenario, self.entry.code
-        kinds = [
-            (MODELS, scenario.model.kind),
-            *((PROTOCOLS, scenario.sensors[s].cls.protocol) for s in self.entry.sensors),
-        ]
-        if code is None:
-            return plugin_files([*kinds, (ESTIMATORS, self.entry.kind)])
-        return plugin_files(kinds) | {f"code/{place}": path for place, path in code.contents().items()}
+        code = self.entry.code.contents() if self.entry.code else {}
+        return plugin_files(plugins_of(self.scenario, [self.entry])) | {
+            f"code/{place}": path for place, path in code.items()
+        }

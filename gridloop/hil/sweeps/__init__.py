@@ -1,0 +1,1 @@
+"""Many runs: on this machine's cores, or on a Dask cluster."""

@@ -1,0 +1,117 @@
+"""Runs jobs in worker processes, so that one that crashes costs one row and nothing else."""
+
+import json
+import os
+import queue
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Generator, Sequence
+from concurrent.futures import ThreadPoolExecutor, as_completed
+from contextlib import suppress
+from pathlib import Path
+
+import tomlkit
+
+from gridloop.core.errors import InputError
+from gridloop.hil.sweeps.jobs import Job, Outcome, failure
+from gridloop.hil.targets.process import child_environment
+
+Finished = Generator[tuple[int, Outcome], None, None]
+"""Each job's index and outcome, in the order in which they end."""
+
+
+class Worker:
+    """Its process starts with the first job, and again after a crash."""
+
+    def __init__(self) -> None:
+        self._process: subprocess.Popen[str] | None = None
+        self._lock = threading.Lock()
+        self._closed = False
+
+    def run(self, job: Job) -> Outcome:
+        with self._lock:
+            if self._closed:
+                return failure("the sweep has ended")
+            if self._process is None or self._process.poll() is not None:
+                self._start()
+            process, folder = self._process, self._scratch / "job"
+        assert process is not None and process.stdin is not None and process.stdout is not None
+        shutil.rmtree(folder, ignore_errors=True)
+        timings = [table["timing"] for table in job.table["estimators"].values()]
+        request = {
+            "scenario": str(folder / "input/scenario.toml"),
+            "out": job.keep or str(folder / "run"),
+            "patience": max(timing["timeout"] for timing in timings),
+        }
+        try:
+            for place, content in {**job.files, "scenario.toml": tomlkit.dumps(job.table).encode()}.items():
+                (folder / "input" / place).parent.mkdir(parents=True, exist_ok=True)
+                (folder / "input" / place).write_bytes(content)
+            print(json.dumps(request), file=process.stdin, flush=True)
+            line = process.stdout.readline()
+        except (OSError, ValueError) as error:
+            return failure(f"the job could not be handed over: {error}")
+        if not line:
+            return failure(f"The run's process crashed or hung, and ended with status {process.wait()}.")
+        # Messages name files as the user would, and alike on every machine.
+        outcome: Outcome = json.loads(line.replace(json.dumps(f"{folder / 'input'}{os.sep}")[1:-1], ""))
+        return outcome
+
+    def close(self) -> None:
+        with self._lock:
+            self._closed = True
+            self._end()
+
+    def _start(self) -> None:
+        self._end()
+        self._scratch = Path(tempfile.mkdtemp(prefix="gridloop-sweep-")).resolve()
+        self._process = subprocess.Popen(
+            [sys.executable, "-P", "-m", "gridloop.hil.sweeps.worker", str(self._scratch)],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            text=True,
+            env=child_environment() | {"OPENBLAS_NUM_THREADS": "1"},
+            start_new_session=True,
+        )
+
+    def _end(self) -> None:
+        if self._process is not None:
+            self._process.kill()
+            with suppress(OSError), self._process:  # closes its pipes, and waits
+                pass
+            shutil.rmtree(self._scratch, ignore_errors=True)
+
+
+def worker_count(jobs: Sequence[Job], wanted: int | None) -> int:
+    if wanted is not None and wanted < 1:
+        raise InputError(f"the number of jobs should be at least 1, but is {wanted}")
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return wanted or (1 if any(job.wants_the_machine for job in jobs) else cores)
+
+
+def run_here(jobs: Sequence[Job], count: int) -> Finished:
+    workers = [Worker() for _ in range(count)]
+    idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
+    for worker in workers:
+        idle.put(worker)
+
+    def run(index: int) -> tuple[int, Outcome]:
+        worker = idle.get()
+        try:
+            return index, worker.run(jobs[index])
+        finally:
+            idle.put(worker)
+
+    threads = ThreadPoolExecutor(count)
+    try:
+        for done in as_completed([threads.submit(run, index) for index in range(len(jobs))]):
+            yield done.result()
+    finally:
+        threads.shutdown(wait=False, cancel_futures=True)
+        for worker in workers:
+            worker.close()
+        threads.shutdown()

@@ -1,0 +1,67 @@
+import shutil
+import subprocess
+import sys
+from contextlib import ExitStack
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+import gridloop
+from tests.support import estimator_file, free_port, write
+
+pytestmark = pytest.mark.acceptance
+
+
+@pytest.mark.parametrize("seed", [None, 1000])
+def test_every_verdict_is_as_recorded(seed):
+    result = gridloop.reproduce(seed=seed)
+    assert result.passed, result.claims
+
+
+def test_100_runs_give_one_table_with_one_job_two_jobs_and_a_cluster_that_loses_a_worker():
+    write("mine/wind.csv", "time,v\n0,13\n99,15\n")
+    write("mine/gain.txt", "1.01")
+    setup = "self.gain = float(open(table).read())"
+    overrides = estimator_file("frame.values[:] *= self.gain", setup, "table: str", "mine/mine.py")
+    overrides |= {"estimators.mine.files": "mine/gain.txt", "estimators.mine.table": "mine/gain.txt"}
+    overrides |= {
+        "duration": 20,
+        "estimators.paper.enabled": True,
+        "plant.wind": {"file": "mine/wind.csv", "column": "v"},
+    }
+    vary = {"sensors.scada.sigma": [0.005, 0.01], "plant.reactive_power": [0, 0.05]}
+
+    def table(out, **options):
+        result = gridloop.sweep("wtg/noise", vary, overrides, seeds=25, target="inline", out=out, **options)
+        assert result.statuses == {"passed": 100}
+        return pd.read_csv(result.path / "sweep.csv", dtype=str).filter(regex=r"^(?!timing\.)")
+
+    one, two = table("one", jobs=1), table("two", jobs=2)
+    port = free_port()
+    address = f"tcp://127.0.0.1:{port}"
+    Path("elsewhere").mkdir()
+    with ExitStack() as cluster:
+
+        def start(role, *flags):
+            command = [sys.executable, "-m", f"distributed.cli.dask_{role}", *flags, "--host", "127.0.0.1"]
+            quiet = ["--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
+            process = cluster.enter_context(
+                subprocess.Popen([*command, *quiet], cwd="elsewhere", stderr=subprocess.DEVNULL)
+            )
+            cluster.callback(process.kill)
+            return process
+
+        start("scheduler", "--port", str(port))
+        workers = [start("worker", address, "--nthreads", "1", "--no-nanny") for _ in range(2)]
+
+        def meddle(done, total):
+            if done == 1:
+                shutil.rmtree("mine")  # the workers cannot lean on this machine's files
+            if done == 40:
+                assert workers[0].poll() is None
+                workers[0].kill()
+
+        on_cluster = table("cluster", scheduler=address, progress=meddle)
+        assert workers[0].wait(5) == -9
+    assert len(one) == 200 and one.equals(two) and one.equals(on_cluster)
