@@ -73,7 +73,6 @@ def main_metrics(all_scores: Iterable[Scores | None], by_signal: bool = False) -
     metrics = [
         share("Coverage", "coverage"),
         *(Metric(f"RMSE, {group} (pu)", ("groups", group, "rmse"), number, "pu") for group in groups),
-        *(Metric(f"RMSE, {s}", ("rmse", s), number) for s in signals[: None if by_signal else _SIGNALS_WITHOUT_GROUPS]),
         share("Faults detected", "detection", "detection_rate"),
         share("Right channel named", "detection", "identification_rate"),
         share("False alarms", "detection", "false_alarm_rate"),
@@ -81,6 +80,7 @@ def main_metrics(all_scores: Iterable[Scores | None], by_signal: bool = False) -
         time("Latency, p50", "latency", "p50"),
         time("Latency, p99", "latency", "p99"),
         share("Deadline misses", "timing", "miss_rate"),
+        *(Metric(f"RMSE, {s}", ("rmse", s), number) for s in signals[: None if by_signal else _SIGNALS_WITHOUT_GROUPS]),
     ]
     return [metric for metric in metrics if any(metric.of(scores) is not None for scores in known)]
 

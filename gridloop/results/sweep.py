@@ -18,6 +18,7 @@ from gridloop.results.spreadsheet import write_csv
 
 MARKER = "sweep.json"
 _REASONS_SHOWN = 10
+_POINTS_ACROSS = 7
 
 Case = tuple[tuple[Any, ...], str]
 """The varied values, and an estimator's name."""
@@ -97,7 +98,12 @@ def write_sweep(folder: Path, name: str, keys: Sequence[str], trials: Sequence[T
     problems = [f"{count} {reason}" for reason, count in reasons.most_common(_REASONS_SHOWN)]
     digests = [_digest(estimator, keys, means) for estimator in dict.fromkeys(e for _, e in cases)]
     sections = [
-        Section("Means", "Over the seeds, with 95 % confidence intervals. sweep.csv has every run.", digests, wide=True)
+        Section(
+            "Means",
+            "Over the seeds, with 95 % confidence intervals. sweep.csv has every run.",
+            [d.turned() if len(d.rows) <= _POINTS_ACROSS else d for d in digests],
+            wide=True,
+        )
     ]
     sections += [
         Section(f"Against {key}", figures=[_figure(metric, by_case, keys, index) for metric, by_case in means.items()])

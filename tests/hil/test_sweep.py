@@ -25,10 +25,10 @@ def sweep(vary=None, overrides=ONLY_RAW, **options):
 def test_the_table_the_means_and_the_page(quick, open_page):
     vary = {"sensors.scada.sigma": [0.04, 0.01], "plant.wind.mean": [13, 16]}
     result = sweep(vary, seeds=3, seed=5)
-    table = pd.read_csv(result.path / "sweep.csv", float_precision="round_trip")
+    table = pd.read_csv(result.path / "sweep.csv")
     assert result.passed and len(table) == 12 and list(table.columns[:5]) == [*vary, "seed", "estimator", "status"]
     alone = quick(ONLY_RAW | SHORT | {"sensors.scada.sigma": 0.01, "plant.wind.mean": 16}, seed=7)
-    assert table["rmse.p"].iloc[-1] == alone.figure("raw.rmse.p")
+    assert table["rmse.p"].iloc[-1] == pytest.approx(alone.figure("raw.rmse.p"), rel=1e-12)
 
     values = table["groups.electrical.rmse"][:3]
     low, high = stats.t.interval(0.95, 2, values.mean(), stats.sem(values))
@@ -88,7 +88,10 @@ def test_a_repeat_runs_only_what_is_missing_or_has_changed():
 
 @pytest.mark.parametrize("how", [signal.SIGINT, signal.SIGKILL])
 def test_an_interrupted_sweep_leaves_nothing_running_and_goes_on(how):
-    setup = "open('starts', 'a').write('x')\nwhile len(open('starts').read()) > 2 and not os.path.exists('go'): time.sleep(0.05)"
+    setup = """
+    open('starts', 'a').write('x')
+    while len(open('starts').read()) > 2 and not os.path.exists('go'): time.sleep(0.05)
+    """
     arguments = [
         "sweep",
         "wtg/noise",

@@ -1,9 +1,11 @@
 """Runs jobs on an existing Dask cluster, which shares no files with this machine."""
 
 import copy
+import queue
 import threading
 import time
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import replace
 from functools import cache
 from pathlib import Path
@@ -41,29 +43,37 @@ def run_on_cluster(jobs: Sequence[Job], address: str) -> Finished:
                 place = f"data/{recording['sha256'][:16]}/{Path(recording['file']).name}"
                 files[place], recording["file"] = recorded(recording["file"]), place
             pending[client.submit(_run, replace(job, table=table, files={}), files, own_digest(), pure=False)] = index
+        finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
+        for future in pending:
+            future.add_done_callback(finished.put)
         last_staffed = time.monotonic()
         while pending:
             try:
-                done = distributed.wait(list(pending), timeout=2, return_when="FIRST_COMPLETED").done
-            except TimeoutError:
-                done = set()
-            except Exception as error:
-                raise RunError(
-                    f"the Dask scheduler was lost ({type(error).__name__}). Repeat the sweep to go on."
-                ) from None
-            for future in done:
-                yield pending.pop(future), _outcome(future)
-            if done or _has_workers(client):
-                last_staffed = time.monotonic()
-            elif time.monotonic() - last_staffed > _WORKER_PATIENCE:
-                raise RunError(f"the Dask scheduler at {address} has had no worker for {_WORKER_PATIENCE:g} s")
+                future = finished.get(timeout=2)
+            except queue.Empty:
+                if _workers_of(client, address):
+                    last_staffed = time.monotonic()
+                elif time.monotonic() - last_staffed > _WORKER_PATIENCE:
+                    raise RunError(
+                        f"the Dask scheduler at {address} has had no worker for {_WORKER_PATIENCE:g} s"
+                    ) from None
+                continue
+            if future.cancelled():
+                raise _lost(address)
+            last_staffed = time.monotonic()
+            yield pending.pop(future), _outcome(future)
+            future.release()
 
 
-def _has_workers(client: Any) -> bool:
-    try:
-        return client.status == "running" and bool(client.nthreads())
-    except OSError:
-        return False
+def _workers_of(client: Any, address: str) -> int:
+    with suppress(OSError):
+        if client.status == "running":
+            return len(client.nthreads())
+    raise _lost(address)
+
+
+def _lost(address: str) -> RunError:
+    return RunError(f"the Dask scheduler at {address} was lost. Repeat the sweep to go on.")
 
 
 def _outcome(future: Any) -> Outcome:

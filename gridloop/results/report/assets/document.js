@@ -24,7 +24,7 @@ function trace(line) {
   for (const [figure, plot] of plots) {
     const named = figure.lines.some((line) => typeof line.x[0] === "string");
     const xaxis = axis(figure.x_label, named ? { type: "category" } : { zeroline: false });
-    await draw(plot, figure.lines.map(trace), { xaxis, yaxis: axis(figure.y_label) });
+    await draw(plot, figure.lines.map(trace), { xaxis, yaxis: axis(figure.y_label, figure.y_label === "%" ? { rangemode: "tozero" } : {}) });
     await breathe();
   }
   document.body.dataset.drawn = "true";

@@ -27,7 +27,7 @@ function addPlot(parent, title, subtitle) {
 function draw(plot, traces, layout) {
   const common = {
     margin: { l: 50, r: 8, t: 30, b: 36 }, font: { family: "system-ui, sans-serif", size: 12 }, showlegend: true,
-    legend: { orientation: "h", x: -0.05, y: 1, yanchor: "bottom", tracegroupgap: 0, font: { size: 10 } },
+    legend: { orientation: "h", x: -0.05, y: 1, yanchor: "bottom", bgcolor: "rgba(0,0,0,0)", tracegroupgap: 0, font: { size: 10 } },
     modebar: { orientation: "v" }, hoverlabel: { namelength: -1 },
   };
   const config = { responsive: true, displaylogo: false, modeBarButtons: [["zoom2d", "pan2d", "autoScale2d", "toImage"]] };
