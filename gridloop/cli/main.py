@@ -47,6 +47,8 @@ def main() -> None:
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
+    if sys.argv[1:] == ["agent", "--listen"]:  # typer has no option whose value may be left out
+        sys.argv.pop()
     try:
         app(prog_name="gridloop")
     except GridloopError as error:

@@ -69,7 +69,7 @@ def sweep(
         for digest in result.digests:
             show_digest(digest.turned() if len(digest.rows) <= 4 else digest.narrowed(3), _ROWS_SHOWN)
         for problem in result.problems:
-            say(problem, "red")
+            say(problem, "yellow")
         say(f"Runs: {', '.join(f'{count} {status}' for status, count in result.statuses.items())}.", "bold")
         say(f"Table: {(result.path / 'sweep.csv').resolve()}\nReport: {result.report_path.resolve()}")
     broke = result.statuses.keys() - {"passed", "failed"}
@@ -121,7 +121,10 @@ def reproduce(
         for claim in result.claims:
             say(f"\n{claim['id']}: {claim['verdict']}", "bold" if claim["verdict"] == claim["recorded"] else "bold red")
             for key in ("published", "measured", "note"):
-                say(f"  {key:10} {claim[key]}", "dim" if key == "note" else "")
+                say(
+                    f"  {key:10} {claim[key]}",
+                    "" if key != "note" else "red" if claim[key].startswith("Changed") else "dim",
+                )
         if quick:
             say("\nThis was a quick reproduction, with fewer seeds and shorter runs.", "yellow")
         say(*(("\nEvery verdict is as recorded.", "green") if result.passed else ("\nA verdict has changed.", "red")))

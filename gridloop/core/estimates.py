@@ -41,6 +41,9 @@ class Estimate:
     """The channels believed to be bad, by name or by index. Naming any raises the alarm."""
     alarm: bool = False
     """Bad data was detected, even if no channel can be named."""
+    wrong_branches: Sequence[str] = ()
+    """The branches whose reported status is believed to be wrong. Naming any raises the topology alarm."""
+    topology_alarm: bool = False
     status: Status | str = Status.OK
     message: str = ""
     """Why the step failed."""

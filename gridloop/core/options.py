@@ -20,6 +20,8 @@ Seconds = Annotated[float, Field(ge=0, le=1e9)]
 PositiveSeconds = Annotated[float, Field(gt=0, le=1e9)]
 
 OneOrMany = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+Name = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+"""A bus may be called 4032 without quotes."""
 Names = Annotated[list[str], OneOrMany]
 
 

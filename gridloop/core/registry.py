@@ -36,12 +36,14 @@ class Registry:
             raise OptionError(("kind",), problem) from error
 
 
-PLANTS = Registry("plant", {"wtg": "gridloop.plants.wtg:WindTurbine"})
-MODELS = Registry("model", {"wtg": "gridloop.models.wtg:TurbineModel"})
-SENSORS = Registry("sensor", {"scada": "gridloop.sensors.scada:Scada"})
+PLANTS = Registry("plant", {"nordic": "gridloop.plants.nordic:NordicGrid", "wtg": "gridloop.plants.wtg:WindTurbine"})
+MODELS = Registry("model", {"grid": "gridloop.models.grid:GridModel", "wtg": "gridloop.models.wtg:TurbineModel"})
+SENSORS = Registry("sensor", {"pmu": "gridloop.sensors.pmu:Pmus", "scada": "gridloop.sensors.scada:Scada"})
 FAULTS = Registry(
     "fault",
     {
+        "angle-drift": "gridloop.sensors.faults:AngleDrift",
+        "clock-offset": "gridloop.sensors.faults:ClockOffset",
         "drift": "gridloop.sensors.faults:Drift",
         "gain": "gridloop.sensors.faults:Gain",
         "missing": "gridloop.sensors.faults:Missing",
@@ -51,11 +53,16 @@ FAULTS = Registry(
     },
 )
 LINKS = Registry("link", {"delay": "gridloop.network.delay:DelayLink"})
-PROTOCOLS = Registry("protocol", {"modbus": "gridloop.network.modbus:Modbus"})
+PROTOCOLS = Registry(
+    "protocol", {"c37118": "gridloop.network.c37118.stream:C37118", "modbus": "gridloop.network.modbus:Modbus"}
+)
 ESTIMATORS = Registry(
     "estimator",
     {
+        "linear-wls": "gridloop.estimators.linear_wls:LinearWls",
         "passthrough": "gridloop.estimators.passthrough:Passthrough",
+        "pmu-kalman": "gridloop.estimators.pmu_kalman:PmuKalman",
+        "pmu-tracker": "gridloop.estimators.pmu_tracker:PmuTracker",
         "wtg-tracker": "gridloop.estimators.wtg_tracker:TurbineTracker",
         "wtg-wls": "gridloop.estimators.wtg_wls:TurbineWls",
     },

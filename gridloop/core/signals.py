@@ -3,6 +3,23 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from typing import Literal
+
+from gridloop.core.errors import OptionError, suggest
+
+Role = Literal["magnitude", "angle", "real", "imaginary", "frequency", "rocof", "status", "breaker"]
+"""A phasor's part, or another quantity that protocols and scores treat apart. No sensor can read a `status`: a
+`breaker` reports it, perhaps wrongly."""
+
+
+@dataclass(frozen=True)
+class Phasor:
+    name: str
+    unit: Literal["V", "A"]
+    scale: float
+    """What 1 pu is, in `unit`."""
+    frequency: float
+    """The nominal one, at which its frame turns."""
 
 
 @dataclass(frozen=True)
@@ -17,6 +34,12 @@ class Signal:
     """Errors are wrapped to half a turn."""
     exact: bool = False
     """An input that sensors read without noise unless they are told to add some."""
+    role: Role | None = None
+    phasor: Phasor | None = None
+    place: str | None = None
+    """The bus at which an instrument would read it."""
+    element: str | None = None
+    """The branch that it belongs to."""
 
 
 @dataclass(frozen=True)
@@ -28,8 +51,26 @@ class Channel:
     sensor: str
     unit: str
     sigma: float
+    """For a phasor, at a magnitude of 1 pu."""
+    relative: float = 0.0
+    """The part of `sigma` that grows with the phasor's magnitude."""
+    node: str | None = None
+    """The device that reads it, in a sensor of several."""
+    role: Role | None = None
+    phasor: Phasor | None = None
+    element: str | None = None
 
 
 def matching(pattern: str, names: Sequence[str]) -> list[str]:
     """The names that a shell-style pattern such as `bus.*.vm` selects, in their own order."""
     return [name for name in names if name == pattern or fnmatchcase(name, pattern)]
+
+
+def select(patterns: Sequence[str], names: Sequence[str], noun: str) -> list[str]:
+    """What the patterns select, in their order. Each must select something."""
+    chosen: dict[str, None] = {}
+    for pattern in patterns:
+        if not (found := matching(pattern, names)):
+            raise OptionError((), f"'{pattern}' matches no {noun}. {suggest(pattern, names)}")
+        chosen |= dict.fromkeys(found)
+    return list(chosen)

@@ -10,9 +10,14 @@ from gridloop.core.errors import InputError
 LOOPBACK = "127.0.0.1"
 
 
-def listen(host: str, port: int = 0) -> socket.socket:
+def listen(host: str, port: int = 0, udp: bool = False) -> socket.socket:
+    family = socket.AF_INET6 if ":" in host else socket.AF_INET
     try:
-        return socket.create_server((host, port), family=socket.AF_INET6 if ":" in host else socket.AF_INET)
+        if not udp:
+            return socket.create_server((host, port), family=family)
+        with socket.socket(family, socket.SOCK_DGRAM) as bound:
+            bound.bind((host, port))
+            return bound.dup()
     except OSError as error:
         if error.errno == errno.EADDRINUSE:
             raise InputError(f"port {port} on {host} is in use: stop what holds it, or choose another.") from None

@@ -9,6 +9,7 @@ from itertools import product
 import numpy as np
 
 from gridloop.core.arrays import Floats
+from gridloop.estimators.ladders import climbing, trend_noise
 from gridloop.models.ge15 import MAX_PITCH, MIN_POWER, Rotor
 from gridloop.models.wtg import PITCH_BASE, RATED_POWER, WIND_BASE
 
@@ -35,23 +36,9 @@ _BALANCE_NOISE = 0.001  # pu/s: what the power balance leaves unexplained in one
 _IMBALANCE_DRIFT = 0.0002  # of its lasting error, as from another air density
 
 
-def _climbing(rungs: int, dt: float, up: float, down: float, leap: float = 0.0) -> Floats:
-    """Chances of moving between rungs, from the rates per second of one up, one down and several up."""
-    rates = up * np.eye(rungs, k=1) + down * np.eye(rungs, k=-1) + leap * np.triu(np.ones((rungs, rungs)), 2)
-    chances = np.eye(rungs) + rates * dt
-    normalised: Floats = chances / chances.sum(axis=1, keepdims=True)
-    return normalised
-
-
 def _trend(dt: float) -> Floats:
     fade = np.exp(-dt / _TREND_LIFE)
     return np.array([[1.0, _TREND_LIFE * (1 - fade)], [0.0, fade]])
-
-
-def _trend_noise(ladder: Floats, dt: float) -> Floats:
-    level, trend = ladder.T[:, :, None, None] ** 2
-    noise: Floats = level * np.diag([dt, 0.0]) + trend * np.array([[dt**3 / 3, dt**2 / 2], [dt**2 / 2, dt]])
-    return noise
 
 
 class ElectricalMotion:
@@ -62,12 +49,12 @@ class ElectricalMotion:
     @staticmethod
     def over(dt: float) -> Motion:
         voltage_rungs, current_rungs = len(_VOLTAGE_LADDER), len(_CURRENT_LADDER)
-        switching = np.kron(_climbing(voltage_rungs, dt, 0.002, 0.02), _climbing(current_rungs, dt, 0.02, 0.01, 0.001))
+        switching = np.kron(climbing(voltage_rungs, dt, 0.002, 0.02), climbing(current_rungs, dt, 0.02, 0.01, 0.001))
         transition = np.eye(3)
         transition[CURRENT:, CURRENT:] = _trend(dt)
         noise = np.zeros((len(switching), 3, 3))
         noise[:, VOLTAGE, VOLTAGE] = np.repeat(_VOLTAGE_LADDER**2 * dt, current_rungs)
-        noise[:, CURRENT:, CURRENT:] = np.tile(_trend_noise(_CURRENT_LADDER, dt), (voltage_rungs, 1, 1))
+        noise[:, CURRENT:, CURRENT:] = np.tile(trend_noise(_CURRENT_LADDER, dt), (voltage_rungs, 1, 1))
         return np.asarray(switching, dtype=float), transition, np.zeros(3), noise
 
 
@@ -92,7 +79,7 @@ class MechanicalMotion:
         """From near `state`, given the power at the last frame and now, and the chance that the speed sensor is bad."""
         transition, noise = _IDENTITY.copy(), np.zeros((len(self._wind), *_IDENTITY.shape))
         transition[:2, :2] = transition[2:4, 2:4] = _trend(dt)
-        noise[:, :2, :2], noise[:, 2:4, 2:4] = _trend_noise(self._wind, dt), _trend_noise(self._pitch, dt)
+        noise[:, :2, :2], noise[:, 2:4, 2:4] = trend_noise(self._wind, dt), trend_noise(self._pitch, dt)
         noise[:, IMBALANCE, IMBALANCE] = _IMBALANCE_DRIFT**2 * dt
         noise[-1, SPEED, SPEED] = 0.03**2 * dt
         drive = np.zeros(MECHANICAL_STATES)
@@ -125,8 +112,8 @@ class MechanicalMotion:
         count = len(self._wind)
         chances = np.full((count, count), _UPSET * dt)
         # Turbulence outlasts its lulls. Stepping down early would have the next gust taken for a fault.
-        wind = _climbing(len(_WIND_LADDER), dt, 0.005, 1e-6, 1e-6)
-        chances[:-1, :-1] = np.kron(wind, _climbing(len(_PITCH_PER_WIND), dt, 0.05, 0.02, 0.02))
+        wind = climbing(len(_WIND_LADDER), dt, 0.005, 1e-6, 1e-6)
+        chances[:-1, :-1] = np.kron(wind, climbing(len(_PITCH_PER_WIND), dt, 0.05, 0.02, 0.02))
         chances[-1] = self.prior
         normalised: Floats = chances / chances.sum(axis=1, keepdims=True)
         return normalised

@@ -12,12 +12,13 @@ from gridloop.hil.framer import Framer
 from gridloop.hil.lanes import Lane, RealtimeLane
 from gridloop.hil.ledger import Ledger
 from gridloop.hil.monitor import Monitor
-from gridloop.hil.station import SensorStation, Transmission
+from gridloop.hil.station import SensorStation
 from gridloop.hil.targets.peer import Peer
 from gridloop.hil.world import World
 from gridloop.network.protocol import Server
 from gridloop.results.recorder import Recorder
 from gridloop.scenarios.scenario import Scenario
+from gridloop.sensors.base import Reading
 
 _REPORT_EVERY = 0.1  # s of wall time
 
@@ -40,12 +41,9 @@ class Bench:
             name: part.cls(part.options, clock, Streams(scenario.seed, ("links", name)))
             for name, part in scenario.links.items()
         }
-        stations = {
-            name: SensorStation(name, scenario, world, links.get(part.options.link))
-            for name, part in scenario.sensors.items()
-        }
+        stations = {name: SensorStation(name, scenario, world, links) for name in scenario.sensors}
         for name, tap in taps.items():
-            stations[name].listeners.append(_publishing_to(tap))
+            stations[name].on_delivery.append(_publishing_to(tap))
 
         self._faults, self._stations = scenario.faults, stations
         clock.process(world.events())
@@ -110,5 +108,5 @@ class Bench:
         self._monitor.noted(f"'{estimator}' {text}")
 
 
-def _publishing_to(server: Server) -> Callable[[Transmission], None]:
+def _publishing_to(server: Server) -> Callable[[Reading], None]:
     return lambda sent: server.publish(sent.payload)

@@ -15,11 +15,11 @@ _LONGEST_SLEEP = 0.1  # s; the display and the checks for failure run between sl
 
 
 class Turn(IntEnum):
-    """The order of things that fall on one tick. simpy's own timeouts, and so all arrivals, take the first turn."""
+    """The order of things that fall on one tick. simpy's own timeouts, and so all arrivals, come first."""
 
-    PLANT = 1
     SENSORS = 2
     FRAMES = 3
+    PLANT = 4  # a sample at the very instant of an event shows the state just before it
 
 
 class _Moment(simpy.Event):

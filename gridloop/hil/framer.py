@@ -12,10 +12,10 @@ from gridloop.core.arrays import Floats
 from gridloop.core.ticks import instants, to_ticks
 from gridloop.hil.agent.aligner import Aligner
 from gridloop.hil.clock import Turn
-from gridloop.hil.station import SensorStation, Transmission
+from gridloop.hil.station import SensorStation
 from gridloop.hil.world import World
 from gridloop.results.manifest import FrameTiming
-from gridloop.sensors.base import Process
+from gridloop.sensors.base import Process, Reading
 
 
 @dataclass
@@ -26,7 +26,7 @@ class DueFrame:
     awaited: set[tuple[int, int]]
     """The sensor and sequence number of each sample of this period that has yet to arrive."""
     closed: int = 0
-    samples: Sequence[Transmission | None] = ()
+    samples: Sequence[Reading | None] = ()
     """What it holds from each sensor."""
 
 
@@ -42,12 +42,12 @@ class Framer:
         self._mirror = Aligner([0] * len(stations), to_ticks(timing.hold))
         self._open: deque[DueFrame] = deque()
         self._under_way: dict[int, int] = {}
-        self._early: list[tuple[int, Transmission]] = []
+        self._early: list[tuple[int, Reading]] = []
         self._news: simpy.Event = self._clock.event()
         self._all_opened = False
         for index, station in enumerate(stations):
-            station.on_send.append(partial(self._sent, index))
-            station.listeners.append(partial(self._arrived, index))
+            station.on_read.append(partial(self._sent, index))
+            station.on_delivery.append(partial(self._arrived, index))
 
     def open_frames(self) -> Process:
         for sequence, tick in enumerate(instants(self._timing.rate, self._world.end), start=1):
@@ -70,14 +70,14 @@ class Framer:
                 yield self._clock.until(0, Turn.FRAMES)  # after all else that arrives at this instant
             self._release()
             self._open.popleft()
-            frame.samples = cast(list[Transmission | None], self._mirror.choose(frame.tick))
+            frame.samples = cast(list[Reading | None], self._mirror.choose(frame.tick))
             frame.closed = self._clock.tick
             hand_over(frame)
 
-    def _sent(self, sensor: int, sample: Transmission) -> None:
+    def _sent(self, sensor: int, sample: Reading) -> None:
         self._under_way[sensor] = sample.sequence
 
-    def _arrived(self, sensor: int, sample: Transmission) -> None:
+    def _arrived(self, sensor: int, sample: Reading) -> None:
         if self._under_way.get(sensor) == sample.sequence:
             del self._under_way[sensor]
         for frame in self._open:

@@ -28,6 +28,7 @@ class Lane:
         """Why the estimator does not answer at present."""
         self._clock = clock
         self._note = note
+        self._stray = ""
         self._owed: deque[Call] = deque()
         self._timeout = peer.entry.timing.timeout
 
@@ -61,13 +62,16 @@ class Lane:
                 )
 
     def _reply_to(self, call: Call) -> Reply:
+        self._stray = ""
         while (left := call.sent + self._timeout - self._clock.wall()) > 0:
-            if (reply := self.peer.receive(left)) and reply.sequence == call.frame.sequence:
-                return reply
+            if reply := self.peer.receive(left):
+                if reply.sequence == call.frame.sequence:
+                    return reply
+                self._stray = f"; it answered frame {reply.sequence} when frame {call.frame.sequence} was due"
         raise self._hung()
 
     def _hung(self) -> PeerLostError:
-        return PeerLostError(f"gave no answer within {self._timeout:g} s (timing.timeout)")
+        return PeerLostError(f"gave no answer within {self._timeout:g} s (timing.timeout){self._stray}")
 
     def _lose(self, call: Call | None, error: PeerLostError) -> None:
         at = to_seconds(call.frame.tick if call else self._clock.tick)

@@ -14,9 +14,9 @@ from gridloop.core.text import printable
 from gridloop.core.ticks import to_seconds
 from gridloop.hil.framer import DueFrame
 from gridloop.hil.monitor import Tally
-from gridloop.hil.station import Transmission
 from gridloop.hil.targets.peer import Peer, Reply
 from gridloop.results.recorder import Recorder, Step
+from gridloop.sensors.base import Reading
 
 
 @dataclass(frozen=True)
@@ -34,7 +34,10 @@ class Ledger:
         self._realtime = peer.scenario.clock == "realtime"
         self._recorder = recorder
         self._nothing = np.full(len(peer.outputs), np.nan)
-        self._left_over: list[Transmission | None] = []
+        self._channels = [peer.scenario.channels_of(sensor) for sensor in peer.entry.sensors]
+        self._left_over: list[Reading | None] = []
+        self.overstated = False
+        """It has claimed a compute time longer than the round trip."""
         self.tally = Tally(self._name, peer.entry.target)
 
         # The live error is that of one group, so that it mixes no units.
@@ -54,6 +57,9 @@ class Ledger:
         wait = to_seconds(frame.closed - frame.tick)
         latency = received - to_seconds(frame.tick) if self._realtime else wait + received - call.sent
         status, message, values = self._judged(reply)
+        compute = reply.compute
+        if compute > 1.01 * (received - call.sent) + 1e-3:  # only a device's own word can be this wrong
+            self.overstated, compute = True, math.nan
         if self._realtime and latency > self._deadline and status in (Status.OK, Status.PARTIAL):
             status, message = (
                 Status.LATE,
@@ -63,7 +69,9 @@ class Ledger:
         step = self._step(call, status, message)._replace(
             alarm=reply.alarm,
             suspects=list(reply.suspects),
-            compute=reply.compute,
+            topology_alarm=reply.topology_alarm,
+            wrong_branches=list(reply.wrong_branches),
+            compute=compute,
             latency=latency,
             diagnostics=json.dumps(reply.diagnostics) if reply.diagnostics else None,
         )
@@ -103,7 +111,14 @@ class Ledger:
             message=printable(message),
             alarm=False,
             suspects=[],
-            faulty=[channel for sample in samples if sample for channel in sample.faulty],
+            topology_alarm=False,
+            wrong_branches=[],
+            faulty=[
+                own[position].name
+                for own, sample in zip(self._channels, samples, strict=True)
+                if sample
+                for position in sample.faulty
+            ],
             sampled=[to_seconds(sample.tick) if sample else math.nan for sample in samples],
             wait=to_seconds(frame.closed - frame.tick),
             lateness=call.sent - to_seconds(frame.closed) if self._realtime else math.nan,

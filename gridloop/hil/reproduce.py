@@ -95,7 +95,10 @@ def _prepare(
     # Estimates are the same on every target of one machine, so only timings need a process of their own.
     where = target or ("local" if experiment.timed else "inline")
     own = load(experiment.scenario, {**experiment.overrides, **(experiment.quick if quick else {})})
-    return Job.of(load(own, overrides, seed=seed, target=where))
+    scenario = load(own, overrides, seed=seed, target=where)
+    if "paper" not in scenario.estimators:
+        raise InputError("the claims are about the estimator 'paper': change its `kind`, and leave it enabled")
+    return Job.of(scenario)
 
 
 def _run_all(tasks: Sequence[_Task], count: int, progress: Progress) -> list[Run]:

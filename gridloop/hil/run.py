@@ -124,6 +124,9 @@ def _play(
         monitor.ended()
     for lane in bench.lanes if bench else ():
         record = manifest.estimators[lane.peer.entry.name]
+        if lane.ledger.overstated:
+            problem = "gave compute times over the round trip, which were dropped. JSON takes seconds."
+            manifest.warnings.append(f"'{lane.peer.entry.name}' {problem}")
         record.host, record.lost = lane.peer.host, lane.lost and printable(lane.lost)
 
 

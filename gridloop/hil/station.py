@@ -1,8 +1,8 @@
-"""A sensor's place in a run: from the truth, through the faults and the link, to whoever listens."""
+"""A sensor's place in a run: from the truth, through the faults and the links, to whoever listens."""
 
 import math
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Generator, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import simpy
@@ -15,27 +15,18 @@ from gridloop.hil.clock import Turn
 from gridloop.hil.world import World
 from gridloop.network.link import Link
 from gridloop.scenarios.scenario import Scenario, build_sensor
-from gridloop.sensors.base import Process
+from gridloop.sensors.base import Process, Reading
 from gridloop.sensors.injector import Injector, affected_channels
 
 
-@dataclass(frozen=True, slots=True)
-class Transmission(Sample):
-    """A sample on its way. Only `payload` leaves the testbed."""
-
-    payload: bytes
-    faulty: list[str]
-    """The channels whose values a fault has changed."""
-
-
 class SensorStation:
-    def __init__(self, name: str, scenario: Scenario, world: World, link: Link | None) -> None:
+    def __init__(self, name: str, scenario: Scenario, world: World, links: Mapping[str, Link]) -> None:
         self.name = name
-        self.listeners: list[Callable[[Transmission], None]] = []
-        """Called as each message comes off the link."""
-        self.on_send: list[Callable[[Transmission], None]] = []
+        self.clock = world.clock
+        self.on_read: list[Callable[[Reading], None]] = []
+        self.on_delivery: list[Callable[[Reading], None]] = []
         self._world = world
-        self._link = link
+        self._links = links
         self._sensor = build_sensor(name, scenario.sensors[name], scenario.signals, scenario.seed)
         self._protocol = scenario.protocol_of(name)
         self._channels = scenario.channels_of(name)
@@ -45,41 +36,62 @@ class SensorStation:
         faults = [(f.kind, f.options, affected_channels(f.options, scenario.channels)) for f in scenario.faults]
         self.injector = Injector(faults, self._channels, Streams(scenario.seed, ("faults",)))
         self._sequence = 0
+        self._logged: set[int] = set()
 
     def run(self) -> Process:
         return self._sensor.run(self, self._world.end)
 
     def until(self, tick: int) -> simpy.Event:
-        return self._world.clock.until(tick, Turn.SENSORS)
+        return self.clock.until(tick, Turn.SENSORS)
 
     def truth(self) -> Floats:
         return self._world.truth()[self._signals]
 
-    def send(self, values: Floats) -> None:
-        world, tick = self._world, self._world.clock.tick
-        faulty: dict[str, None] = {}
+    def read(self, values: Floats) -> Reading:
+        tick, faulty = self.clock.tick, dict[int, None]()
         for position, kind, error in self.injector.apply(tick, values):
-            world.recorder.fault(to_seconds(tick), self._channels[position].name, kind, error)
-            if error != 0 and not math.isnan(values[position]):
-                faulty[self._channels[position].name] = None
+            self._world.recorder.fault(to_seconds(tick), self._channels[position].name, kind, error)
+            if error != 0:
+                faulty[position] = None
         self._sequence += 1
-        payload = self._protocol.encode(Sample(self._sequence, tick, values))
-        # Recorded as the wire rounds them, which is what every estimator gets.
-        sent = Transmission(self._sequence, tick, self._protocol.decode(payload).values, payload, list(faulty))
-        world.measured(self._columns, sent.values)
-        for listener in self.on_send:
-            listener(sent)
-        if self._link is None:
-            self._end_of_way(sent, None)
+        reading = self._encoded(Sample(self._sequence, tick, values), list(faulty))
+        self._world.measured(self._columns, reading.values)
+        for listener in self.on_read:
+            listener(reading)
+        return reading
+
+    def carry(
+        self, reading: Reading, link: str, size: int, node: str | None = None, due: int | None = None
+    ) -> simpy.Process:
+        def passage() -> Generator[simpy.Event, Any, bool]:
+            loss = yield from self._links[link].carry(self.name if node is None else f"{self.name}/{node}", size)
+            if loss is None and due is not None and self.clock.tick > due:
+                loss = "late"
+            self._log(reading, node, size, loss)
+            if node is None and loss is None:
+                self._logged.add(reading.sequence)
+            return loss is None
+
+        return self.clock.process(passage())
+
+    def deliver(self, reading: Reading, absent: Sequence[int] = ()) -> None:
+        if len(absent):
+            values = reading.values.copy()
+            values[list(absent)] = np.nan
+            reading = self._encoded(Sample(reading.sequence, reading.tick, values), reading.faulty)
+        if reading.sequence in self._logged:  # it came whole over a link
+            self._logged.remove(reading.sequence)
         else:
-            world.clock.process(self._carry(sent, self._link))
+            self._log(reading, None, len(reading.payload), None)
+        for listener in self.on_delivery:
+            listener(reading)
 
-    def _carry(self, sent: Transmission, link: Link) -> Process:
-        self._end_of_way(sent, (yield from link.carry(self.name, len(sent.payload))))
+    def _encoded(self, sample: Sample, faulty: list[int]) -> Reading:
+        """With its values as the wire rounds them, which is what every estimator gets."""
+        payload = self._protocol.encode(sample)
+        values = self._protocol.decode(payload).values
+        return Reading(sample.sequence, sample.tick, values, payload, [p for p in faulty if not math.isnan(values[p])])
 
-    def _end_of_way(self, sent: Transmission, loss: str | None) -> None:
-        arrival = None if loss else to_seconds(self._world.clock.tick)
-        self._world.recorder.message(to_seconds(sent.tick), self.name, sent.sequence, len(sent.payload), arrival, loss)
-        if loss is None:
-            for listener in self.listeners:
-                listener(sent)
+    def _log(self, reading: Reading, node: str | None, size: int, loss: str | None) -> None:
+        arrival = None if loss else to_seconds(self.clock.tick)
+        self._world.recorder.message(to_seconds(reading.tick), self.name, node, reading.sequence, size, arrival, loss)

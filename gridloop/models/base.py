@@ -6,6 +6,7 @@ from dataclasses import asdict
 from typing import Any, ClassVar
 
 import numpy as np
+from pydantic import TypeAdapter
 
 from gridloop.core.arrays import Floats
 from gridloop.core.frames import Frame
@@ -22,6 +23,8 @@ class Model(ABC):
     """The names of the entries of x."""
     outputs: Sequence[str]
     """The signals that `evaluate` gives."""
+    branches: Sequence[str] = ()
+    """Those that have a breaker."""
 
     def __init__(self, parameters: Any, channels: Sequence[Channel]) -> None:
         self.parameters = parameters
@@ -60,5 +63,5 @@ def describe_model(kind: str, model: Model) -> dict[str, Any]:
 
 def rebuild_model(description: Mapping[str, Any]) -> Model:
     cls: type[Model] = MODELS.find(description["kind"])
-    channels = [Channel(**channel) for channel in description["channels"]]
+    channels = TypeAdapter(list[Channel]).validate_python(description["channels"])
     return cls(validate(cls.Parameters, description["parameters"]), channels)

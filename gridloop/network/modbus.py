@@ -1,7 +1,7 @@
 """SCADA samples as Modbus registers: a header, then a float32 for each channel, high word first."""
 
 import struct
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -29,10 +29,10 @@ _HISTORY = range(128, 248)
 
 
 class Modbus(Protocol):
-    def __init__(self, channels: Sequence[Channel]) -> None:
+    def __init__(self, channels: Sequence[Channel], settings: Mapping[str, Any]) -> None:
         if len(channels) > _MAX_CHANNELS:
             raise OptionError(("signals",), f"Modbus has room for {_MAX_CHANNELS} channels. Use several sensors.")
-        super().__init__(channels)
+        super().__init__(channels, settings)
         self.register_count = _FIRST_VALUE + 2 * len(channels)
 
     def encode(self, sample: Sample) -> bytes:
@@ -61,14 +61,14 @@ class Modbus(Protocol):
 
 
 class _Outstation(RegisterServer):
-    _published = 0
+    mark = 0
 
     def publish(self, payload: bytes) -> None:
         # The sequence number leads, big-endian: a message that was overtaken compares lower.
         if payload[:4] > self.image[:4]:
             self.image = payload
-        self._published += 1
-        self.images_by_unit[_HISTORY[self._published % len(_HISTORY)]] = self.image
+        self.mark += 1
+        self.images_by_unit[_HISTORY[self.mark % len(_HISTORY)]] = self.image
 
 
 class _Poller:
@@ -77,10 +77,10 @@ class _Poller:
         self._client = client
         self._seen = 0
 
-    def collect(self, published: int) -> list[Sample]:
-        if published == 0:
+    def collect(self, mark: int) -> list[Sample]:
+        if mark == 0:
             return []
-        count, unit = self._protocol.register_count, _HISTORY[published % len(_HISTORY)]
+        count, unit = self._protocol.register_count, _HISTORY[mark % len(_HISTORY)]
         for _ in range(_READ_ATTEMPTS):
             payload = self._client.read(0, count, unit)
             # A block that takes several requests is whole only if its sequence number still stands.

@@ -3,7 +3,7 @@
 import threading
 import typing
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from gridloop.core.frames import Sample
@@ -12,6 +12,8 @@ from gridloop.core.signals import Channel
 
 class Server(typing.Protocol):
     port: int
+    mark: int
+    """How far it has published, in terms that its client understands."""
     contacted: threading.Event
     """Set whenever a client is heard from."""
 
@@ -22,17 +24,20 @@ class Server(typing.Protocol):
 
 
 class Client(typing.Protocol):
-    def collect(self, published: int) -> list[Sample]:
-        """The samples since the last call, given that the server has published this many messages in all."""
+    def collect(self, mark: int) -> list[Sample]:
+        """The samples since the last call, up to the server's `mark` at least."""
 
     def close(self) -> None: ...
 
 
 class Protocol(ABC):
-    """One sensor's stream. Both ends build it from the sensor's channels."""
+    """One sensor's stream. Both ends build it from the sensor's channels and settings."""
 
-    def __init__(self, channels: Sequence[Channel]) -> None:
+    udp = False
+
+    def __init__(self, channels: Sequence[Channel], settings: Mapping[str, Any]) -> None:
         self.channels = channels
+        self.settings = settings
 
     @abstractmethod
     def encode(self, sample: Sample) -> bytes: ...

@@ -53,6 +53,9 @@ class Plant(ABC):
     def observe(self) -> Floats:
         """The true value of each signal at the instant reached, in a new array."""
 
+    def check(self, event: Event) -> None:  # noqa: B027
+        """Raise `OptionError` if the event names something that the plant does not have."""
+
     def apply(self, event: Event) -> None:
         """Carry out one of `actions` at the instant reached."""
         raise NotImplementedError(f"{type(self).__name__} lists the action '{event.action}' but cannot apply it")

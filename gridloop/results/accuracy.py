@@ -40,7 +40,7 @@ def score_accuracy(records: Records, estimator: EstimatorRecords) -> dict[str, A
             own[metric][output] = figure
         coverage[output] = share(estimator.answered(output)[scored])
         if channels:
-            raw_errors = np.concatenate([estimator.raw_errors(channel) for channel in channels])
+            raw_errors = np.concatenate([estimator.received(channel).errors for channel in channels])
             for metric, figure in error_figures(raw_errors).items():
                 raw[metric][output] = figure
         if held.sigma is not None and np.isfinite(sigma := held.sigma[scored]).any():

@@ -15,24 +15,27 @@ from gridloop.results.accuracy import share
 from gridloop.results.records import EstimatorRecords, Records
 from gridloop.results.timing import spread
 
-_GAVE_VERDICT = [Status.OK, Status.PARTIAL, Status.LATE]
+GAVE_VERDICT = [Status.OK, Status.PARTIAL, Status.LATE]
 
 
 def score_detection(records: Records, estimator: EstimatorRecords) -> dict[str, Any]:
     steps = estimator.steps[estimator.scored]
     is_faulty = np.array([len(faulty) > 0 for faulty in steps["faulty"]], dtype=bool)
-    sound = steps[~is_faulty & (steps["status"].isin(_GAVE_VERDICT) | steps["alarm"])]
+    sound = steps[~is_faulty & (steps["status"].isin(GAVE_VERDICT) | steps["alarm"])]
     bad = steps[is_faulty]
     alarmed = (bad["alarm"] & (bad["status"] != Status.LATE)).tolist()
 
+    # A phasor is right or wrong as a whole.
+    unit = {c.name: (c.sensor, c.phasor.name if c.phasor else c.signal) for c in estimator.channels}
     exactly_right = []
     by_channel: dict[str, list[tuple[int, bool, bool]]] = defaultdict(list)
     for step, faulty, suspects, alarm in zip(bad.index, bad["faulty"], bad["suspects"], alarmed, strict=True):
         # Naming a sound channel spoils the step, or naming them all would score.
-        named = set(suspects) if alarm and set(suspects) <= set(faulty) else set()
-        exactly_right.append(named == set(faulty))
+        said, wrong = {unit[name] for name in suspects}, {unit[name] for name in faulty}
+        named = said if alarm and said <= wrong else set()
+        exactly_right.append(named == wrong)
         for channel in faulty:
-            by_channel[channel].append((step, alarm, channel in named))
+            by_channel[channel].append((step, alarm, unit[channel] in named))
 
     faults = records.table("faults").dropna(subset="error").query("error != 0")
     delays: list[float] = []

@@ -68,6 +68,34 @@ def overview(estimators: Mapping[str, Scores]) -> Digest:
     for group in dict.fromkeys(group for scores in estimators.values() for group in scores["groups"]):
         figures = [scores["groups"].get(group, {}) for scores in estimators.values()]
         rows.append((f"RMSE, {group} (pu)", _compared([(f.get("rmse"), f.get("raw_rmse")) for f in figures])))
+    if all("tve" in scores for scores in estimators.values()):
+        pairs = [
+            [None if v is None else 100 * v for v in (s["tve"]["mean"], s["tve"]["raw_mean"])]
+            for s in estimators.values()
+        ]
+        rows.append(("Mean TVE (%)", _compared([(own, raw) for own, raw in pairs])))
+    topology = {name: scores["topology"] for name, scores in estimators.items() if "topology" in scores}
+    if any(found["wrong_steps"] for found in topology.values()):
+        rows += [
+            _row(
+                "Topology errors detected",
+                topology,
+                lambda t: _episodes(t["episodes_detected"], t["episodes"], t["delay"]),
+            ),
+            _row(
+                "Right branch named",
+                topology,
+                lambda t: _episodes(t["episodes_identified"], t["episodes"], t["identification_delay"]),
+            ),
+        ]
+    if topology:
+        rows.append(
+            _row(
+                "False topology alarms",
+                topology,
+                lambda t: Cell(percent(t["false_alarm_rate"]), f"of {t['sound_steps']:,} steps"),
+            )
+        )
     detection = {name: scores["detection"] for name, scores in estimators.items()}
     if any(found["faulty_steps"] for found in detection.values()):
         rows += [
@@ -139,6 +167,10 @@ def consistency(estimators: Mapping[str, Scores]) -> Digest:
         for output in _outputs(estimators)
     ]
     return Digest("Within 3 sigma", list(estimators), rows)
+
+
+def _episodes(found: int, total: int, delay: Scores) -> Cell:
+    return Cell(f"{found} of {total}", f"after {seconds(delay['mean'])}" if found else "")
 
 
 def _outputs(estimators: Mapping[str, Scores]) -> list[str]:

@@ -23,6 +23,11 @@ def known_figures(signals: Sequence[Signal], channels: Sequence[Channel]) -> Ite
     yield from (f"detection.{name}" for name in totals)
     times = [f"timing.{part}" for part in ("latency", "lateness", "wait", "transport", "compute", "age")]
     yield from (f"{name}.{figure}" for name in (*times, "traffic.delay", "detection.delay") for figure in _SPREAD)
+    if voltages := [signal.phasor.name for signal in signals if signal.phasor and signal.role == "magnitude"]:
+        yield from (f"tve.{name}" for name in ("mean", "max", "raw_mean", *(f"phasors.{name}" for name in voltages)))
+    if any(signal.role == "status" for signal in signals):
+        yield from (f"topology.{name}" for name in ("wrong_steps", *totals[1:], "episodes_identified"))
+        yield from (f"topology.{name}.{figure}" for name in ("delay", "identification_delay") for figure in _SPREAD)
     for group in dict.fromkeys(signal.group for signal in signals if signal.group):
         yield from (f"groups.{group}.rmse", f"groups.{group}.raw_rmse")
     by_signal = [*_ERRORS, *(f"raw.{metric}" for metric in _ERRORS), "rmse_ratio", "signal_coverage"]

@@ -73,6 +73,9 @@ def main_metrics(all_scores: Iterable[Scores | None], by_signal: bool = False) -
     metrics = [
         share("Coverage", "coverage"),
         *(Metric(f"RMSE, {group} (pu)", ("groups", group, "rmse"), number, "pu") for group in groups),
+        Metric("Mean TVE", ("tve", "mean"), lambda value: f"{number(value and 100 * value)} %", "% TVE", 100),
+        share("Right branch named", "topology", "identification_rate"),
+        share("False topology alarms", "topology", "false_alarm_rate"),
         share("Faults detected", "detection", "detection_rate"),
         share("Right channel named", "detection", "identification_rate"),
         share("False alarms", "detection", "false_alarm_rate"),

@@ -25,6 +25,8 @@ class Step(NamedTuple):
     message: str
     alarm: bool
     suspects: list[str]
+    topology_alarm: bool
+    wrong_branches: list[str]
     faulty: list[str]
     sampled: list[float]
     wait: float
@@ -76,9 +78,16 @@ class Recorder:
         self._streams["measurements"].rows.append((time, values))
 
     def message(
-        self, time: float, sensor: str, sequence: int, size: int, arrival: float | None, loss: str | None
+        self,
+        time: float,
+        sensor: str,
+        node: str | None,
+        sequence: int,
+        size: int,
+        arrival: float | None,
+        loss: str | None,
     ) -> None:
-        self._streams["messages"].rows.append((time, sensor, sequence, size, arrival, loss))
+        self._streams["messages"].rows.append((time, sensor, node, sequence, size, arrival, loss))
 
     def fault(self, time: float, channel: str, kind: str, error: float) -> None:
         self._streams["faults"].rows.append((time, channel, kind, error))

@@ -4,6 +4,7 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -59,6 +60,12 @@ class Records:
         frame: pd.DataFrame = read_table(self.folder, name).to_pandas()
         return frame
 
+    @cached_property
+    def lost_parts(self) -> dict[Any, Floats]:
+        """By sensor and node, the times of the samples that a concentrator went without."""
+        lost = self.table("messages").dropna(subset=["node", "loss"])
+        return {key: rows["time"].to_numpy() for key, rows in lost.groupby(["sensor", "node"])}
+
     def scored(self, times: Floats) -> Mask:
         return times >= self.manifest.warmup - _ROUNDING
 
@@ -107,11 +114,13 @@ class EstimatorRecords:
             elif output in by_name:
                 yield output, self._records.signals[by_name[output].signal], [by_name[output]]
 
-    def raw_errors(self, channel: Channel) -> Floats:
-        """Of the samples that were in its scored frames. A fault that never reached it earns it no credit."""
-        sent = self._records.measured(channel)
-        errors: Floats = sent.errors[np.isin(sent.times, self.sampled[channel.sensor][self.scored])]
-        return errors
+    def received(self, channel: Channel, scored_only: bool = True) -> Series:
+        """The values that were in its frames. A fault that never reached it earns it no credit."""
+        sent, sampled = self._records.measured(channel), self.sampled[channel.sensor]
+        kept = np.isin(sent.times, sampled[self.scored] if scored_only else sampled)
+        if (channel.sensor, channel.node) in self._records.lost_parts:
+            kept &= ~np.isin(sent.times, self._records.lost_parts[channel.sensor, channel.node])
+        return Series(sent.times[kept], sent.values[kept], sent.errors[kept])
 
     def answered(self, output: str) -> Mask:
         """The steps that gave this output in time."""

@@ -14,8 +14,10 @@ from gridloop.results.accuracy import score_accuracy, share
 from gridloop.results.detection import score_detection
 from gridloop.results.expectations import judge
 from gridloop.results.manifest import FORMAT
+from gridloop.results.phasor_error import score_phasors
 from gridloop.results.records import EstimatorRecords, Records
 from gridloop.results.timing import score_timing, score_traffic, spread
+from gridloop.results.topology import score_topology
 
 Summary = dict[str, Any]
 
@@ -76,6 +78,8 @@ def _score(records: Records, estimator: EstimatorRecords, messages: pd.DataFrame
         "coverage": share(steps["status"] == Status.OK),
         "statuses": {status.value: int(counts.get(status.value, 0)) for status in Status},
         **score_accuracy(records, estimator),
+        **score_phasors(records, estimator),
+        **score_topology(records, estimator),
         "detection": score_detection(records, estimator),
         "timing": score_timing(steps, record.timing.deadline, 1 / record.timing.rate),
         "traffic": score_traffic(messages[messages["sensor"].isin(record.sensors)]),

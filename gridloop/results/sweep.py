@@ -17,7 +17,7 @@ from gridloop.results.report.sections import Figure, Line, Section, document_pag
 from gridloop.results.spreadsheet import write_csv
 
 MARKER = "sweep.json"
-_REASONS_SHOWN = 10
+_REASONS_SHOWN, _WARNINGS_SHOWN = 10, 5
 _POINTS_ACROSS = 7
 
 Case = tuple[tuple[Any, ...], str]
@@ -34,10 +34,14 @@ class Trial:
 
     @property
     def status(self) -> str:
-        return str(self.outcome["status"]) if self.outcome else "not run"
+        if self.outcome is None:
+            return "not run"
+        return str(self.outcome["status"]) if kept_pace(self.outcome) else "invalid"
 
     @property
     def reason(self) -> str:
+        if self.status == "invalid":
+            return "The testbed could not keep pace, so the timing and the late steps are not the estimator's."
         return " ".join(self.outcome["reasons"]) if self.outcome else "The sweep was cut short; repeat it to go on."
 
     def scores(self, estimator: str) -> Scores | None:
@@ -66,6 +70,10 @@ class Sweep:
         return self.path / "report.html"
 
 
+def kept_pace(outcome: dict[str, Any]) -> bool:
+    return all(scores["timing"]["valid"] for scores in outcome.get("estimators", {}).values())
+
+
 def write_sweep(folder: Path, name: str, keys: Sequence[str], trials: Sequence[Trial]) -> Sweep:
     rows, cases = [], dict[Case, list[Scores | None]]()
     for trial in trials:
@@ -73,9 +81,13 @@ def write_sweep(folder: Path, name: str, keys: Sequence[str], trials: Sequence[T
         for estimator in trial.estimators:
             scores = trial.scores(estimator)
             figures = flatten({key: value for key, value in (scores or {}).items() if key != "host"})
+            if scores and scores["target"] not in ("local", "inline"):
+                figures |= flatten(scores["host"], "host.")
             own = {**point, "seed": trial.seed, "estimator": estimator, "status": trial.status, "reason": trial.reason}
             rows.append(own | {path: value for path, value in figures.items() if path not in own})
-            cases.setdefault((tuple(point.values()), estimator), []).append(scores)
+            cases.setdefault((tuple(point.values()), estimator), []).append(
+                None if trial.status == "invalid" else scores
+            )
     metrics = main_metrics(scores for column in cases.values() for scores in column)
     means = {metric: {case: Mean.of([metric.of(s) for s in own]) for case, own in cases.items()} for metric in metrics}
     mean_rows = [
@@ -96,6 +108,8 @@ def write_sweep(folder: Path, name: str, keys: Sequence[str], trials: Sequence[T
     statuses = dict(Counter(trial.status for trial in trials))
     reasons = Counter(f"{trial.status}: {trial.reason}" for trial in trials if trial.status != "passed")
     problems = [f"{count} {reason}" for reason, count in reasons.most_common(_REASONS_SHOWN)]
+    doubts = Counter(text for trial in trials for text in (trial.outcome or {}).get("warnings", ()))
+    problems += [f"In {count} of {len(trials)} runs: {text}" for text, count in doubts.most_common(_WARNINGS_SHOWN)]
     digests = [_digest(estimator, keys, means) for estimator in dict.fromkeys(e for _, e in cases)]
     sections = [
         Section(

@@ -16,6 +16,7 @@ _NUMBER, _TEXT, _NAMES = pa.float64(), pa.string(), pa.list_(pa.string())
 _MESSAGES = {
     "time": _NUMBER,
     "sensor": _TEXT,
+    "node": _TEXT,
     "sequence": pa.int64(),
     "bytes": pa.int64(),
     "arrival": _NUMBER,
@@ -29,6 +30,8 @@ _STEPS = {
     "message": _TEXT,
     "alarm": pa.bool_(),
     "suspects": _NAMES,
+    "topology_alarm": pa.bool_(),
+    "wrong_branches": _NAMES,
     "faulty": _NAMES,
     "sampled": pa.list_(_NUMBER),
     "wait": _NUMBER,

@@ -54,5 +54,5 @@ def score_traffic(messages: pd.DataFrame) -> dict[str, Any]:
         "bytes": int(messages["bytes"].sum()),
         "delivered": len(messages) - lost,
         "lost": lost,
-        "delay": spread((messages["arrival"] - messages["time"]).to_numpy()),
+        "delay": spread((messages["arrival"] - messages["time"])[messages["node"].isna()].to_numpy()),
     }

@@ -3,6 +3,7 @@
 import re
 from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +18,7 @@ from gridloop.scenarios.estimator_entries import estimator_entry
 from gridloop.scenarios.files import read_document
 from gridloop.scenarios.scenario import Part, Scenario, build_plant, build_sensor
 from gridloop.scenarios.schema import EXTERNAL, Bounds, ScenarioFile, Timing
+from gridloop.sensors.base import Sensor
 from gridloop.sensors.injector import affected_channels
 
 Source = str | Path | Scenario
@@ -67,14 +69,15 @@ def resolve(document: Document) -> Scenario:
         ]
         with within("model"):
             model = MODELS.find(plant.model_kind)
-            parameters = validate(model.Parameters, plant.model_parameters() | file.model)
+            parameters = validate(model.Parameters, _believed(plant.model_parameters(), file.model))
         with within("timing"):
             validate(Timing, file.timing)
 
         links = _named_parts(LINKS, "links", file.links)
         sensors = _named_parts(SENSORS, "sensors", file.sensors)
         _check_sensors(sensors, links)
-        channels = _channels(sensors, plant.signals, file.seed)
+        built = {name: build_sensor(name, part, plant.signals, file.seed) for name, part in sensors.items()}
+        channels = _channels(built)
         estimators = {}
         for name, table in _named("estimators", file.estimators):
             with within("estimators", name):
@@ -100,12 +103,21 @@ def resolve(document: Document) -> Scenario:
             expect=_expectations(file, list(estimators), plant.signals, channels),
             signals=plant.signals,
             channels=channels,
+            protocol_settings={name: sensor.protocol_settings() for name, sensor in built.items()},
             warnings=[*warnings, *_warnings(document, sensors, links)],
             document=document,
         )
         for name in sensors:
             scenario.protocol_of(name)
         return scenario
+
+
+def _believed(known: Table, beliefs: Table) -> Table:
+    """The plant's parameters under the `[model]` table, which may change one key deep within them."""
+    return known | {
+        key: _believed(known[key], value) if isinstance(value, dict) and isinstance(known.get(key), dict) else value
+        for key, value in beliefs.items()
+    }
 
 
 def _with_device(file: ScenarioFile) -> ScenarioFile:
@@ -120,7 +132,7 @@ def _with_device(file: ScenarioFile) -> ScenarioFile:
 
 def _warnings(document: Document, sensors: Mapping[str, Part], links: Mapping[str, Part]) -> Iterator[str]:
     for name in links:
-        if all(sensor.options.link != name for sensor in sensors.values()):
+        if all(name not in sensor.options.links_used().values() for sensor in sensors.values()):
             yield f'No sensor has link = "{name}", so that link has no effect.'
     for path in document.guessed_encodings:
         yield f"{path.name} is not UTF-8, and was read as Windows-1252. If its text looks wrong, save it as UTF-8."
@@ -182,22 +194,22 @@ def _check_sensors(sensors: Mapping[str, Part], links: Mapping[str, Part]) -> No
         raise OptionError(("sensors",), "no sensor is enabled")
     ports: dict[int, str] = {}
     for name, sensor in sensors.items():
-        link, port = sensor.options.link, sensor.options.port
-        if link is not None and link not in links:
-            raise OptionError(("sensors", name, "link"), f"there is no table [links.{link}]. {suggest(link, links)}")
+        for key, link in sensor.options.links_used().items():
+            if link not in links:
+                raise OptionError(("sensors", name, *key), f"there is no table [links.{link}]. {suggest(link, links)}")
+        port = sensor.options.port
         if port is not None and ports.setdefault(port, name) != name:
             raise OptionError(("sensors", name, "port"), f"the sensor '{ports[port]}' has port {port} too")
 
 
-def _channels(parts: Mapping[str, Part], signals: Sequence[Signal], seed: int) -> list[Channel]:
-    sensors = {name: build_sensor(name, part, signals, seed) for name, part in parts.items()}
-    readers = Counter(signal.name for sensor in sensors.values() for signal in sensor.signals)
+def _channels(sensors: Mapping[str, Sensor]) -> list[Channel]:
+    readers = Counter(channel.signal for sensor in sensors.values() for channel in sensor.channels)
     return [
-        Channel(
-            f"{name}:{signal.name}" if readers[signal.name] > 1 else signal.name, signal.name, name, signal.unit, sigma
+        replace(
+            channel, sensor=name, name=f"{name}:{channel.signal}" if readers[channel.signal] > 1 else channel.signal
         )
         for name, sensor in sensors.items()
-        for signal, sigma in zip(sensor.signals, sensor.stated_sigma, strict=True)
+        for channel in sensor.channels
     ]
 
 
@@ -209,6 +221,7 @@ def _events(tables: Sequence[Table], plant: Plant) -> list[Event]:
             if action not in plant.actions:
                 raise OptionError(("action",), f"this plant has no action '{action}'. {suggest(action, plant.actions)}")
             events.append(validate(plant.actions[action], table))
+            plant.check(events[-1])
     return events
 
 

@@ -64,6 +64,7 @@ class Scenario:
     expect: Mapping[str, Bounds] = field(repr=False)
     signals: Sequence[Signal] = field(repr=False)
     channels: Sequence[Channel] = field(repr=False)
+    protocol_settings: Mapping[str, Mapping[str, Any]] = field(repr=False)
     warnings: Sequence[str] = field(repr=False)
     document: Document = field(repr=False)
 
@@ -77,7 +78,9 @@ class Scenario:
 
     def protocol_of(self, sensor: str) -> Protocol:
         with within("sensors", sensor):
-            protocol: Protocol = PROTOCOLS.find(self.sensors[sensor].cls.protocol)(self.channels_of(sensor))
+            protocol: Protocol = PROTOCOLS.find(self.sensors[sensor].cls.protocol)(
+                self.channels_of(sensor), self.protocol_settings[sensor]
+            )
         return protocol
 
 
@@ -89,5 +92,7 @@ def build_plant(part: Part, duration: float, seed: int, **listeners: Callable[..
 
 def build_sensor(name: str, part: Part, signals: Sequence[Signal], seed: int) -> Sensor:
     with within("sensors", name):
-        sensor: Sensor = part.cls(part.options, signals, Streams(seed, ("sensors", name)))
+        sensor: Sensor = part.cls(
+            part.options, [signal for signal in signals if signal.role != "status"], Streams(seed, ("sensors", name))
+        )
     return sensor

@@ -1,5 +1,6 @@
 """Writes a scenario out in full, with copies of the user's code, so that running the copy repeats the run."""
 
+import copy
 import shutil
 from collections.abc import Iterator
 from pathlib import Path
@@ -16,7 +17,6 @@ from gridloop.scenarios.scenario import EstimatorEntry, Scenario
 def full_table(scenario: Scenario) -> Table:
     """Every key, defaults included. Recordings carry their hashes; code is referred to under `code/NAME`."""
     # Only stated beliefs are kept, so that a change to the copy's plant reaches its model too.
-    beliefs = set(scenario.document.table.get("model", {}))
     table = {
         "format": FORMAT,
         **{
@@ -24,7 +24,7 @@ def full_table(scenario: Scenario) -> Table:
             for key in ("name", "description", "duration", "warmup", "seed", "clock", "direct")
         },
         "plant": scenario.plant.table(),
-        "model": scenario.model.options.model_dump(mode="json", include=beliefs),
+        "model": copy.deepcopy(scenario.document.table.get("model", {})),
         "events": [event.model_dump(mode="json", exclude_none=True) for event in scenario.events],
         "sensors": {name: part.table() for name, part in scenario.sensors.items()},
         "links": {name: part.table() for name, part in scenario.links.items()},

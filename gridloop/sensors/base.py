@@ -2,15 +2,17 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Sequence
+from dataclasses import dataclass
 from typing import Annotated, Any, ClassVar, Protocol
 
 import simpy
 from pydantic import Field
 
 from gridloop.core.arrays import Floats
+from gridloop.core.frames import Sample
 from gridloop.core.options import Options, Rate
 from gridloop.core.randomness import Streams
-from gridloop.core.signals import Signal
+from gridloop.core.signals import Channel, Signal
 
 Process = Generator[simpy.Event, Any, None]
 
@@ -23,27 +25,49 @@ class SensorOptions(Options):
     port: Annotated[int, Field(ge=1, le=65535)] | None = None
     """Also serve the sensor on this port of this machine's loopback, for other clients."""
 
+    def links_used(self) -> dict[tuple[str, ...], str]:
+        """Each link, by the key that names it."""
+        return {("link",): self.link} if self.link else {}
+
+
+@dataclass(frozen=True, slots=True)
+class Reading(Sample):
+    """A sample on its way. Only `payload` leaves the testbed."""
+
+    payload: bytes
+    faulty: list[int]
+    """The positions of the values that a fault has changed."""
+
 
 class Station(Protocol):
     """A sensor's place in a run."""
 
+    @property
+    def clock(self) -> simpy.Environment: ...
+
     def until(self, tick: int) -> simpy.Event:
-        """The moment at that tick when the plant's own events are done."""
+        """The moment at that tick after all that arrives at it."""
 
     def truth(self) -> Floats:
         """The true values of the sensor's signals now."""
 
-    def send(self, values: Floats) -> None:
-        """Inject the scenario's faults, record the reading, and put it on the link."""
+    def read(self, values: Floats) -> Reading:
+        """Inject the scenario's faults, and record the sample."""
+
+    def carry(
+        self, reading: Reading, link: str, size: int, node: str | None = None, due: int | None = None
+    ) -> simpy.Process:
+        """Take a message of that size over a link, and log it. The result is whether it arrived, by the tick `due`."""
+
+    def deliver(self, reading: Reading, absent: Sequence[int] = ()) -> None:
+        """Hand a reading to the servers, without the values at the positions `absent`."""
 
 
 class Sensor(ABC):
     Options: ClassVar[type[SensorOptions]]
     protocol: ClassVar[str]
-    signals: Sequence[Signal]
-    """What it reads, in the order of its values."""
-    stated_sigma: Sequence[float]
-    """The accuracy of each value, as the operator knows it."""
+    channels: Sequence[Channel]
+    """What it reads, in the order of its values, and node by node."""
 
     @abstractmethod
     def __init__(self, options: Any, available: Sequence[Signal], streams: Streams) -> None: ...
@@ -51,3 +75,14 @@ class Sensor(ABC):
     @abstractmethod
     def run(self, station: Station, end: int) -> Process:
         """The simpy process that samples and sends until the tick `end`."""
+
+    def protocol_settings(self) -> dict[str, Any]:
+        """Plain data that both ends of the protocol need besides the channels."""
+        return {}
+
+
+def channel_of(signal: Signal, sigma: float, node: str | None = None, relative: float = 0.0) -> Channel:
+    """With the accuracy that the operator is told. The scenario's loader fills in the sensor's name."""
+    return Channel(
+        signal.name, signal.name, "", signal.unit, sigma, relative, node, signal.role, signal.phasor, signal.element
+    )

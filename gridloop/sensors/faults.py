@@ -3,7 +3,7 @@
 import math
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Annotated, Self
+from typing import Annotated, ClassVar, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -22,12 +22,14 @@ class Episode:
     """The channel's last value before the episode."""
     sign: float
     random: np.random.Generator
+    frequency: float
+    """The nominal one, if the channel is part of a phasor."""
     elapsed: float = 0.0
 
 
 class Fault(Options):
     channels: Annotated[Names, Field(min_length=1)]
-    """Names or patterns. A signal's name selects every channel that reads it."""
+    """Names or patterns. A signal's name selects every channel that reads it, and `@NODE` all of one PMU."""
     start: Seconds = 0.0
     end: Seconds | None = None
     """The first time that is sound again. By default the fault lasts to the end of the run."""
@@ -127,3 +129,28 @@ class Missing(Fault):
 
     def corrupt(self, value: float, episode: Episode) -> float:
         return math.nan
+
+
+class PhasorFault(Fault):
+    """Turns whole phasors. It is given the value 0, and `corrupt` returns the angle."""
+
+    whole_node: ClassVar[bool] = False
+
+
+class AngleDrift(PhasorFault):
+    """Turns phasors by an angle that grows by `size` radians each second."""
+
+    size: float
+
+    def corrupt(self, value: float, episode: Episode) -> float:
+        return self.size * episode.elapsed
+
+
+class ClockOffset(PhasorFault):
+    """A PMU samples `size` seconds late, which advances all its phasors."""
+
+    whole_node = True
+    size: float
+
+    def corrupt(self, value: float, episode: Episode) -> float:
+        return math.tau * episode.frequency * self.size

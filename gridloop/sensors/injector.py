@@ -4,28 +4,43 @@ import math
 from collections import Counter, deque
 from collections.abc import Sequence
 
+import numpy as np
+
 from gridloop.core.arrays import Floats
 from gridloop.core.errors import OptionError, suggest
+from gridloop.core.phasors import PhasorMap
 from gridloop.core.randomness import Streams
 from gridloop.core.signals import Channel, matching
 from gridloop.core.ticks import to_seconds, to_ticks
-from gridloop.sensors.faults import Episode, Fault
+from gridloop.sensors.faults import Episode, Fault, PhasorFault
 
 
 def affected_channels(fault: Fault, channels: Sequence[Channel]) -> list[Channel]:
-    aliases = {channel: (channel.signal, f"{channel.sensor}:{channel.signal}") for channel in channels}
     chosen: dict[Channel, None] = {}
     for pattern in fault.channels:
-        found = [channel for channel in channels if matching(pattern, aliases[channel])]
+        found = [c for c in channels if matching(pattern, (c.signal, f"{c.sensor}:{c.signal}", *_node_names(c)))]
         if not found:
             hint = suggest(pattern, [channel.name for channel in channels])
             raise OptionError(("channels",), f"'{pattern}' matches no channel. {hint}")
-        if fault.needs_sigma:
-            found = [channel for channel in found if channel.sigma > 0]
-            if not found:
-                raise OptionError(("sigmas",), f"'{pattern}' has a sigma of zero. Give `size` instead.")
+        if fault.needs_sigma and not (found := [channel for channel in found if channel.sigma > 0]):
+            raise OptionError(("sigmas",), f"'{pattern}' has a sigma of zero. Give `size` instead.")
+        if isinstance(fault, PhasorFault):
+            wholes = {_whole(fault, channel) for channel in found if channel.phasor}
+            if not (found := [channel for channel in channels if channel.phasor and _whole(fault, channel) in wholes]):
+                raise OptionError(("channels",), f"'{pattern}' matches no phasor")
         chosen |= dict.fromkeys(found)
     return list(chosen)
+
+
+def _node_names(channel: Channel) -> tuple[str, ...]:
+    return (f"@{channel.node}", f"{channel.sensor}@{channel.node}") if channel.node else ()
+
+
+def _whole(fault: Fault, channel: Channel) -> tuple[str, str]:
+    """Channels that share this have their episodes together."""
+    if not isinstance(fault, PhasorFault) or channel.phasor is None:
+        return channel.sensor, channel.signal
+    return channel.sensor, f"@{channel.node}" if fault.whole_node else channel.phasor.name
 
 
 class _Schedule:
@@ -33,7 +48,7 @@ class _Schedule:
 
     def __init__(self, fault: Fault, channel: Channel, streams: Streams) -> None:
         self._fault = fault
-        self._sigma = channel.sigma
+        self._sigma, self._frequency = channel.sigma, channel.phasor.frequency if channel.phasor else 0.0
         self._timing, self._shape = streams.generator("timing"), streams.generator("shape")
         self._start = to_ticks(fault.start)
         self._end = math.inf if fault.end is None else to_ticks(fault.end)
@@ -49,7 +64,9 @@ class _Schedule:
             self._episode = None
         if (began := self._begins(tick)) is not None:
             before = value if math.isnan(self._last) else self._last
-            self._episode = Episode(self._sigma, before, self._fault.draw_sign(self._shape), self._shape)
+            self._episode = Episode(
+                self._sigma, before, self._fault.draw_sign(self._shape), self._shape, self._frequency
+            )
             self._began = began
         if self._episode is None:
             self._last = value
@@ -80,27 +97,45 @@ class Injector:
     ) -> None:
         """`faults` holds each fault's kind, options and affected channels; `channels` are this sensor's."""
         positions = {channel: position for position, channel in enumerate(channels)}
-        seen: Counter[tuple[str, Channel]] = Counter()
-        self._schedules = []
+        seen: Counter[tuple[str, ...]] = Counter()
+        self._schedules: list[tuple[int, str, _Schedule, list[int], PhasorMap | None]] = []
         self.acted: set[int] = set()
         """The faults that have changed a value, by their places in the list."""
         for index, (kind, fault, affected) in enumerate(faults):
-            for channel in affected:
-                if channel in positions:
-                    # Not keyed by the fault's place in the list, which changes as others are added.
-                    seen[kind, channel] += 1
-                    own = streams.under(channel.sensor, channel.signal, kind, str(seen[kind, channel]))
-                    self._schedules.append((index, positions[channel], kind, _Schedule(fault, channel, own)))
+            wholes: dict[tuple[str, str], list[Channel]] = {}
+            for channel in filter(positions.__contains__, affected):
+                wholes.setdefault(_whole(fault, channel), []).append(channel)
+            for whole, own in wholes.items():
+                # Not keyed by the fault's place in the list, which changes as others are added.
+                seen[*whole, kind] += 1
+                schedule = _Schedule(fault, own[0], streams.under(*whole, kind, str(seen[*whole, kind])))
+                phasors = PhasorMap(own) if isinstance(fault, PhasorFault) else None
+                self._schedules.append((index, kind, schedule, [positions[channel] for channel in own], phasors))
 
     def apply(self, tick: int, values: Floats) -> list[tuple[int, str, float]]:
         """Corrupt the values in place. Return the position, kind and added error of each fault that acted."""
         acted = []
-        for index, position, kind, schedule in self._schedules:
-            sound = float(values[position])
-            faulty = schedule.apply(tick, sound)
-            if faulty is not None and not math.isnan(sound):
-                values[position] = faulty
-                if faulty != sound:
-                    self.acted.add(index)
-                acted.append((position, kind, faulty - sound))
+        for index, kind, schedule, positions, phasors in self._schedules:
+            result = schedule.apply(tick, 0.0 if phasors else float(values[positions[0]]))
+            if result is None:
+                continue
+            sound = values[positions]
+            faulty = np.array([result]) if phasors is None else _turned(sound, result, phasors)
+            for position, before, after in zip(positions, sound.tolist(), faulty.tolist(), strict=True):
+                if not math.isnan(before) and (phasors is None or after != before):
+                    values[position] = after
+                    acted.append((position, kind, after - before))
+                    if after != before:
+                        self.acted.add(index)
         return acted
+
+
+def _turned(values: Floats, angle: float, phasors: PhasorMap) -> Floats:
+    turned, polar = values.copy(), phasors.polar
+    phasors.write(phasors.read(values) * np.exp(1j * angle), turned)
+    # Exactly, so that a magnitude does not count as faulty for its rounding. The wire wraps the angle.
+    turned[phasors.first[polar]], turned[phasors.second[polar]] = (
+        values[phasors.first[polar]],
+        values[phasors.second[polar]] + angle,
+    )
+    return turned

@@ -6,13 +6,12 @@ from typing import Annotated, Any
 import numpy as np
 from pydantic import BeforeValidator, Field
 
-from gridloop.core.errors import OptionError, suggest
 from gridloop.core.options import Names, NonNegative, within
 from gridloop.core.paths import flatten
 from gridloop.core.randomness import Streams
-from gridloop.core.signals import Signal, matching
+from gridloop.core.signals import Signal, select
 from gridloop.core.ticks import instants
-from gridloop.sensors.base import Process, Sensor, SensorOptions, Station
+from gridloop.sensors.base import Process, Reading, Sensor, SensorOptions, Station, channel_of
 from gridloop.sensors.noise import white_noise
 
 DEFAULT_SIGMA = 0.01
@@ -42,37 +41,35 @@ class Scada(Sensor):
     def __init__(self, options: Options, available: Sequence[Signal], streams: Streams) -> None:
         by_name = {signal.name: signal for signal in available}
         with within("signals"):
-            chosen = [name for pattern in options.signals for name in _select(pattern, list(by_name))]
-        self.signals = [by_name[name] for name in dict.fromkeys(chosen)]
-        defaults = [0.0 if signal.exact else DEFAULT_SIGMA for signal in self.signals]
+            self._signals = [by_name[name] for name in select(options.signals, list(by_name), "signal")]
+        defaults = [0.0 if signal.exact else DEFAULT_SIGMA for signal in self._signals]
         with within("sigma"):
             sigma = self._spread(options.sigma, defaults)
         with within("stated_sigma"):
             stated = options.stated_sigma
-            self.stated_sigma = sigma if stated is None else self._spread(stated, sigma)
+            told = sigma if stated is None else self._spread(stated, sigma)
+        self.channels = [channel_of(signal, own) for signal, own in zip(self._signals, told, strict=True)]
         self._sigma = np.array(sigma)
-        self._rate = options.rate
-        self._noise = white_noise(streams, [signal.name for signal in self.signals])
+        self._rate, self._link = options.rate, options.link
+        self._noise = white_noise(streams, [signal.name for signal in self._signals])
 
     def run(self, station: Station, end: int) -> Process:
         for tick in instants(self._rate, end):
             yield station.until(tick)
-            station.send(station.truth() + self._sigma * next(self._noise))
+            station.clock.process(self._send(station, station.read(station.truth() + self._sigma * next(self._noise))))
+
+    def _send(self, station: Station, reading: Reading) -> Process:
+        if self._link is None or (yield station.carry(reading, self._link, len(reading.payload))):
+            station.deliver(reading)
 
     def _spread(self, sigma: Sigma, defaults: Sequence[float]) -> list[float]:
         """One figure for each signal. An exact input gets noise only where a key other than `*` names it."""
         table = sigma if isinstance(sigma, dict) else {"*": sigma}
-        spread = {signal.name: default for signal, default in zip(self.signals, defaults, strict=True)}
-        exact = {signal.name for signal in self.signals if signal.exact}
+        spread = {signal.name: default for signal, default in zip(self._signals, defaults, strict=True)}
+        exact = {signal.name for signal in self._signals if signal.exact}
         # Plain names come last, so that they win over patterns.
         for pattern, value in sorted(table.items(), key=lambda item: (item[0] in spread, item[0] != "*")):
-            for name in _select(pattern, list(spread)):
+            for name in select([pattern], list(spread), "signal"):
                 if pattern != "*" or name not in exact:
                     spread[name] = value
         return list(spread.values())
-
-
-def _select(pattern: str, names: Sequence[str]) -> list[str]:
-    if found := matching(pattern, names):
-        return found
-    raise OptionError((), f"'{pattern}' matches no signal. {suggest(pattern, names)}")

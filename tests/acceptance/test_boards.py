@@ -101,6 +101,16 @@ def test_a_sweep_on_a_board_takes_turns_even_with_two_jobs(lab):
     assert result.statuses == {"passed": 4} and set(result.table["target"]) == {"pi"}
 
 
+@pytest.mark.parametrize(("transport", "direct"), [("tcp", False), ("tcp", True), ("udp", True)])
+def test_the_nordic_grid_streams_to_a_board(lab, quick, transport, direct):
+    overrides = {"duration": 4, "sensors.pmus.transport": transport}
+    there, here = (quick(overrides, "nordic/topology-heavy", target=where, direct=direct) for where in ("pi", "inline"))
+    for name in ("paper", "wls", "improved"):
+        assert np.allclose(there.estimates(name), here.estimates(name), rtol=0, atol=1e-9)
+    with pytest.raises(gridloop.InputError, match="UDP cannot pass through the SSH tunnel"):
+        quick({"sensors.pmus.transport": "udp"}, "nordic/steady", target="pi")
+
+
 def test_an_altered_agent_is_replaced(lab, quick):
     (source,) = lab.home.glob(".local/share/gridloop/agents/*/gridloop/estimators/passthrough.py")
     source.write_text(source.read_text().replace("Estimate(frame.values", "Estimate(0 * frame.values"))
@@ -128,7 +138,7 @@ assert server.recv(99)
 @pytest.mark.parametrize(
     ("flags", "options", "remedy"),
     [
-        ([], {"identity": "wrong_key"}, "ssh-copy-id -p 2222 pi@"),
+        ([], {"identity": "wrong_key"}, "ssh-copy-id -p 2222 -i "),
         (["--ssh-option", "StrictHostKeyChecking=no"], {"known_hosts": "changed_hosts"}, "ssh-keygen"),
         (["--ssh-option", "StrictHostKeyChecking=no"], {"known_hosts": "no_hosts"}, "on a terminal"),
         (["--python", "python-that-is-not-there"], {}, "sudo apt install python3"),

@@ -85,12 +85,18 @@ def test_the_c_example_matches_the_python_estimator(quick, clock, overrides):
 def test_json_answers_by_position_and_by_name(with_device):
     def answer(frame):
         values = [frame["time"], 1] if frame["sequence"] % 2 else {"q": 1, "p": frame["time"]}
-        return {"sequence": frame["sequence"], "values": values, "sigma": 0.5, "suspects": ["pitch"], "compute": 0.002}
+        return {
+            "sequence": frame["sequence"],
+            "values": values,
+            "sigma": 0.5,
+            "suspects": ["pitch"],
+            "compute": 0.0002 if frame["sequence"] > 1 else 400,
+        }
 
     run = with_device(device := speaking_json(answer))
-    assert device.outcome() == "finished" and run.passed
+    assert device.outcome() == "finished" and run.passed and "JSON takes seconds" in run.summary["warnings"][0]
     assert run.estimates("external").to_numpy().tolist() == [[time, time, 1] for time in range(30)]
-    assert (run.figure("external.timing.compute.max"), run.figure("external.detection.false_alarm_rate")) == (0.002, 1)
+    assert (run.figure("external.timing.compute.max"), run.figure("external.detection.false_alarm_rate")) == (0.0002, 1)
 
 
 @pytest.mark.parametrize(
@@ -114,6 +120,7 @@ def test_an_answer_to_another_frame_does_not_advance_the_run(with_device):
     device = speaking_json(lambda frame: {"sequence": min(frame["sequence"], 8), "values": [1, 2]})
     run = with_device(device, {"estimators.external.timing.timeout": 0.5})
     assert run.status == "aborted" and run.figure("external.statuses.missing") == 22
+    assert "answered frame 8 when frame 9 was due" in run.summary["reasons"][0]
 
 
 def test_in_real_time_a_silent_device_leaves_a_gap(with_device):

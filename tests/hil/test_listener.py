@@ -4,6 +4,7 @@ import json
 import os
 import socket
 import struct
+import subprocess
 import uuid
 from pathlib import Path
 
@@ -12,7 +13,17 @@ import pytest
 
 import gridloop
 from gridloop.core.sockets import split_address
-from tests.support import ONLY_RAW, cli, estimator_file, eventually, listening_agent, processes_with
+from tests.support import (
+    GRIDLOOP,
+    ONLY_RAW,
+    as_flags,
+    cli,
+    estimator_file,
+    eventually,
+    listening_agent,
+    processes_with,
+    write,
+)
 
 
 def packet(message):
@@ -61,6 +72,9 @@ def test_it_loads_only_what_its_own_command_line_names(quick):
             quick(ONLY_RAW | {"estimators.raw.kind": "os.getcwd"}, target=target)
         with pytest.raises(gridloop.InputError, match="differs from this one"):
             quick(estimator_file("frame.values[0] = 1"), target=target)
+        write("table.txt", "new"), write("board/table.txt", "old")
+        with pytest.raises(gridloop.InputError, match=r"copy of table\.txt differs"):
+            quick(estimator_file("") | {"estimators.mine.files": "table.txt"}, target=target)
     assert not Path("loaded").exists()
 
 
@@ -70,6 +84,11 @@ def test_an_estimator_that_hangs_is_ended_and_the_agent_goes_on(quick, monkeypat
     hanging = estimator_file("if frame.time == 9: sum(range(10**12))") | {"timing.timeout": 1}
     with listening_agent("0", "--estimator", "mine.py:Mine") as (target, agent):
         assert quick(hanging, target=target).status == "aborted"
+        eventually(lambda: processes_with(marker) == [agent.pid])
+        flags = as_flags(hanging | {"timing.timeout": 999, "target": target})
+        with subprocess.Popen([*GRIDLOOP, "run", "wtg/noise", "--out", "out", *flags]) as testbed:
+            eventually(lambda: Path("out/steps/mine.arrows").exists() and Path("out/steps/mine.arrows").stat().st_size)
+            testbed.kill()
         eventually(lambda: processes_with(marker) == [agent.pid])
         assert quick(ONLY_RAW, target=target).passed
 

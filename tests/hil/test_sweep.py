@@ -142,3 +142,8 @@ def test_the_command_prints_means_and_fails_with_an_expectation():
     result = cli("sweep", "wtg/noise", "--vary", "sensors.scada.sigma=0.01,1", "--seeds", 2, *flags, "--out", "out")
     assert result.returncode == 1 and "\u00b1" in result.stdout and "Runs: 2 passed, 2 failed." in result.stdout
     assert np.array_equal(pd.read_csv("out/sweep.csv")["seed"], [1, 2, 1, 2])
+
+
+def test_a_run_in_which_the_testbed_fell_behind_is_invalid_and_in_no_mean():
+    result = sweep(None, ONLY_RAW | {"clock": "realtime", "duration": 0.01, "warmup": 0, "sensors.scada.rate": 200_000})
+    assert result.statuses == {"invalid": 1} and "could not keep pace" in result.problems[0] and result.means.empty

@@ -18,7 +18,7 @@ from tests.support import ONLY_RAW, eventually, free_port, tool
 
 
 def modbus(count):
-    return Modbus([Channel(f"c{index}", f"c{index}", "s", "pu", 0.0) for index in range(count)])
+    return Modbus([Channel(f"c{index}", f"c{index}", "s", "pu", 0.0) for index in range(count)], {})
 
 
 def mbpoll(port, kind, address, count=None, write=()):

@@ -9,6 +9,7 @@ from gridloop.core.arrays import Floats
 from gridloop.core.errors import suggest
 from gridloop.core.estimates import Estimate, Status
 from gridloop.hil.agent.control import Message
+from gridloop.models.base import Model
 
 _OWN_STATUSES = (Status.OK, Status.UNOBSERVABLE, Status.NOT_CONVERGED)
 
@@ -18,10 +19,11 @@ class _InvalidError(Exception):
 
 
 class AnswerChecker:
-    def __init__(self, outputs: Sequence[str], channels: Sequence[str]) -> None:
+    def __init__(self, outputs: Sequence[str], model: Model) -> None:
         self._count = len(outputs)
-        self._channels = channels
-        self._known_channels = set(channels)
+        self._channels = [channel.name for channel in model.channels]
+        self._known_channels = set(self._channels)
+        self._branches = model.branches
 
     def check(self, estimate: Any) -> tuple[Message, Floats | None]:
         """The message's fields, and its numbers: the values, then their sigmas if there are any."""
@@ -37,7 +39,13 @@ class AnswerChecker:
             raise _InvalidError(f"the status should be one of {', '.join(_OWN_STATUSES)}, not {estimate.status!r}")
         try:
             suspects = self._names(estimate.suspects)
+            said = estimate.wrong_branches
+            branches = list(dict.fromkeys(map(str, [said] if isinstance(said, str) else said)))
+            if unknown := [branch for branch in branches if branch not in self._branches]:
+                raise _InvalidError(f"there is no branch '{unknown[0]}'. {suggest(unknown[0], self._branches)}")
             fields = {
+                "wrong_branches": branches,
+                "topology_alarm": bool(estimate.topology_alarm or branches),
                 "status": estimate.status,
                 "message": str(estimate.message)[:500],
                 "suspects": suspects,
@@ -45,7 +53,9 @@ class AnswerChecker:
                 "diagnostics": {str(key): float(value) for key, value in (estimate.diagnostics or {}).items()},
             }
         except (TypeError, ValueError, AttributeError, OverflowError) as error:
-            raise _InvalidError(f"suspects should be a list, and diagnostics a dict of numbers: {error}") from None
+            raise _InvalidError(
+                f"suspects and branches should be lists, and diagnostics a dict of numbers: {error}"
+            ) from None
         if estimate.status != Status.OK:
             return fields, None
         values = self._array("values", estimate.values)

@@ -6,13 +6,18 @@ import ipaddress
 import math
 import multiprocessing
 import os
+import select
 import signal
 import socket
 import sys
-from collections.abc import Callable, Sequence
+import time
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
+from dataclasses import dataclass, field
 from functools import partial
+from multiprocessing.process import BaseProcess
 from pathlib import Path
+from typing import Any
 
 from gridloop.core.errors import InputError, OptionError
 from gridloop.core.registry import ESTIMATORS
@@ -46,16 +51,48 @@ def serve_forever(address: str, estimators: Sequence[str], token: str, say: Call
     processes = multiprocessing.get_context("spawn" if sys.platform in ("win32", "darwin") else "fork")
     with listen(host, port) as listener:
         say(f"Listening on tcp://{join_address(*listener.getsockname()[:2])}")
-        listener.settimeout(1.0)
+        listener.settimeout(0.1)
+        runs: list[_Run] = []
         try:
             while True:
-                running = len(multiprocessing.active_children())  # this also reaps those that have ended
-                with suppress(TimeoutError, ConnectionError), listener.accept()[0] as caller:
-                    if running < MOST_CALLERS:
-                        processes.Process(target=_attend, args=(caller, listener, offered, token, say)).start()  # type: ignore[attr-defined]
+                runs = [run for run in runs if run.goes_on()]
+                with suppress(TimeoutError, ConnectionError):
+                    caller = listener.accept()[0]
+                    if len(runs) >= MOST_CALLERS:
+                        caller.close()
+                        continue
+                    child = processes.Process(target=_attend, args=(caller, listener, offered, token, say))  # type: ignore[attr-defined]
+                    child.start()
+                    runs.append(_Run(child, caller))
         finally:
-            for child in multiprocessing.active_children():
-                child.kill()
+            for run in runs:
+                run.child.kill()
+
+
+@dataclass
+class _Run:
+    child: BaseProcess
+    caller: socket.socket
+    last_wanted: float = field(default_factory=time.monotonic)
+
+    def goes_on(self) -> bool:
+        """A child whose caller has hung up is ended, whatever its estimator is doing."""
+        if not self._hung_up():
+            self.last_wanted = time.monotonic()
+        if self.child.is_alive() and time.monotonic() - self.last_wanted < _GRACE:
+            return True
+        self.child.kill()
+        self.child.join()
+        with self.caller, suppress(OSError):
+            self.caller.shutdown(socket.SHUT_RDWR)  # later children have inherited it too
+        return False
+
+    def _hung_up(self) -> bool:
+        if not hasattr(select, "POLLRDHUP"):  # elsewhere than on Linux, the child's own alarm ends it
+            return False
+        watch = select.poll()
+        watch.register(self.caller, select.POLLRDHUP)
+        return bool(watch.poll(0))
 
 
 def _offer(kind: str) -> tuple[str, Path]:
@@ -102,19 +139,18 @@ def _attend(
     )
 
 
-def _find(offered: dict[str, Path], kind: str) -> type:
-    name, _, digest = kind.partition("@")
-    if ":" not in name:
+def _find(offered: dict[str, Path], request: Mapping[str, Any]) -> type:
+    kind = request["kind"]
+    if ":" not in kind:
         installed: type = ESTIMATORS.find(kind)
         return installed
-    if name not in offered:
-        raise OptionError(("kind",), f"this agent does not offer {name}: start it with --estimator {name}")
-    if digest != source_digest(offered[name]):
-        raise OptionError(
-            ("kind",), f"the agent's copy of {offered[name].name} differs from this one: copy it there again"
-        )
-    os.chdir(offered[name].parent)
-    return find_class(f"{offered[name]}:{name.rpartition(':')[2]}")
+    if kind not in offered:
+        raise OptionError(("kind",), f"this agent does not offer {kind}: start it with --estimator {kind}")
+    os.chdir(offered[kind].parent)
+    for name, digest in request["digests"].items():
+        if not Path(name).is_file() or digest != source_digest(Path(name)):
+            raise OptionError(("kind",), f"the agent's copy of {name} differs from this one: copy it there again")
+    return find_class({"kind": f"{offered[kind]}:{kind.rpartition(':')[2]}"})
 
 
 def _end_after(seconds: float | None) -> None:

@@ -16,11 +16,13 @@ from gridloop.core.registry import ESTIMATORS
 from gridloop.core.requirements import unmet
 from gridloop.models.base import Model
 
-Finder = Callable[[str], type]
+Finder = Callable[[Mapping[str, Any]], type]
+"""From the setup message's request to the class."""
 
 
-def find_class(kind: str) -> type:
+def find_class(request: Mapping[str, Any]) -> type:
     """An installed kind, or a class in a file. Only for an agent whose own user started the run."""
+    kind = request["kind"]
     file, _, name = kind.rpartition(":")
     found: type = _from_file(Path(file).resolve(), name) if file.endswith(".py") else ESTIMATORS.find(kind)
     return found
@@ -30,7 +32,7 @@ def build_estimator(request: Mapping[str, Any], model: Model, find: Finder) -> E
     if missing := [reason for requirement in request["requires"] if (reason := unmet(requirement))]:
         raise OptionError(("requires",), f"on its target, {'; '.join(missing)}. Install that for {sys.executable}.")
     try:
-        cls = find(request["kind"])
+        cls = find(request)
         if not callable(getattr(cls, "step", None)) or "step" in getattr(cls, "__abstractmethods__", ()):
             raise OptionError(("kind",), f"{cls.__name__} needs a method step(self, frame)")
         estimator: Estimator = cls(model, **validate_arguments(cls, request["options"]))

@@ -72,7 +72,7 @@ def _serve(connection: Connection, find: Finder, connect: Connector, guard: Guar
     clients = []
     for sensor in setup["sensors"]:
         channels = [channel for channel in model.channels if channel.sensor == sensor["name"]]
-        clients.append(connect(PROTOCOLS.find(sensor["protocol"])(channels), sensor))
+        clients.append(connect(PROTOCOLS.find(sensor["protocol"])(channels, sensor["settings"]), sensor))
         cleanup.callback(clients[-1].close)
     aligner = Aligner(list(Counter(channel.sensor for channel in model.channels).values()), setup["hold"])
     polls = _polls(connection, clients)
@@ -96,5 +96,5 @@ def _polls(connection: Connection, clients: list[Client]) -> Iterator[Poll]:
         if call["type"] == "ping":
             connection.send({"type": "pong", "time": time.time()})
         else:
-            samples = [client.collect(count) for client, count in zip(clients, call["published"], strict=True)]
+            samples = [client.collect(mark) for client, mark in zip(clients, call["marks"], strict=True)]
             yield Poll(call["sequence"], call["tick"], samples)

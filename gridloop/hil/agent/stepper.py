@@ -18,7 +18,7 @@ class Stepper:
     def __init__(self, estimator: Estimator, model: Model) -> None:
         self._estimator = estimator
         self.outputs = [str(name) for name in estimator.outputs]
-        self._checker = AnswerChecker(self.outputs, [channel.name for channel in model.channels])
+        self._checker = AnswerChecker(self.outputs, model)
         self._errors_seen: set[str] = set()
 
     def answer(self, frame: Frame) -> tuple[Message, Floats | None]:

@@ -1,5 +1,6 @@
 """Puts this very agent on a board, with what it needs, and checks it again before every run."""
 
+import re
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -59,6 +60,12 @@ def prepare_board(board: Board, requires: Sequence[str], say: Callable[[str], No
     return Installation(Platform.of(facts), paths, facts["connection"])
 
 
+def _anchored(option: str) -> str:
+    """With a relative file made absolute, since the board will be used from other folders."""
+    match = re.fullmatch(r"(\w+File)=([^\s\"'~%$/][^\s\"']*)", option, re.IGNORECASE)
+    return f'{match[1]}="{Path(match[2]).resolve()}"' if match and match[2] != "none" else option
+
+
 def add_board(
     name: str,
     address: str,
@@ -73,7 +80,13 @@ def add_board(
     check_name(name)
     list_boards()  # fails now, if it is going to
     key = None if identity is None else str(Path(identity).expanduser().resolve())
-    given = {"address": address, "python": python, "direct": direct, "identity": key, "ssh_options": list(ssh_options)}
+    given = {
+        "address": address,
+        "python": python,
+        "direct": direct,
+        "identity": key,
+        "ssh_options": list(map(_anchored, ssh_options)),
+    }
     board = validate(Board, given)
     board = board.model_copy(update={"description": str(prepare_board(board, [], say).platform)})
     remember(name, board)

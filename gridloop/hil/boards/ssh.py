@@ -127,5 +127,10 @@ def diagnose(board: Board, output: str, status: int) -> str | None:
 
 
 def _login(board: Board) -> str:
+    """The command by which the user reaches the board as gridloop does."""
     port, user = board.part("port"), board.part("user")
-    return "ssh " + (f"-p {port} " if port else "") + (f"{user}@" if user else "") + str(board.part("host"))
+    arguments = ["ssh", *(["-p", port] if port else []), *(["-i", board.identity] if board.identity else [])]
+    arguments += [
+        part for option in board.ssh_options if "stricthostkey" not in option.lower() for part in ("-o", option)
+    ]
+    return shlex.join([*arguments, (f"{user}@" if user else "") + str(board.part("host"))])

@@ -13,6 +13,7 @@ from gridloop.core.errors import InputError
 from gridloop.hil.boards.on_board import digest, files_under
 from gridloop.hil.targets.choose import peer_for
 from gridloop.hil.targets.plugins import plugin_files, plugins_of
+from gridloop.hil.targets.ssh import SshPeer
 from gridloop.scenarios.scenario import Scenario
 from gridloop.scenarios.schema import EXTERNAL
 from gridloop.scenarios.snapshot import code_files, full_table
@@ -26,8 +27,8 @@ class Job:
     table: dict[str, Any]
     files: Mapping[str, bytes]
     """By their places beside the scenario."""
-    plugins: str
-    """A hash of the plugins' code."""
+    surroundings: str
+    """A hash of the plugins' code, and the boards as they are defined."""
     remote: bool
     keep: str | None = None
     """Where to leave the run folder, if it is wanted."""
@@ -48,7 +49,12 @@ class Job:
         installed = [entry for entry in scenario.estimators.values() if not entry.target.startswith("tcp://")]
         plugins = plugin_files(plugins_of(scenario, installed, testbed_too=True))
         hashed = digest({name: path for name, path in plugins.items() if isinstance(path, Path)})
-        return cls(table, files, hashed, remote=any(peer.computer for peer in peers))
+        return cls(
+            table,
+            files,
+            hashed + ascii([peer.board for peer in peers if isinstance(peer, SshPeer)]),
+            remote=any(peer.computer for peer in peers),
+        )
 
     def seeded(self, seed: int, keep: Path | None = None) -> "Job":
         return replace(self, table=self.table | {"seed": seed}, keep=str(keep.resolve()) if keep else None)
@@ -57,7 +63,7 @@ class Job:
     def key(self) -> str:
         """Changes with anything that could change the result. The table holds the recordings' hashes."""
         hashes = {place: hashlib.sha256(content).hexdigest() for place, content in self.files.items()}
-        everything = json.dumps([self.table, hashes, self.plugins, own_digest()], sort_keys=True)
+        everything = json.dumps([self.table, hashes, self.surroundings, own_digest()], sort_keys=True)
         return hashlib.sha256(everything.encode()).hexdigest()[:24]
 
     @property

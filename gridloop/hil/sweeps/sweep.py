@@ -16,7 +16,7 @@ from gridloop.hil.sweeps.jobs import Job, Outcome, failure
 from gridloop.hil.sweeps.pool import run_here, worker_count
 from gridloop.results.folder import claimed, file_stem
 from gridloop.results.manifest import write_atomically
-from gridloop.results.sweep import MARKER, Sweep, Trial, write_sweep
+from gridloop.results.sweep import MARKER, Sweep, Trial, kept_pace, write_sweep
 from gridloop.scenarios.document import plain
 from gridloop.scenarios.files import read_document
 from gridloop.scenarios.loader import Source, load
@@ -52,7 +52,9 @@ def sweep(
     trials, planned = _plan(scenario, grid, dict(overrides or {}), seeds, seed, target)
     count = worker_count(list(planned.values()), jobs)
     # The same sweep finds the same folder, so that repeating it goes on where it stopped.
-    identity = hashlib.sha256(ascii([str(document.files[0]), grid, overrides or {}, target]).encode()).hexdigest()[:8]
+    identity = hashlib.sha256(
+        ascii([str(document.files[0]), grid, overrides or {}, target, seed]).encode()
+    ).hexdigest()[:8]
     folder = Path(out) if out is not None else Path("runs", f"{file_stem(document.name)}-sweep-{identity}")
 
     with ending_gently(), claimed(folder, MARKER):
@@ -60,7 +62,7 @@ def sweep(
         outcomes = {key: found for key in planned if (found := _stored(folder, key))}
         if outcomes:
             say(f"{len(outcomes)} of {len(planned)} runs are done already.")
-        if stale := _count_stale(folder, trials):
+        if stale := _count_stale(folder, trials, say):
             say(f"The scenario, its files or gridloop changed since {stale} stored runs, which are run again.")
         missing = [key for key in planned if key not in outcomes]
         todo = [planned[key] for key in missing]
@@ -127,12 +129,12 @@ def _plan(
 def _stored(folder: Path, key: str) -> Outcome | None:
     try:
         outcome: Outcome = json.loads((folder / "outcomes" / f"{key}.json").read_bytes())
-        return outcome if outcome["status"] in _FINAL else None
+        return outcome if outcome["status"] in _FINAL and kept_pace(outcome) else None
     except (OSError, ValueError, KeyError, TypeError):
         return None
 
 
-def _count_stale(folder: Path, trials: Sequence[Trial]) -> int:
+def _count_stale(folder: Path, trials: Sequence[Trial], say: Callable[[str], None]) -> int:
     """How many of these points and seeds were stored with other inputs. The present inputs are then recorded."""
     path = folder / "outcomes/keys.json"
     keys = {json.dumps([trial.point, trial.seed]): trial.key for trial in trials}
@@ -141,5 +143,7 @@ def _count_stale(folder: Path, trials: Sequence[Trial]) -> int:
     except (OSError, ValueError, TypeError):
         before = {}
     write_atomically(path, json.dumps(keys))
+    if dropped := before.keys() - keys.keys():
+        say(f"{len(dropped)} runs of the last sweep in this folder leave the table. They stay stored.")
     changed = [(old, keys[label]) for label, old in before.items() if keys.get(label, old) != old]
     return sum(bool(_stored(folder, old)) and not _stored(folder, new) for old, new in changed)

@@ -21,7 +21,6 @@ class AgentPeer(Peer):
         self._connection: Connection | None = None
         self._source: str | None = None
         """The address from which the agent must connect, where only one is admitted."""
-        self._published = [0] * len(entry.sensors)
         self._channels = {channel.name for channel in scenario.channels_of(*entry.sensors)}
 
     @abstractmethod
@@ -51,19 +50,20 @@ class AgentPeer(Peer):
             raise PeerLostError("came back with other outputs")
         self.outputs, self.host = outputs, host
 
-    def publish(self, sensor: int, payload: bytes) -> None:
-        super().publish(sensor, payload)
-        self._published[sensor] += 1
-
     def request(self, sequence: int, tick: int) -> None:
-        self._send({"type": "frame", "sequence": sequence, "tick": tick, "published": self._published}, 0.0)
+        self._send(
+            {"type": "frame", "sequence": sequence, "tick": tick, "marks": [server.mark for server in self._servers]},
+            0.0,
+        )
 
     def receive(self, timeout: float) -> Reply | None:
         if (message := self._receive(timeout)) is None:
             return None
         try:
             reply = Reply.of(message, message["numbers"], len(self.outputs))
-            if not self._channels.issuperset(reply.suspects):
+            if not self._channels.issuperset(reply.suspects) or not all(
+                isinstance(name, str) for name in reply.wrong_branches
+            ):
                 raise ValueError(reply.suspects)
             return reply
         except (KeyError, TypeError, ValueError, AttributeError):
@@ -102,6 +102,7 @@ class AgentPeer(Peer):
                 {
                     "name": name,
                     "protocol": scenario.sensors[name].cls.protocol,
+                    "settings": scenario.protocol_settings[name],
                     "host": host,
                     "port": port,
                     "source": self._source,

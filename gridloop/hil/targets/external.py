@@ -16,7 +16,19 @@ from gridloop.hil.targets.peer import Peer, PeerLostError, Reply
 from gridloop.scenarios.scenario import EstimatorEntry, Scenario
 from gridloop.scenarios.schema import DeviceOptions
 
-_KEYS = ("sequence", "values", "sigma", "suspects", "alarm", "status", "message", "diagnostics", "compute")
+_KEYS = (
+    "sequence",
+    "values",
+    "sigma",
+    "suspects",
+    "alarm",
+    "wrong_branches",
+    "topology_alarm",
+    "status",
+    "message",
+    "diagnostics",
+    "compute",
+)
 _FAREWELL = 0.3  # s in which a polling device can see that the run is over
 
 
@@ -28,7 +40,7 @@ class ExternalPeer(Peer):
         super().__init__(scenario, entry)
         self._options = validate(DeviceOptions, dict(entry.options))
         self.outputs = list(self._options.outputs or scenario.model_for(entry.name).outputs)
-        self._checker = AnswerChecker(self.outputs, [c.name for c in scenario.channels_of(*entry.sensors)])
+        self._checker = AnswerChecker(self.outputs, scenario.model_for(entry.name))
         self._answers: queue.Queue[Answer] = queue.Queue(maxsize=10_000)
         self._exchanges: list[RegisterExchange | LineExchange] = []
         self._due = 0

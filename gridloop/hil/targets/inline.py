@@ -15,7 +15,7 @@ from gridloop.network.protocol import Protocol
 class _Mailbox:
     """A sensor's server and client in one."""
 
-    port = 0
+    port = mark = 0
 
     def __init__(self, protocol: Protocol) -> None:
         self._protocol = protocol
@@ -27,7 +27,7 @@ class _Mailbox:
         if self._open:
             self._payloads.append(payload)
 
-    def collect(self, published: int) -> list[Sample]:
+    def collect(self, mark: int) -> list[Sample]:
         return [self._protocol.decode(self._payloads.popleft()) for _ in range(len(self._payloads))]
 
     def close(self) -> None:

@@ -31,6 +31,8 @@ class Reply:
     message: str = ""
     alarm: bool = False
     suspects: Sequence[str] = ()
+    topology_alarm: bool = False
+    wrong_branches: Sequence[str] = ()
     diagnostics: Mapping[str, float] = field(default_factory=dict)
     compute: float = float("nan")
 
@@ -48,6 +50,8 @@ class Reply:
             message=str(message.get("message", "")),
             alarm=bool(message.get("alarm")),
             suspects=list(message.get("suspects", ())),
+            topology_alarm=bool(message.get("topology_alarm")),
+            wrong_branches=list(message.get("wrong_branches", ())),
             diagnostics={key: float(value) for key, value in message.get("diagnostics", {}).items()},
             compute=float(message["compute"]),
         )
@@ -171,5 +175,5 @@ class Peer(ABC):
 
 
 def endpoint(scenario: Scenario, sensor: str, host: str, port: int, estimator: str | None) -> dict[str, Any]:
-    protocol = scenario.sensors[sensor].cls.protocol
+    protocol = scenario.sensors[sensor].cls.protocol + "/udp" * scenario.protocol_of(sensor).udp
     return {"sensor": sensor, "protocol": protocol, "host": host, "port": port, "estimator": estimator}

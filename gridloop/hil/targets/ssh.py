@@ -29,13 +29,15 @@ class SshPeer(ProcessPeer):
     def __init__(self, scenario: Scenario, entry: EstimatorEntry, board: Board) -> None:
         super().__init__(scenario, entry)
         self.computer = f"{board.part('host')}:{board.part('port') or 22}"
-        self._board = board
+        self.board = board
         self._direct = board.direct if scenario.direct is None else scenario.direct
         self._tunnels: dict[int, int] = {}
         self._output = b""
+        if not self._direct and any(scenario.protocol_of(sensor).udp for sensor in entry.sensors):
+            raise InputError('UDP cannot pass through the SSH tunnel: use --direct, or transport = "tcp"')
 
     def prepare(self, say: Callable[[str], None]) -> None:
-        self._installation = prepare_board(self._board, self.entry.requires, say)
+        self._installation = prepare_board(self.board, self.entry.requires, say)
         # Read once, so that a board that returns gets the code that the run began with.
         self._launch = ssh.request_bytes({"action": "launch", "paths": self._installation.paths}, self._files())
 
@@ -51,7 +53,7 @@ class SshPeer(ProcessPeer):
             host, port = listener.getsockname()[:2]
             ports = [port, *(server.port for server in self._servers)]
             self._tunnels, self._output = {}, b""
-            self._spawn(ssh.command(self._board, [] if self._direct else ports))
+            self._spawn(ssh.command(self.board, [] if self._direct else ports))
             self._tell(self._launch)
             if not self._direct:
                 ports = self._await_tunnels(ports)
@@ -70,7 +72,7 @@ class SshPeer(ProcessPeer):
             return listen(here)
         except (InputError, ValueError):
             problem = "does not see this machine under its own address, as behind NAT or a jump host"
-            raise ssh.BoardError(f"{self._board.address} {problem}: run without `direct`.") from None
+            raise ssh.BoardError(f"{self.board.address} {problem}: run without `direct`.") from None
 
     def _await_tunnels(self, ports: list[int]) -> list[int]:
         for wait in self._patiently(self.entry.timing.start_timeout):
@@ -94,7 +96,7 @@ class SshPeer(ProcessPeer):
 
     def _cause_of_silence(self) -> str:
         status, output = self._exit_status(), self._output.decode(errors="replace")
-        if known := ssh.diagnose(self._board, output, status or 0) if not self.outputs else None:
+        if known := ssh.diagnose(self.board, output, status or 0) if not self.outputs else None:
             return f"could not start, as {known}"
         if self._direct and "cannot call the testbed back" in output:
             return "cannot reach this machine directly: open its firewall to the board, or run without `direct`"

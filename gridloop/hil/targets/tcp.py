@@ -3,6 +3,7 @@
 import ipaddress
 import os
 import socket
+from pathlib import Path
 from typing import Any
 
 from gridloop.core.errors import InputError
@@ -34,7 +35,9 @@ class TcpPeer(AgentPeer):
             raise InputError(f"the agent at {self.entry.target} refused, as {error}.") from None
         except OSError as error:
             cause = error.strerror or error
-            raise PeerLostError(f"cannot be reached ({cause}): start `gridloop agent --listen` there") from None
+            raise PeerLostError(
+                f"cannot be reached ({cause}): start `gridloop agent --listen {self.computer}` there"
+            ) from None
         self._source = None if ipaddress.ip_address(there).is_loopback else there
         self._serve_sensors(here, admit=self._source)
         return [(here, server.port) for server in self._servers]
@@ -47,5 +50,9 @@ class TcpPeer(AgentPeer):
                 key: listed.get(value, value) if isinstance(value, str) else value
                 for key, value in self.entry.options.items()
             }
-            request["kind"] = f"{code.source.name}:{code.class_name}@{source_digest(code.source)}"
+            request["kind"] = f"{code.source.name}:{code.class_name}"
+            request["digests"] = {
+                Path(os.path.relpath(path, code.source.parent)).as_posix(): source_digest(path)
+                for path in code.contents().values()
+            }
         return request

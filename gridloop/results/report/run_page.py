@@ -120,7 +120,9 @@ def _thin(times: Floats, records: Records, packer: Packer) -> list[float]:
 
 def _timing(estimator: EstimatorRecords, records: Records, packer: Packer) -> dict[str, Any]:
     steps, times = estimator.steps, estimator.times
-    marks = {"alarm": steps["alarm"]} | {s.value: steps["status"] == s for s in Status if s is not Status.OK}
+    marks = {"alarm": steps["alarm"], "topology alarm": steps["topology_alarm"]} | {
+        s.value: steps["status"] == s for s in Status if s is not Status.OK
+    }
     return {
         "name": estimator.name,
         "deadline": estimator.record.timing.deadline,

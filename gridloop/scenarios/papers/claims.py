@@ -9,7 +9,10 @@ from typing import Any
 import numpy as np
 
 from gridloop.core.arrays import Floats
+from gridloop.core.errors import listing
 from gridloop.core.paths import flatten
+from gridloop.results.digest import Digest
+from gridloop.results.means import means_digest
 from gridloop.results.report.sections import Section
 from gridloop.results.run import Run
 
@@ -47,6 +50,8 @@ class Finding:
     measured: str
     figures: Mapping[str, float]
     note: str = ""
+    explained: bool = True
+    """False if the claim differs in another way than the one that `note` explains."""
 
 
 @dataclass(frozen=True)
@@ -63,10 +68,17 @@ class Claim:
         verdict = {True: Verdict.REPRODUCED, False: Verdict.DIFFERS, None: Verdict.NOT_COMPARABLE}[finding.holds]
         # A note explains the recorded verdict, and would mislead beside another.
         note = finding.note if verdict is self.recorded else f"Changed: the recorded verdict is '{self.recorded}'."
+        if verdict is self.recorded and not finding.explained:
+            note = "Changed: it differs in another way than the recorded one, and nothing here explains that."
+        measured = finding.measured
+        if undefined := [name for name, value in finding.figures.items() if not math.isfinite(value)]:
+            measured = (
+                f"Undefined ({listing(undefined, 4)}): the estimator lacks an output or a diagnostic that this needs"
+            )
         return {
             "id": self.id,
             "published": self.published,
-            "measured": finding.measured,
+            "measured": measured,
             "verdict": verdict.value,
             "note": note,
             "criterion": self.criterion,
@@ -91,3 +103,9 @@ def over_seeds(runs: Sequence[Run], *paths: str) -> Floats:
     """A row for each run and a column for each figure; NaN where one is undefined, so that no criterion holds."""
     figures = [flatten(run.summary["estimators"]) for run in runs]
     return np.array([[own.get(path) for path in paths] for own in figures], dtype=float)
+
+
+def side_by_side(title: str, runs: Sequence[Run]) -> Digest:
+    """Each estimator's main figures, as means over the runs."""
+    names = runs[0].summary["estimators"]
+    return means_digest(title, {name: [run.summary["estimators"][name] for run in runs] for name in names})

@@ -7,10 +7,9 @@ import pandas as pd
 from gridloop.models.ge15 import Rotor
 from gridloop.models.wtg import PITCH_BASE, WIND_BASE, steady_pitch
 from gridloop.results.digest import Cell, Digest
-from gridloop.results.means import means_digest
 from gridloop.results.report.sections import Figure, Line, Section
 from gridloop.results.run import Run
-from gridloop.scenarios.papers.claims import Evidence
+from gridloop.scenarios.papers.claims import Evidence, side_by_side
 from gridloop.scenarios.papers.wtg_evidence import (
     PUBLISHED_AEE,
     PUBLISHED_RAW,
@@ -40,7 +39,7 @@ def exhibits(evidence: Evidence) -> list[Section]:
         Section(
             "Improved against paper",
             "Means over the seeds, with 95 % confidence intervals.",
-            [_side_by_side("Normal noise", noise), _side_by_side("Gross errors", gross)],
+            [side_by_side("Normal noise", noise), side_by_side("Gross errors", gross)],
         ),
     ]
 
@@ -93,8 +92,3 @@ def _course(run: Run, signal: str, title: str, as_errors: bool = False) -> Figur
     if not as_errors:
         lines.append(Line("truth", truth.index, truth, "truth"))
     return Figure(title, f"{signal}, absolute error" if as_errors else signal, "time (s)", "pu", lines)
-
-
-def _side_by_side(title: str, runs: Sequence[Run]) -> Digest:
-    names = runs[0].summary["estimators"]
-    return means_digest(title, {name: [run.summary["estimators"][name] for run in runs] for name in names})

@@ -69,7 +69,7 @@ function drawSignal(plot, signal) {
 function drawTiming(plot, own, index) {
   const marks = Object.entries(own.marks).map(([label, times]) => ({
     x: times, y: times.map(() => label), yaxis: "y2", mode: "markers", showlegend: false, name: label,
-    marker: { symbol: "line-ns-open", size: 9, color: label === "alarm" ? colour(index) : "#b3261e" },
+    marker: { symbol: "line-ns-open", size: 9, color: label.endsWith("alarm") ? colour(index) : "#b3261e" },
   }));
   const traces = [
     line(own.latency, "latency", { line: { width: 1.2, color: "#5d6878" } }),

@@ -1,0 +1,106 @@
+"""The body of a data frame, for any mix of formats. All blocks are read and written at once, as arrays."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gridloop.core.arrays import Complexes, Floats, Indices
+from gridloop.network.c37118.config import WORD, Block, Config
+from gridloop.network.c37118.frames import FrameError
+
+Words = NDArray[np.uint16]
+
+DISCARD = 0x8000
+"""The bit of STAT that says not to use a block's values: they are filler, or the PMU has failed."""
+_FILLER = 0x8000
+
+
+@dataclass(frozen=True)
+class Data:
+    """In volts, amperes and hertz, block after block. NaN marks an absent value."""
+
+    stat: Words
+    phasors: Complexes
+    frequency: Floats
+    rocof: Floats
+    analogs: Floats
+    digitals: Words
+
+
+class DataCodec:
+    def __init__(self, config: Config) -> None:
+        # Each number is a float32, or a 16-bit integer that is to be scaled.
+        numbers: dict[str, list[tuple[int, bool, float, float, bool]]] = {
+            k: [] for k in ("first", "second", "f", "df", "analog")
+        }
+        stat, digitals, word = list[int](), list[int](), 0
+
+        def place(kind: str, is_float: bool, step: float, zero: float = 0.0, unsigned: bool = False) -> None:
+            nonlocal word
+            numbers[kind].append((word, is_float, step, zero, unsigned))
+            word += 1 + is_float
+
+        for block in config.blocks:
+            stat.append(word)
+            word += 1
+            for phasor in block.phasors:
+                place("first", block.float_phasors, 1e-5 * phasor.step, unsigned=block.polar)
+                place("second", block.float_phasors, 1e-4 if block.polar else 1e-5 * phasor.step)
+            place("f", block.float_frequency, 1e-3, block.nominal)  # an integer is an offset, a float the frequency
+            place("df", block.float_frequency, 1e-2)
+            for _ in block.analogs:
+                place("analog", block.float_analogs, 1.0)
+            digitals += range(word, word + _words(block))
+            word += _words(block)
+
+        self.size = 2 * word
+        self._stat, self._digitals = np.array(stat, dtype=np.intp), np.array(digitals, dtype=np.intp)
+        self._splits = np.cumsum([len(own) for own in numbers.values()])[:-1]
+        table = np.array([number for own in numbers.values() for number in own], dtype=float).reshape(-1, 5)
+        places, self._is_float = table[:, 0].astype(np.intp), table[:, 1] == 1
+        self._float_words: Indices = (places[self._is_float, None] + np.arange(2)).ravel()
+        self._integer_words: Indices = places[~self._is_float]
+        self._step, self._zero, unsigned = table[~self._is_float, 2:].T
+        self._unsigned = unsigned == 1
+        self._polar = np.array([block.polar for block in config.blocks for _ in block.phasors], dtype=bool)
+
+    def decode(self, body: bytes) -> Data:
+        if len(body) != self.size:
+            raise FrameError(f"a data frame has {len(body)} bytes where its configuration has {self.size}")
+        words, numbers = np.frombuffer(body, ">u2"), np.empty(len(self._is_float))
+        with np.errstate(invalid="ignore"):  # a signalling NaN, or an infinity
+            numbers[self._is_float] = words[self._float_words].view(">f4")
+            if len(self._integer_words):
+                raw = words[self._integer_words]
+                counts = np.where(self._unsigned, raw, np.where(raw == _FILLER, np.nan, raw.view(">i2")))
+                numbers[~self._is_float] = self._zero + self._step * counts
+            first, second, frequency, rocof, analogs = np.split(numbers, self._splits)
+            phasors = np.where(self._polar, first * np.exp(1j * second), first + 1j * second)
+        stat, digitals = words[self._stat].astype(np.uint16), words[self._digitals].astype(np.uint16)
+        return Data(stat, phasors, frequency, rocof, analogs, digitals)
+
+    def encode(self, data: Data) -> bytes:
+        """A value that its format cannot hold is sent as absent, never clipped."""
+        first = np.where(self._polar, np.abs(data.phasors), data.phasors.real)
+        second = np.where(self._polar, np.angle(data.phasors), data.phasors.imag)
+        numbers = np.concatenate([first, second, data.frequency, data.rocof, data.analogs])
+        with np.errstate(all="ignore"):
+            floats = numbers[self._is_float].astype(np.float32)
+            counts = np.round((numbers[~self._is_float] - self._zero) / self._step)
+        absent = np.empty(len(numbers), dtype=bool)
+        absent[self._is_float] = ~np.isfinite(floats)
+        absent[~self._is_float] = ~(np.abs(counts) <= np.where(self._unsigned, 65535, 32767))
+        parts = absent[: 2 * len(first)].reshape(2, -1)
+        parts[:] = parts.any(axis=0)
+
+        words = np.zeros(self.size // 2, ">u2")
+        words[self._stat], words[self._digitals] = data.stat, data.digitals
+        words[self._float_words] = np.where(absent[self._is_float], np.nan, floats).astype(">f4").view(">u2")
+        filler = np.where(self._unsigned, 0, _FILLER)  # a polar phasor has its mark in the angle
+        words[self._integer_words] = np.where(absent[~self._is_float], filler, counts).astype(np.int32) & 0xFFFF
+        return words.tobytes()
+
+
+def _words(block: Block) -> int:
+    return len(block.digitals) // WORD

@@ -1,0 +1,179 @@
+"""A sensor's channels as a C37.118 stream, with a block for each of its nodes."""
+
+import math
+import time
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from gridloop.core.errors import OptionError
+from gridloop.core.frames import Sample
+from gridloop.core.phasors import PhasorMap
+from gridloop.core.signals import Channel
+from gridloop.core.ticks import TICKS_PER_SECOND
+from gridloop.network.c37118.client import StreamClient
+from gridloop.network.c37118.config import NAME_LENGTH, WORD, Block, Config, Quantity
+from gridloop.network.c37118.data import DISCARD, Data, DataCodec
+from gridloop.network.c37118.frames import Command, FrameError, Kind, RawFrame
+from gridloop.network.c37118.server import StreamServer
+from gridloop.network.protocol import Protocol
+
+TIME_BASE = 720_000  # exact for every standard rate
+_LARGEST_BODY = 65_480  # a frame's limit, or a datagram's
+_VOLTAGE_RANGE = 1.5  # pu, of the integer formats
+_DATAGRAM_PATIENCE = 0.05  # s
+
+
+class C37118(Protocol):
+    """`settings` are a PMU sensor's options for the stream."""
+
+    def __init__(self, channels: Sequence[Channel], settings: Mapping[str, Any]) -> None:
+        super().__init__(channels, settings)
+        self.udp = settings["transport"] == "udp"
+        self._rate, self._epoch, self.idcode = int(settings["rate"]), settings["epoch"], settings["idcode"]
+        self._map = PhasorMap(channels)
+        self._scales = np.array([phasor.scale for phasor in self._map.phasors])
+        nodes = {node: index for index, node in enumerate(dict.fromkeys(channel.node for channel in channels))}
+        self._block_of = np.array([nodes[channel.node] for channel in channels])
+        self._nominal = round(self._map.phasors[0].frequency) if self._map.phasors else 50
+
+        def having(*roles: str | None) -> Any:
+            return np.flatnonzero([channel.role in roles for channel in channels])
+
+        self._frequency, self._rocof, self._analogs = having("frequency"), having("rocof"), having(None)
+        self._digitals = having("breaker")
+        self._names = _short_names(channels)
+        self.config = Config(TIME_BASE, tuple(self._block(node, index) for node, index in nodes.items()), self._rate)
+        bits = [name for block in self.config.blocks for name in block.digitals]
+        self._bits, self._bit_count = np.flatnonzero([bool(name) for name in bits]), len(bits)
+        self._codec = DataCodec(self.config)
+        if len(self.config.to_body()) > _LARGEST_BODY:
+            raise OptionError(("buses",), "these channels do not fit one C37.118 frame. Use several sensors.")
+
+    def encode(self, sample: Sample) -> bytes:
+        values, count = sample.values, len(self.config.blocks)
+        has_values = np.bincount(self._block_of, np.isfinite(values), count) > 0
+        frequency, rocof = np.where(has_values, float(self._nominal), np.nan), np.where(has_values, 0.0, np.nan)
+        frequency[self._block_of[self._frequency]] = values[self._frequency]
+        rocof[self._block_of[self._rocof]] = values[self._rocof]
+        # A bit has no mark of absence, so one that is missing takes its block along.
+        has_values[self._block_of[self._digitals[np.isnan(values[self._digitals])]]] = False
+        bits = np.zeros(self._bit_count, dtype=bool)
+        bits[self._bits] = values[self._digitals] > 0.5
+        words = np.packbits(bits, bitorder="little").view("<u2")
+        stat = np.where(has_values, 0, DISCARD).astype(np.uint16)
+        data = Data(stat, self._map.read(values) * self._scales, frequency, rocof, values[self._analogs], words)
+        second, frame = divmod(sample.sequence - 1, self._rate)
+        fraction = round(frame * TIME_BASE / self._rate)
+        return RawFrame(Kind.DATA, self.idcode, self._codec.encode(data), self._epoch + second, fraction).to_bytes()
+
+    def decode(self, payload: bytes) -> Sample:
+        return self.sample_of(RawFrame.from_bytes(payload))
+
+    def sample_of(self, frame: RawFrame) -> Sample:
+        data, values = self._codec.decode(frame.body), np.empty(len(self.channels))
+        self._map.write(data.phasors / self._scales, values)
+        values[self._frequency] = data.frequency[self._block_of[self._frequency]]
+        values[self._rocof] = data.rocof[self._block_of[self._rocof]]
+        values[self._analogs] = data.analogs
+        values[self._digitals] = np.unpackbits(data.digitals.astype("<u2").view(np.uint8), bitorder="little")[
+            self._bits
+        ]
+        values[(data.stat >= DISCARD)[self._block_of]] = np.nan
+        sequence = self._sequence(frame)
+        return Sample(sequence, round((sequence - 1) * TICKS_PER_SECOND / self._rate), values)
+
+    def layout(self) -> list[dict[str, Any]]:
+        return [
+            {
+                "table": self.config.blocks[block].station,
+                "name": channel.name,
+                "address": name,
+                "type": channel.role or "analog",
+            }
+            | {
+                "unit": channel.phasor.unit if channel.phasor else channel.unit,
+                "scale": channel.phasor.scale if channel.phasor else 1,
+            }
+            for channel, block, name in zip(self.channels, self._block_of, self._names, strict=True)
+        ]
+
+    def serve(self, host: str, port: int = 0, admit: str | None = None) -> StreamServer:
+        def frame(kind: Kind, body: bytes) -> bytes:
+            return RawFrame(kind, self.idcode, body, self._epoch).to_bytes()
+
+        answers: dict[int, bytes] = {
+            Command.SEND_HEADER: frame(Kind.HEADER, b"Simulated by gridloop"),
+            Command.SEND_CONFIG_1: frame(Kind.CONFIG_1, self.config.to_body()),
+            Command.SEND_CONFIG_2: frame(Kind.CONFIG_2, self.config.to_body()),
+        }
+        return StreamServer(
+            answers, lambda data: self._sequence(RawFrame.from_bytes(data)), (host, port), admit, self.udp
+        )
+
+    def connect(self, host: str, port: int, timeout: float, source: str | None = None) -> "_Reader":
+        return _Reader(self, StreamClient((host, port), self.idcode, timeout, self.udp, source), timeout)
+
+    def _sequence(self, frame: RawFrame) -> int:
+        """By the stream's own time, so no clock of ours matters."""
+        return int((frame.second - self._epoch) * self._rate + round(frame.fraction * self._rate / TIME_BASE) + 1)
+
+    def _block(self, node: str | None, index: int) -> Block:
+        polar, floats = self.settings["coordinates"] == "polar", self.settings["numbers"] == "float"
+        phasors = []
+        for channel, phasor in zip(self._map.first, self._map.phasors, strict=True):
+            if self._block_of[channel] == index:
+                span = phasor.scale * (_VOLTAGE_RANGE if phasor.unit == "V" else self.settings["current_range"])
+                step = min(math.ceil(1e5 * span / (65535 if polar else 32767)), 0xFFFFFF)
+                phasors.append(Quantity(self._names[channel], int(phasor.unit == "A"), step))
+        analogs = tuple(Quantity(self._names[c], 1, 1) for c in self._analogs if self._block_of[c] == index)
+        bits = [self._names[c] for c in self._digitals if self._block_of[c] == index]
+        digitals = (*bits, *[""] * (-len(bits) % WORD))
+        station = str(node)[:NAME_LENGTH]
+        return Block(station, index + 1, tuple(phasors), analogs, digitals, polar, floats, True, floats, self._nominal)
+
+
+class _Reader:
+    def __init__(self, protocol: C37118, client: StreamClient, timeout: float) -> None:
+        self._protocol, self._client = protocol, client
+        self._patience = _DATAGRAM_PATIENCE if protocol.udp else timeout
+        self._newest = 0
+        try:
+            if client.start().to_body() != protocol.config.to_body():
+                raise FrameError("it is not the one that the run announced")
+        except (FrameError, ConnectionError) as error:
+            client.close()
+            raise ConnectionError(f"no C37.118 configuration to go by: {error}") from None
+
+    def collect(self, mark: int) -> list[Sample]:
+        samples, deadline = [], time.monotonic() + self._patience
+        while self._newest < mark:
+            if (left := deadline - time.monotonic()) <= 0:
+                if not self._protocol.udp:
+                    raise ConnectionError("the C37.118 stream has stalled")
+                self._newest = mark  # that datagram is lost
+                break
+            for frame in self._client.data(left):
+                samples.append(self._protocol.sample_of(frame))
+                self._newest = max(self._newest, samples[-1].sequence)
+        return samples
+
+    def close(self) -> None:
+        self._client.close()
+
+
+def _short_names(channels: Sequence[Channel]) -> list[str]:
+    """Names of at most 16 characters that differ within each block. A phasor's two channels share one."""
+    names: dict[tuple[str | None, str], str] = {}
+    used: Counter[tuple[str | None, str]] = Counter()
+    for channel in channels:
+        whole = channel.phasor.name if channel.phasor else channel.signal
+        if (channel.node, whole) not in names:
+            letter = {"V": "V", "A": "I "}[channel.phasor.unit] if channel.phasor else ""
+            name = (letter + (channel.element or "") or whole.rpartition(".")[2])[:NAME_LENGTH]
+            used[channel.node, name] += 1
+            number = f"~{used[channel.node, name]}" if used[channel.node, name] > 1 else ""
+            names[channel.node, whole] = name[: NAME_LENGTH - len(number)] + number
+    return [names[c.node, c.phasor.name if c.phasor else c.signal] for c in channels]

@@ -1,0 +1,138 @@
+"""Phasor measurement units behind a concentrator."""
+
+from collections.abc import Sequence
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import simpy
+from pydantic import Field, model_validator
+
+from gridloop.core.arrays import Floats
+from gridloop.core.errors import OptionError, suggest
+from gridloop.core.options import Name, NonNegative, OneOrMany, Positive, Rate, Seconds, within
+from gridloop.core.phasors import PhasorMap
+from gridloop.core.randomness import Streams
+from gridloop.core.signals import Channel, Signal, select
+from gridloop.core.ticks import instants, to_ticks
+from gridloop.sensors.base import Process, Reading, Sensor, SensorOptions, Station, channel_of
+from gridloop.sensors.noise import white_noise
+
+BREAKERS = "breakers"
+"""The node that reports every breaker, as a topology processor would."""
+_FRAME_BYTES = 26  # a float data frame without its phasors
+
+
+class PmuOptions(SensorOptions):
+    rate: Rate = 10.0
+    buses: Annotated[list[Name], OneOrMany, Field(min_length=1)] = ["*"]
+    """Where PMUs stand: names or patterns."""
+    currents: Annotated[list[str], OneOrMany] = ["*"]
+    """The branches whose currents they measure, of those at their buses."""
+    breakers: bool = True
+    sigma: NonNegative = 0.01 / 3
+    """The noise on the real and the imaginary part of each phasor, in per unit."""
+    relative_sigma: NonNegative = 0.0
+    """Further noise, as a share of the phasor's magnitude."""
+    frequency_sigma: NonNegative = 0.005 / 3
+    rocof_sigma: NonNegative = 0.01 / 3
+    links: dict[str, str] = {}
+    """For single PMUs, by bus, another link than `link`."""
+    wait: Seconds | None = None
+    """How long after a sample's time the concentrator waits for it. By default 0.4 periods."""
+    transport: Literal["tcp", "udp"] = "tcp"
+    numbers: Literal["float", "integer"] = "float"
+    coordinates: Literal["polar", "rectangular"] = "polar"
+    current_range: Positive = 60.0
+    """The largest current that integers can hold, in per unit."""
+    idcode: Annotated[int, Field(ge=1, le=65534)] = 1
+    epoch: Annotated[int, Field(ge=0, le=3_000_000_000)] = 1_577_836_800
+    """The stream's second of the century when the run begins. By default the start of 2020."""
+
+    @model_validator(mode="after")
+    def _has_a_whole_rate(self) -> Self:
+        if self.rate != int(self.rate) or self.rate > 1000:
+            raise OptionError(
+                ("rate",), "should be a whole number of frames per second up to 1000, such as 10, 25 or 50"
+            )
+        return self
+
+    def links_used(self) -> dict[tuple[str, ...], str]:
+        return super().links_used() | {("links", bus): link for bus, link in self.links.items()}
+
+
+class Pmus(Sensor):
+    """Phasors, frequency and ROCOF from any buses, joined by a concentrator and served over IEEE C37.118."""
+
+    Options = PmuOptions
+    protocol = "c37118"
+
+    def __init__(self, options: PmuOptions, available: Sequence[Signal], streams: Streams) -> None:
+        places = list(dict.fromkeys(signal.place for signal in available if signal.place))
+        if not places:
+            raise OptionError(("kind",), "this plant has no phasors to measure")
+        with within("buses"):
+            order = {bus: index for index, bus in enumerate(select(options.buses, places, "bus"))}
+        with within("currents"):
+            branches = set(select(options.currents, [s.element for s in available if s.element], "branch"))
+        signals = [s for s in available if s.place in order and (s.element is None or s.element in branches)]
+        signals.sort(key=lambda signal: order[str(signal.place)])
+        signals += [signal for signal in available if signal.role == "breaker" and options.breakers]
+        self.channels = [self._channel(signal, options) for signal in signals]
+
+        self._options = options
+        self._map = PhasorMap(signals)
+        self._sigma = np.array([0.0 if channel.phasor else channel.sigma for channel in self.channels])
+        self._noise = white_noise(streams, [signal.name for signal in signals])
+        nodes = np.array([channel.node for channel in self.channels])
+        self._nodes = {str(node): np.flatnonzero(nodes == node) for node in dict.fromkeys(nodes)}
+        for bus in options.links:
+            if bus not in self._nodes:
+                raise OptionError(("links", bus), f"there is no PMU at '{bus}'. {suggest(bus, self._nodes)}")
+        self._links = {node: link for node in self._nodes if (link := options.links.get(node, options.link))}
+        phasors = {node: int(np.isin(self._map.first, own).sum()) for node, own in self._nodes.items()}
+        self._sizes = {node: _FRAME_BYTES + 8 * count for node, count in phasors.items()}
+
+    def protocol_settings(self) -> dict[str, Any]:
+        keys = {"rate", "idcode", "epoch", "numbers", "coordinates", "transport", "current_range"}
+        return self._options.model_dump(include=keys)
+
+    def run(self, station: Station, end: int) -> Process:
+        earlier: simpy.Event | None = None
+        for tick in instants(self._options.rate, end):
+            yield station.until(tick)
+            reading = station.read(self._measured(station.truth()))
+            if self._links:
+                earlier = station.clock.process(self._concentrate(station, reading, earlier))
+            else:
+                station.deliver(reading)
+
+    def _measured(self, truth: Floats) -> Floats:
+        noise, phasors = next(self._noise), self._map.read(truth)
+        sigma = np.hypot(self._options.sigma, self._options.relative_sigma * np.abs(phasors))
+        values: Floats = truth + self._sigma * noise
+        self._map.write(phasors + sigma * (noise[self._map.first] + 1j * noise[self._map.second]), values)
+        return values
+
+    def _concentrate(self, station: Station, reading: Reading, earlier: simpy.Event | None) -> Process:
+        """Send one time's frame on when every PMU's part is in or the wait is over, but never before an earlier one."""
+        wait = 0.4 / self._options.rate if self._options.wait is None else self._options.wait
+        closing = reading.tick + to_ticks(wait)
+        parts = {
+            node: station.carry(reading, link, self._sizes[node], node, closing) for node, link in self._links.items()
+        }
+        limit = station.until(closing)
+        yield station.clock.all_of(parts.values()) | limit
+        absent = [node for node, part in parts.items() if not (part.triggered and part.value)]
+        if absent:
+            yield limit  # a concentrator cannot tell lost from late
+        if earlier is not None:
+            yield earlier
+        station.deliver(reading, [position for node in absent for position in self._nodes[node].tolist()])
+
+    @staticmethod
+    def _channel(signal: Signal, options: PmuOptions) -> Channel:
+        if signal.phasor:
+            sigma = float(np.hypot(options.sigma, options.relative_sigma))
+            return channel_of(signal, sigma, node=signal.place, relative=options.relative_sigma)
+        sigma = {"frequency": options.frequency_sigma, "rocof": options.rocof_sigma}.get(signal.role or "", 0.0)
+        return channel_of(signal, sigma, node=signal.place or BREAKERS)
