@@ -1,17 +1,18 @@
 """The channel and register maps of a run, for whoever programs a device."""
 
 from collections.abc import Sequence
-from dataclasses import asdict
 from pathlib import Path
 
 from gridloop.hil.targets.peer import Peer
 from gridloop.results.spreadsheet import write_csv
 from gridloop.scenarios.scenario import Scenario
 
+_CHANNEL_KEYS = ("name", "signal", "sensor", "node", "unit", "sigma")
+
 
 def write_maps(scenario: Scenario, peers: Sequence[Peer], folder: Path) -> None:
     channels = [
-        {"estimator": name, "index": index, **asdict(channel)}
+        {"estimator": name, "index": index, **{key: getattr(channel, key) for key in _CHANNEL_KEYS}}
         for name, entry in scenario.estimators.items()
         for index, channel in enumerate(scenario.channels_of(*entry.sensors))
     ]

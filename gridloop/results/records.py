@@ -89,6 +89,7 @@ class EstimatorRecords:
     def __init__(self, records: Records, name: str) -> None:
         self._records = records
         self.name = name
+        self._rows: dict[tuple[str, bool], Mask] = {}
         self.record = records.manifest.estimators[name]
         self.channels = [channel for channel in records.manifest.channels if channel.sensor in self.record.sensors]
         self._values = _Columns(records.folder, f"estimates/{name}", self.record.outputs)
@@ -116,11 +117,18 @@ class EstimatorRecords:
 
     def received(self, channel: Channel, scored_only: bool = True) -> Series:
         """The values that were in its frames. A fault that never reached it earns it no credit."""
-        sent, sampled = self._records.measured(channel), self.sampled[channel.sensor]
-        kept = np.isin(sent.times, sampled[self.scored] if scored_only else sampled)
+        sent = self._records.measured(channel)
+        kept = self._in_frames(channel.sensor, scored_only)[np.searchsorted(self._records.truth.times, sent.times)]
         if (channel.sensor, channel.node) in self._records.lost_parts:
             kept &= ~np.isin(sent.times, self._records.lost_parts[channel.sensor, channel.node])
         return Series(sent.times[kept], sent.values[kept], sent.errors[kept])
+
+    def _in_frames(self, sensor: str, scored_only: bool) -> Mask:
+        """The rows of the truth at which a frame's sample was taken."""
+        if (sensor, scored_only) not in self._rows:
+            sampled = self.sampled[sensor][self.scored if scored_only else slice(None)]
+            self._rows[sensor, scored_only] = np.isin(self._records.truth.times, sampled)
+        return self._rows[sensor, scored_only]
 
     def answered(self, output: str) -> Mask:
         """The steps that gave this output in time."""

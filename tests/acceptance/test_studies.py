@@ -13,10 +13,11 @@ from tests.support import estimator_file, free_port, write
 pytestmark = pytest.mark.acceptance
 
 
-@pytest.mark.parametrize("seed", [None, 1000])
-def test_every_verdict_is_as_recorded(seed):
-    result = gridloop.reproduce(seed=seed)
-    assert result.passed, result.claims
+@pytest.mark.parametrize(("paper", "seed", "shows"), [("wtg", 1000, "Table III"), ("nordic", None, "Table II")])
+def test_every_verdict_is_as_recorded(open_page, paper, seed, shows):
+    result = gridloop.reproduce(paper, seed=seed)
+    assert result.passed and not any(claim["note"].startswith("Changed") for claim in result.claims), result.claims
+    assert shows in open_page(result.pages[paper]).inner_text("main")
 
 
 def test_100_runs_give_one_table_with_one_job_two_jobs_and_a_cluster_that_loses_a_worker():

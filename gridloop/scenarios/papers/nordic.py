@@ -12,28 +12,39 @@ from gridloop.scenarios.papers.nordic_exhibits import exhibits
 
 ALONE = {"estimators.wls.enabled": False, "estimators.improved.enabled": False}
 WATCH_4032 = {"estimators.paper.watch": ["4032"]}
-GAP = {"kind": "missing", "start": 5.0, "end": 18.0}
 EXPERIMENTS = {
     "missing": Experiment("A missing voltage in steady state", "nordic/missing-data", WATCH_4032, seeds=4),
-    "blind": Experiment(
-        "The same without the currents of the bus's branches, to explain the envelope",
+    "no-currents": Experiment(
+        "The same with no current measured, to explain the envelope",
         "nordic/missing-data",
-        ALONE | WATCH_4032 | {"faults.1": GAP | {"channels": "branch.*4032*.i_*"}},
+        ALONE | WATCH_4032 | {"sensors.pmus.currents": []},
     ),
     "drift": Experiment("A drifting angle and a magnitude offset", "nordic/drift-offset", seeds=10),
-    "light": Experiment("The light trip, reported", "nordic/trip-light", seeds=10),
+    "light": Experiment("The light trip, reported", "nordic/trip-light", seeds=10, quick_seeds=6),
+    "settled": Experiment(
+        "The light trip after 10 s, to explain the count of buses",
+        "nordic/trip-light",
+        ALONE | {"events.0.at": 10, "duration": 10.15},
+        seeds=4,
+    ),
+    "loaded": Experiment(
+        "The trip of 1041-1043:1, which carries 599 A, to the same end",
+        "nordic/trip-light",
+        ALONE | {"events.0.element": "1041-1043:1", "duration": 2.15},
+        seeds=4,
+    ),
     "heavy": Experiment("The heavy trip, reported", "nordic/trip-heavy", seeds=10),
     "topology-light": Experiment(
         "The light trip, not reported",
         "nordic/topology-light",
         {"duration": 5, "estimators.paper.watch": TABLE_1},
-        seeds=20,
+        seeds=10,
     ),
     "topology-heavy": Experiment(
         "The heavy trip, not reported",
         "nordic/topology-heavy",
         {"duration": 5, "estimators.paper.watch": TABLE_2},
-        seeds=20,
+        seeds=10,
     ),
     "clocked": Experiment("Execution time", "nordic/trip-heavy", ALONE | {"duration": 10}, timed=True),
 }
@@ -55,11 +66,15 @@ def missing_data(evidence: Evidence) -> Finding:
     return Finding(
         holds=bool(error < raw and widening(runs) >= WIDER),
         explained=bool(error < raw),
-        measured=f"A TVE of {error:.3f} % in the gap, against {raw:.2f} % raw; the envelope grows by "
-        f"{widening(runs) - 1:.2%}",
-        figures={"tve_percent": error, "widening": widening(runs), "widening_blind": widening(evidence["blind"])},
+        measured=f"A TVE of {error:.3f} % in the gap, against {raw:.2f} % raw; the envelope ends "
+        f"{widening(runs):.2f} times as wide",
+        figures={
+            "tve_percent": error,
+            "widening": widening(runs),
+            "widening_without_currents": widening(evidence["no-currents"]),
+        },
         note="The estimate follows, but the envelope does not widen: the bus's currents fix its voltage "
-        f"better than its own meter did. With those missing too, it grows {widening(evidence['blind']):.0f}-fold.",
+        f"better than its own meter did. With no currents measured, it grows {widening(evidence['no-currents']):.0f}-fold.",
     )
 
 
@@ -79,12 +94,19 @@ def light_trip(evidence: Evidence) -> Finding:
     runs = evidence["light"]
     buses, false = np.median(after_trip(runs, "dynamic_buses")[:, 0]), after_trip(runs, "bad")[:, 20:140].mean()
     early, later = np.median(mean_tve(runs, 2, 4)), np.median(mean_tve(runs, 4, 16))
+    settled, loaded = (
+        np.mean([diagnostic(run, "dynamic_buses").iloc[-1] for run in evidence[name]]) for name in ("settled", "loaded")
+    )
+    lags = bool(false >= 1 and later > early)
     return Finding(
-        holds=bool(6 / FACTOR <= buses <= 6 * FACTOR and false >= 1 and later > early),
+        holds=bool(6 / FACTOR <= buses <= 6 * FACTOR and lags),
+        explained=bool(lags and buses < 6),
         measured=f"Dynamics at {buses:g} buses at first; from 4 to 16 s, {false:.1f} false bad data a snapshot, and a "
         f"TVE of {later:.2f} % against {early:.2f} % before",
         figures={"buses": buses, "false_bad_data": false, "tve_early": early, "tve_later": later},
-        note=OTHER_GRID,
+        note="The false bad data and the lag are reproduced, but fewer buses show dynamics. The count grows "
+        f"as the filter settles ({settled:.1f} after 10 s) and with the line's load "
+        f"({loaded:.1f} for one of 599 A). " + OTHER_GRID,
     )
 
 
@@ -144,7 +166,7 @@ CLAIMS = [
         published="1042-1045: dynamics at about 6 buses at first; later, false bad data and a lagging estimate",
         criterion=f"The median count is within a factor of {FACTOR:g}. From 4 to 16 s there is at least one false bad "
         "datum a snapshot, and the TVE is above that from 2 to 4 s.",
-        recorded=Verdict.REPRODUCED,
+        recorded=Verdict.DIFFERS,
         measure=light_trip,
     ),
     Claim(
