@@ -12,7 +12,7 @@ import pyarrow as pa
 from gridloop.core.arrays import Floats
 from gridloop.core.errors import RunError
 from gridloop.results.manifest import Manifest
-from gridloop.results.tables import schemas
+from gridloop.results.tables import schemas, stream_batch, stream_schema
 
 FLUSH_EVERY = 0.25  # s; the most that a kill can cost
 
@@ -42,15 +42,11 @@ class _Stream:
         self.rows: deque[Any] = deque()
         self._schema = schema
         self._file = pa.OSFile(str(path), "wb")
-        self._writer = pa.ipc.new_stream(self._file, schema)
+        self._writer = pa.ipc.new_stream(self._file, stream_schema(schema))
 
     def flush(self, count: int) -> None:
-        if count == 0:
-            return
-        columns: Any = list(zip(*(self.rows.popleft() for _ in range(count)), strict=True))
-        if self._schema.metadata:  # rows of a time and an array
-            columns = [np.array(columns[0]), *np.array(columns[1]).T.copy()]
-        self._writer.write_batch(pa.record_batch(columns, schema=self._schema))
+        if count:
+            self._writer.write_batch(stream_batch([self.rows.popleft() for _ in range(count)], self._schema))
 
     def close(self) -> None:
         with suppress(OSError):  # a full disk has been reported already

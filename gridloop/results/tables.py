@@ -3,7 +3,9 @@
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -78,12 +80,33 @@ def seal(folder: Path, manifest: Manifest) -> None:
                 group.append(batch)
                 size += batch.get_total_buffer_size()
                 if size > _ROW_GROUP_BYTES:
-                    writer.write_table(pa.Table.from_batches(group))
+                    writer.write_table(_spread_out(group, schema))
                     group, size = [], 0
             if group:
-                writer.write_table(pa.Table.from_batches(group))
+                writer.write_table(_spread_out(group, schema))
         partial.replace(final)
         stream.unlink()
+
+
+def stream_schema(schema: pa.Schema) -> pa.Schema:
+    """A stream holds a series' row as one list, since hundreds of small columns take too long to write."""
+    return pa.schema([("row", pa.list_(_NUMBER, len(schema)))]) if schema.metadata else schema
+
+
+def stream_batch(rows: Sequence[Any], schema: pa.Schema) -> pa.RecordBatch:
+    """A series' rows are pairs of a time and an array."""
+    columns: Any = list(zip(*rows, strict=True))
+    if schema.metadata:
+        numbers = np.column_stack([columns[0], np.array(columns[1])]).ravel()
+        columns = [pa.FixedSizeListArray.from_arrays(numbers, len(schema))]
+    return pa.record_batch(columns, schema=stream_schema(schema))
+
+
+def _spread_out(batches: Sequence[pa.RecordBatch], schema: pa.Schema) -> pa.Table:
+    if not schema.metadata:
+        return pa.Table.from_batches(batches)
+    numbers = np.concatenate([batch.column(0).values.to_numpy() for batch in batches])
+    return pa.table(list(numbers.reshape(-1, len(schema)).T.copy()), schema=schema)
 
 
 def read_table(folder: Path, table: str, columns: Sequence[str] | None = None) -> pa.Table:

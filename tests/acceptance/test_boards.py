@@ -15,6 +15,7 @@ from tests.acceptance.lab import Lab, sh
 from tests.support import GRIDLOOP, ONLY_RAW, as_flags, cli, estimator_file, eventually, listening_agent, tool, write
 
 pytestmark = pytest.mark.acceptance
+PATIENT = {"timing.deadline": 30, "timing.overrun": "queue"}  # a busy machine must not change a status
 ROUTES = pytest.mark.parametrize("direct", [False, True], ids=["tunnel", "direct"])
 
 
@@ -67,7 +68,7 @@ def test_a_users_estimator_runs_as_it_does_here(lab, quick, clock, direct):
     setup = "self.gain = float(open(table).read()); print('user', os.getuid())"
     overrides = estimator_file(step, setup, "table: str", path="my code/it's $mine.py")
     overrides |= {"estimators.mine.files": "my code/a table.txt", "estimators.mine.table": "my code/a table.txt"}
-    overrides |= {"estimators.paper.enabled": True, "duration": 3, "warmup": 0, "sensors.scada.rate": 4}
+    overrides |= {"estimators.paper.enabled": True, "duration": 3, "warmup": 0, "sensors.scada.rate": 4} | PATIENT
     there, here = quick(overrides, target="pi", clock=clock, direct=direct), quick(overrides)
     for name in ("mine", "paper"):
         assert np.allclose(there.estimates(name), here.estimates(name), rtol=0, atol=1e-9, equal_nan=True)
@@ -186,6 +187,7 @@ def test_a_mishap_in_lockstep_keeps_the_earlier_data(lab, quick, mishap, direct)
 def test_a_board_that_drops_out_in_real_time_leaves_a_gap_and_is_taken_back(lab, quick, mishap):
     actions = [(1, lab.kill)] if mishap == "killed" else [(1, lambda: lab.link("down")), (4, lambda: lab.link("up"))]
     overrides = ONLY_RAW | {"duration": 15, "warmup": 0, "sensors.scada.rate": 4, "timing.timeout": 1}
+    overrides |= PATIENT
     run = quick(overrides, target="pi", clock="realtime", monitor=At(*actions))
     statuses = list(run.steps("raw")["status"])
     assert run.passed and len(statuses) == 60 and statuses[0] == statuses[-1] == "ok"

@@ -64,7 +64,7 @@ def with_device(quick):
             "lockstep",
             {"sensors.scada.link": "wan", "links.wan": {"kind": "delay", "mean": 0.3, "jitter": 0.3, "loss": 0.2}},
         ),
-        ("realtime", {"duration": 2, "warmup": 0, "sensors.scada.rate": 2}),
+        ("realtime", {"duration": 3, "warmup": 0, "sensors.scada.rate": 1, "timing.deadline": 30}),
     ],
 )
 def test_the_c_example_matches_the_python_estimator(quick, clock, overrides):

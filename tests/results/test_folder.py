@@ -7,6 +7,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import gridloop
+from gridloop.results.tables import stream_batch, stream_schema
 from tests.support import ONLY_RAW, estimator_file, write
 
 
@@ -52,8 +53,11 @@ def test_streams_that_were_cut_anywhere_are_recovered(quick, kept):
     whole = run.estimates("raw")
     for path in list(run.path.rglob("*.parquet")):
         table, sink = pq.read_table(path), pa.BufferOutputStream()
-        with pa.ipc.new_stream(sink, table.schema) as writer:
-            writer.write_table(table, max_chunksize=3)
+        rows = [tuple(row.values()) for row in table.to_pylist()]
+        rows = [(row[0], row[1:]) for row in rows] if table.schema.metadata else rows
+        with pa.ipc.new_stream(sink, stream_schema(table.schema)) as writer:
+            for first in range(0, len(rows), 3):
+                writer.write_batch(stream_batch(rows[first : first + 3], table.schema))
         data = sink.getvalue().to_pybytes()
         share = 1.0 if path.stem == "truth" and kept > 0.1 else kept
         path.with_suffix(".arrows").write_bytes(data[: int(share * len(data))])

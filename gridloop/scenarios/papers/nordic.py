@@ -74,7 +74,7 @@ def missing_data(evidence: Evidence) -> Finding:
             "widening_without_currents": widening(evidence["no-currents"]),
         },
         note="The estimate follows, but the envelope does not widen: the bus's currents fix its voltage "
-        f"better than its own meter did. With no currents measured, it grows {widening(evidence['no-currents']):.0f}-fold.",
+        f"better than its own meter. With no currents, it grows {widening(evidence['no-currents']):.0f}-fold.",
     )
 
 
