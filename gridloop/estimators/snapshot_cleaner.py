@@ -14,6 +14,7 @@ from gridloop.models.grid import GridModel
 _NO_CURRENT = 5.0  # sigmas
 _TOGGLE_GAIN = 50.0  # by how much the other status must lower the cost
 _MOST_REMOVALS = 30
+_LIKELY_RECOVERED, _RECOVERED = 2.0, 7.0  # log likelihood ratios
 _MEMORY = 0.1  # of each phasor's mean residual, per snapshot
 
 
@@ -36,6 +37,7 @@ class SnapshotCleaner:
         self._closed = self._reported.copy()
         self._mean_residual: Complexes = np.zeros(count, dtype=complex)
         self._biased = np.zeros(count, dtype=bool)
+        self._recovery: Floats = np.zeros(count)
 
     def clean(self, phasors: Complexes, sigma: Floats, reported: Mask) -> Cleaned | list[str]:
         """The fit, or else the unobservable buses."""
@@ -62,7 +64,8 @@ class SnapshotCleaner:
                 break
             fit = without
         self._follow_biases(fit, present & ~gross)
-        return Cleaned(fit, gross | (present & ~used), self._closed != reported)
+        still_biased = present & ~used & self._biased & (self._recovery < _LIKELY_RECOVERED)
+        return Cleaned(fit, gross | still_biased, self._closed != reported)
 
     def _with_right_topology(self, fit: Fit, phasors: Complexes, sigma: Floats, used: Mask) -> Fit:
         """Toggle the branches whose two ends both contradict their status, if the rest of the grid agrees.
@@ -97,7 +100,11 @@ class SnapshotCleaner:
     def _follow_biases(self, fit: Fit, seen: Mask) -> None:
         """An error too small for one snapshot shows in the mean residual, taken in the phasor's own turning frame."""
         residual = fit.normalised * np.exp(-1j * np.angle(fit.predicted))
-        residual /= np.maximum(np.abs(residual) / 3, 1.0)  # so that a large error is soon forgotten once it ends
+        residual /= np.maximum(np.abs(residual) / 3, 1.0)  # no single snapshot decides
+        # Page's test for the end of a bias, which the mean would be slow to show.
+        evidence = (np.abs(residual - self._mean_residual) ** 2 - np.abs(residual) ** 2) / 2
+        self._recovery = np.maximum(self._recovery + evidence * seen, 0.0) * self._biased
+        self._mean_residual[self._recovery > _RECOVERED] = 0
         self._mean_residual[seen] += _MEMORY * (residual - self._mean_residual)[seen]
         sizes = np.abs(self._mean_residual) * np.sqrt((2 - _MEMORY) / _MEMORY)
         self._biased &= sizes > 0.7 * self._limit

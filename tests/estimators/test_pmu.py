@@ -142,3 +142,11 @@ def test_tve_and_topology_scores_against_a_scripted_estimator(nordic):
     assert (
         run.figure("mine.tve.mean") == pytest.approx(np.abs(sent / true - 1).mean()) == run.figure("mine.tve.raw_mean")
     )
+
+
+def test_improved_trusts_a_phasor_again_as_soon_as_its_bias_ends(nordic):
+    run = nordic({"duration": 20}, "drift-offset")
+    assert (
+        run.figure("improved.detection.identification_rate") > 0.8
+        and run.figure("improved.detection.false_alarms") <= 4
+    )

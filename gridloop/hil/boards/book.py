@@ -14,7 +14,7 @@ from pydantic import field_validator
 
 from gridloop.core.errors import InputError, OptionError, suggest
 from gridloop.core.options import Options, validate
-from gridloop.core.text import read_text
+from gridloop.core.text import is_unicode, read_text
 from gridloop.results.folder import writing
 from gridloop.results.manifest import write_atomically
 from gridloop.scenarios.files import read_toml
@@ -65,6 +65,8 @@ def list_boards() -> dict[str, Board]:
     if not path.exists():
         return {}
     table = read_toml(path, str(path))
+    if not is_unicode(path):  # a guess would be written back
+        raise InputError(f"{path} is not UTF-8: save it as that.")
     try:
         if table.get("format", FORMAT) != FORMAT:
             raise OptionError(("format",), f"this gridloop reads format {FORMAT}. Upgrade it.")

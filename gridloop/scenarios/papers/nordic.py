@@ -208,6 +208,7 @@ PAPER = Paper(
         "The noise of 1 % / 3 is absolute, in per unit, on the real and the imaginary part of every phasor.",
         "Adjacent measurements are the other phasors at the same bus and at its neighbours.",
         "M takes the real and imaginary currents with +1 at one end of a branch and -1 at the other.",
+        "Innovations are normalised before the penalty is added. The paper's Tables I and II have far smaller values.",
         "Eq. (20) as printed is the condition for no error.",
         "The filter starts from the least-squares fit of the first snapshot.",
         "The angle drifts by 0.01 rad/s for 6 s, and the magnitude is 0.02 pu off for 6 s.",
