@@ -7,6 +7,9 @@ import numpy as np
 from gridloop.core.arrays import Complexes, Floats, Indices, Mask
 from gridloop.core.signals import Channel, Phasor, Signal
 
+VOLTAGE_RANGE = 1.5
+"""The largest voltage that a stream of integers holds, in per unit."""
+
 
 class PhasorMap:
     """The phasors of which a list of signals or channels has both parts, in the order of their first parts."""

@@ -1,5 +1,6 @@
 """Our best estimator for a grid with PMUs."""
 
+from dataclasses import dataclass
 from typing import Annotated
 
 import numpy as np
@@ -9,9 +10,19 @@ from gridloop.core.arrays import Complexes, Floats
 from gridloop.core.estimates import Estimate, Estimator
 from gridloop.core.frames import Frame
 from gridloop.estimators.level_filter import LevelFilter
-from gridloop.estimators.phasor_fit import Fit, grid_model, polar_sigma, unobservable
-from gridloop.estimators.snapshot_cleaner import SnapshotCleaner
+from gridloop.estimators.phasor_fit import grid_model, polar_sigma, unobservable
+from gridloop.estimators.snapshot_cleaner import Cleaned, SnapshotCleaner
 from gridloop.models.base import Model
+
+
+@dataclass(frozen=True)
+class _Snapshot:
+    time: float
+    cleaned: Cleaned
+    voltages: Complexes
+    sigma: Floats
+    slip: float
+    """In rad/s. The voltages are turned on by it to the time of a later frame."""
 
 
 class PmuTracker(Estimator):
@@ -29,30 +40,39 @@ class PmuTracker(Estimator):
         self._cleaner = SnapshotCleaner(self._model, false_alarms)
         self._frequencies = np.flatnonzero([channel.role == "frequency" for channel in model.channels])
         self._filters: tuple[LevelFilter, LevelFilter] | None = None
+        self._newest: _Snapshot | None = None
         self._last: tuple[float, Complexes, float] = (0.0, np.ones(1, dtype=complex), 0.0)
 
     def step(self, frame: Frame) -> Estimate:
         model = self._model
         phasors, sigma = model.phasors(frame)
-        # Phasors of different instants do not fit one state.
-        times = frame.times[model.map.first]
-        sampled = float(np.nanmax(times)) if np.isfinite(times).any() else frame.time
-        cleaned = self._cleaner.clean(np.where(times == sampled, phasors, np.nan), sigma, model.closed(frame))
-        if isinstance(cleaned, list):
-            return unobservable(cleaned)
-        voltages, sigma = self._smoothed(cleaned.fit, frame, sampled)
+        times, reported = frame.times[model.map.first], model.closed(frame)
+        # Phasors of different instants do not fit one state, so the newest instant that is observable counts.
+        dark = model.network.buses
+        for sampled in np.unique(times[np.isfinite(times)])[::-1].tolist():
+            if self._newest is None or sampled > self._newest.time:
+                cleaned = self._cleaner.clean(np.where(times == sampled, phasors, np.nan), sigma, reported)
+                if isinstance(cleaned, list):
+                    dark = min(dark, cleaned, key=len)
+                    continue
+                self._newest = self._smoothed(cleaned, frame, sampled)
+            break
+        else:
+            return unobservable(dark)
+        newest, cleaned = self._newest, self._newest.cleaned
         return Estimate(
-            model.polar(voltages),
-            sigma=sigma,
+            model.polar(newest.voltages * np.exp(1j * newest.slip * (frame.time - newest.time))),
+            sigma=newest.sigma,
             suspects=[*model.map.first[cleaned.bad], *model.map.second[cleaned.bad]],
             wrong_branches=[model.branches[index] for index in np.flatnonzero(cleaned.wrong).tolist()],
             diagnostics={"cost": cleaned.fit.cost},
         )
 
-    def _smoothed(self, fit: Fit, frame: Frame, sampled: float) -> tuple[Complexes, Floats]:
+    def _smoothed(self, cleaned: Cleaned, frame: Frame, sampled: float) -> _Snapshot:
+        fit = cleaned.fit
         voltages, variance = fit.voltages, fit.covariance.diagonal().real
         if np.abs(voltages).min() < 0.05:  # a dead bus has no logarithm
-            return voltages, polar_sigma(voltages, variance, variance)
+            return _Snapshot(sampled, cleaned, voltages, polar_sigma(voltages, variance, variance), 0.0)
         last_time, last_voltages, last_angle = self._last
         level = float(np.log(np.abs(voltages)).mean())
         angle = last_angle + float(np.angle(voltages / last_voltages).mean())
@@ -61,8 +81,6 @@ class PmuTracker(Estimator):
         common = float((slopes @ shared).real)
         if self._filters is None:
             self._filters = LevelFilter(level), LevelFilter(angle)
-        elif sampled <= last_time:  # a value that is held says nothing new
-            return voltages, polar_sigma(voltages, variance, variance)
         self._last = sampled, voltages, angle
 
         slip, slip_sigma = self._slip(frame, sampled)
@@ -75,7 +93,7 @@ class PmuTracker(Estimator):
         rest = np.maximum(variance - np.abs(gain) ** 2 * common, 0.0)
         along = rest + turned.real**2 * of_level + turned.imag**2 * of_angle
         across = rest + turned.imag**2 * of_level + turned.real**2 * of_angle
-        return voltages * np.exp(1j * angles[1] * (frame.time - sampled)), polar_sigma(voltages, along, across)
+        return _Snapshot(sampled, cleaned, voltages, polar_sigma(voltages, along, across), float(angles[1]))
 
     def _slip(self, frame: Frame, sampled: float) -> tuple[float, float]:
         """The mean angle's rate by the PMUs' frequencies, and its sigma."""

@@ -80,7 +80,10 @@ class SnapshotCleaner:
         against = currents[flowing != self._closed[model.branch_of[currents]]]
         ends = np.zeros((len(self._closed), 2), dtype=bool)
         ends[model.branch_of[against], model.end_of[against]] = True
-        candidates = set(np.flatnonzero(ends.all(axis=1)).tolist())
+        # To go back to the reported status, one end is enough.
+        candidates = set(
+            np.flatnonzero(ends.all(axis=1) | (ends.any(axis=1) & (self._closed != self._reported))).tolist()
+        )
         while candidates:
             trials = {}
             for branch in sorted(candidates):

@@ -51,10 +51,15 @@ class GridModel(Model):
         breakers = [(i, branch_index[str(c.element)]) for i, c in enumerate(channels) if c.role == "breaker"]
         self._breaker_channels, self._breaker_branches = np.array(breakers, dtype=np.intp).reshape(-1, 2).T
         self._reported = np.ones(len(self.branches), dtype=bool)
+        self._reported_at = np.full(len(self.branches), -np.inf)
 
     def phasors(self, frame: Frame) -> tuple[Complexes, Floats]:
         """z, with NaN where it is absent, and the sigma of each entry's real and imaginary part."""
-        phasors, sigma = self.map.read(frame.values), self.sigma[self.map.first]
+        # Where the two parts differ in accuracy, the worse one counts for both.
+        phasors, sigma = (
+            self.map.read(frame.values),
+            np.maximum(self.sigma[self.map.first], self.sigma[self.map.second]),
+        )
         if self._relative.any():
             size = np.nan_to_num(np.abs(phasors), nan=1.0)
             # A twentieth of the rated error is the floor, or an open branch would get an endless weight.
@@ -63,9 +68,10 @@ class GridModel(Model):
 
     def closed(self, frame: Frame) -> Mask:
         """Each branch's status as last reported, in this frame or an earlier one that this model was shown."""
-        said = frame.values[self._breaker_channels]
-        heard = np.isfinite(said)
-        self._reported[self._breaker_branches[heard]] = said[heard] > 0.5
+        said, times = frame.values[self._breaker_channels], frame.times[self._breaker_channels]
+        np.fmax.at(self._reported_at, self._breaker_branches, times)
+        newest = times == self._reported_at[self._breaker_branches]
+        self._reported[self._breaker_branches[newest]] = said[newest] > 0.5
         return self._reported.copy()
 
     def matrix(self, closed: Mask) -> Complexes:

@@ -67,7 +67,7 @@ class NordicGrid(Plant):
         self._random = surroundings.streams.generator("loads")
         self._variation = np.zeros(len(self._network.buses))
         self._reported = self._grid.closed.copy()
-        self._reports_due: list[tuple[int, int, bool]] = []
+        self._reports_due: dict[int, tuple[int, bool]] = {}
         self._state = self._grid.machines.start
         self._state_tick = self._tick = 0
 
@@ -84,9 +84,10 @@ class NordicGrid(Plant):
                         f"the grid loses synchronism at {to_seconds(boundary):g} s, first at {listing(lost, 5)}"
                     )
         self._tick = tick
-        for _, branch, closed in (report for report in self._reports_due if report[0] <= tick):
-            self._reported[branch] = closed
-        self._reports_due = [report for report in self._reports_due if report[0] > tick]
+        for branch, (due, closed) in list(self._reports_due.items()):
+            if due < tick:  # like an event, it shows just after its instant
+                self._reported[branch] = closed
+                del self._reports_due[branch]
 
     def observe(self) -> Floats:
         grid, state = self._grid, self._state_at(self._tick)
@@ -110,10 +111,8 @@ class NordicGrid(Plant):
                     f"the trip of {event.element} splits the grid, and leaves an island of {listing(apart, 8)}"
                 )
             if event.report != "never":
-                self._reports_due = sorted(
-                    [*self._reports_due, (self._tick + to_ticks(event.report), index, closed)],
-                    key=lambda report: report[0],
-                )
+                # This takes the place of a report that is still under way, which would be out of date.
+                self._reports_due[index] = self._tick + to_ticks(event.report), closed
         grid.reconnect(1 + self._variation)
 
     def _state_at(self, tick: int) -> Floats:

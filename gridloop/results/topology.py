@@ -50,19 +50,19 @@ def score_topology(records: Records, estimator: EstimatorRecords) -> dict[str, A
 
 
 def _misreported(records: Records, estimator: EstimatorRecords) -> list[set[str]]:
-    """For each step, the branches whose true status is not the last one that the estimator received."""
+    """For each step, the branches whose true status is not the newest one that the estimator received."""
     wrong: list[set[str]] = [set() for _ in estimator.times]
     rows = np.searchsorted(records.truth.times, estimator.times)
     breakers = [channel for channel in estimator.channels if channel.role == "breaker"]
     for signal in records.manifest.signals:
         if signal.role == "status" and len(rows):
             truth = records.truth[signal.name]
-            told = np.full(len(rows), np.nan)
+            told, told_at = np.full(len(rows), truth[0]), np.full(len(rows), -np.inf)
             for channel in (channel for channel in breakers if channel.element == signal.element):
                 sent, sampled = estimator.received(channel, scored_only=False), estimator.sampled[channel.sensor]
-                heard = np.isin(sampled, sent.times)
-                told[heard] = sent.values[np.searchsorted(sent.times, sampled[heard])]
-            newest = np.maximum.accumulate(np.where(np.isnan(told), -1, np.arange(len(told))))
-            for step in np.flatnonzero((np.where(newest < 0, truth[0], told[newest]) > 0.5) != (truth[rows] > 0.5)):
+                newest = np.maximum.accumulate(np.where(np.isin(sampled, sent.times), sampled, -np.inf))
+                newer = np.isfinite(newest) & (newest >= told_at)
+                told[newer], told_at[newer] = sent.values[np.searchsorted(sent.times, newest[newer])], newest[newer]
+            for step in np.flatnonzero((told > 0.5) != (truth[rows] > 0.5)):
                 wrong[step].add(str(signal.element))
     return wrong

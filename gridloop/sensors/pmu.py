@@ -1,5 +1,6 @@
 """Phasor measurement units behind a concentrator."""
 
+import math
 from collections.abc import Sequence
 from typing import Annotated, Any, Literal, Self
 
@@ -9,8 +10,8 @@ from pydantic import Field, model_validator
 
 from gridloop.core.arrays import Floats
 from gridloop.core.errors import OptionError, suggest
-from gridloop.core.options import Name, NonNegative, OneOrMany, Positive, Rate, Seconds, within
-from gridloop.core.phasors import PhasorMap
+from gridloop.core.options import Name, NonNegative, OneOrMany, Rate, Seconds, within
+from gridloop.core.phasors import VOLTAGE_RANGE, PhasorMap
 from gridloop.core.randomness import Streams
 from gridloop.core.signals import Channel, Signal, select
 from gridloop.core.ticks import instants, to_ticks
@@ -42,7 +43,7 @@ class PmuOptions(SensorOptions):
     transport: Literal["tcp", "udp"] = "tcp"
     numbers: Literal["float", "integer"] = "float"
     coordinates: Literal["polar", "rectangular"] = "polar"
-    current_range: Positive = 60.0
+    current_range: Annotated[float, Field(gt=0, le=1000)] = 60.0
     """The largest current that integers can hold, in per unit."""
     idcode: Annotated[int, Field(ge=1, le=65534)] = 1
     epoch: Annotated[int, Field(ge=0, le=3_000_000_000)] = 1_577_836_800
@@ -132,7 +133,12 @@ class Pmus(Sensor):
     @staticmethod
     def _channel(signal: Signal, options: PmuOptions) -> Channel:
         if signal.phasor:
-            sigma = float(np.hypot(options.sigma, options.relative_sigma))
-            return channel_of(signal, sigma, node=signal.place, relative=options.relative_sigma)
+            absolute, relative = options.sigma, options.relative_sigma
+            if options.numbers == "integer":  # rounding adds a twelfth of the squared step
+                polar = options.coordinates == "polar"
+                span = VOLTAGE_RANGE if signal.phasor.unit == "V" else options.current_range
+                absolute = math.hypot(absolute, span / (65535 if polar else 32767) / math.sqrt(12))
+                relative = math.hypot(relative, polar * 1e-4 / math.sqrt(12))
+            return channel_of(signal, math.hypot(absolute, relative), node=signal.place, relative=relative)
         sigma = {"frequency": options.frequency_sigma, "rocof": options.rocof_sigma}.get(signal.role or "", 0.0)
         return channel_of(signal, sigma, node=signal.place or BREAKERS)

@@ -132,8 +132,8 @@ def test_tve_and_topology_scores_against_a_scripted_estimator(nordic):
     """
     run = nordic(estimator_file(step) | {"events.0.report": 1.0, "estimators.wls.enabled": False}, "topology-heavy")
     found = run.summary["estimators"]["mine"]["topology"]
-    assert (found["wrong_steps"], found["detection_rate"], found["identification_rate"]) == (9, 4 / 9, 1 / 9)
-    assert (found["sound_steps"], found["false_alarms"], found["episodes"]) == (41, 1, 1)
+    assert (found["wrong_steps"], found["detection_rate"], found["identification_rate"]) == (10, 4 / 10, 1 / 10)
+    assert (found["sound_steps"], found["false_alarms"], found["episodes"]) == (40, 1, 1)
     assert (found["delay"]["max"], found["identification_delay"]["max"]) == pytest.approx((0.2, 0.4))
     sent, true = (
         table[10:].filter(like=".vm").to_numpy() * np.exp(1j * table[10:].filter(like=".va").to_numpy())
@@ -150,3 +150,39 @@ def test_improved_trusts_a_phasor_again_as_soon_as_its_bias_ends(nordic):
         run.figure("improved.detection.identification_rate") > 0.8
         and run.figure("improved.detection.false_alarms") <= 4
     )
+
+
+def test_a_poor_angle_is_not_trusted_like_its_good_magnitude(nordic):
+    scada = {"kind": "scada", "rate": 10, "signals": "bus.*.v?", "sigma": {"*.vm": 0.002, "*.va": 0.05}}
+    run = nordic({"duration": 3, "sensors.scada": scada})
+    assert run.figure("wls.tve.mean") < 6e-4 and run.figure("improved.detection.false_alarms") <= 1
+
+
+@pytest.mark.parametrize(
+    "overrides",
+    [
+        {"sensors.scada": {"kind": "scada", "rate": 0.25, "signals": "*.breaker"}, "timing.hold": 4},
+        {"faults": [{"channels": "branch.1011-1013:1.breaker", "kind": "missing"}]},
+    ],
+    ids=["an older report", "another breaker missing"],
+)
+def test_a_reported_trip_is_heard_despite(nordic, overrides):
+    run = nordic({"duration": 3} | overrides, "trip-heavy")
+    assert run.figure("wls.topology.wrong_steps") == 0 and run.figure("wls.tve.max") < 0.004
+
+
+def test_a_report_under_way_does_not_outlive_a_reclosure(nordic):
+    reclosure = {"at": 2.3, "action": "reclose", "element": "1042-1045"}
+    run = nordic({"duration": 4, "events.0.report": 1.0, "events.1": reclosure}, "trip-light")
+    assert run.figure("wls.topology.wrong_steps") == 3
+
+
+def test_one_end_is_enough_to_go_back_to_the_reported_status(nordic):
+    overrides = {"events.1": {"at": 3, "action": "reclose", "element": "4032-4044", "report": "never"}, "duration": 4}
+    run = nordic(overrides | {"faults": [{"channels": "@4032", "kind": "missing", "start": 2.5}]}, "topology-heavy")
+    assert (run.figure("improved.topology.identification_rate"), run.figure("improved.topology.false_alarms")) == (1, 0)
+
+
+def test_improved_uses_held_snapshots_beside_a_faster_pmu(nordic):
+    run = nordic({"duration": 3, "sensors.fast": {"kind": "pmu", "buses": 4044, "rate": 50}, "timing.hold": 0.1})
+    assert run.figure("improved.coverage") == 1 and run.figure("improved.tve.mean") < run.figure("wls.tve.mean")

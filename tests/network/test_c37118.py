@@ -212,10 +212,11 @@ def test_tshark_decodes_a_running_scenarios_stream(quick, numbers, coordinates):
     frequency = re.search(r"actual frequency(?: value)?: ([\d.]+)", blocks["4032"], re.I)[1]
     assert float(frequency) == pytest.approx(sent["bus.4032.f"], abs=1e-3)
     assert "10.. .... .... .... = Data error" in blocks["1011"] and "00.. .... .... .... = Data error" in blocks["4032"]
-    assert re.findall(r"word #\d: (0x\w+)", blocks["breakers"]) == [
-        "0xffff",
-        "0xffff",
-        "0xfffd",
-        *["0xffff"] * 3,
-        "0x01ff",
-    ]
+    words = re.findall(r"word #\d+: (0x\w+)", blocks["breakers"])
+    assert words == [*["0xffff"] * 4, "0xfffb", *["0xffff"] * 8, "0x0003"]  # the 34th breaker is open
+
+
+def test_another_streams_frames_are_found_after_a_false_start():
+    splitter, frame = Splitter(), RawFrame(Kind.DATA, 2, bytes(4))
+    splitter.feed(RawFrame(Kind.DATA, 1, b"").to_bytes() + b"\xaa\x01\xff\xf0")
+    assert splitter.feed(3 * frame.to_bytes()) == [frame] * 3

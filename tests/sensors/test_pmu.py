@@ -73,3 +73,14 @@ def test_every_target_gets_the_values_as_the_wire_rounds_them(pmus, transport, n
         pmus(overrides).estimates("raw")
     )
     assert 0 < np.abs(current(run.measurements) - current(run.truth)).max() < rounding
+
+
+def test_integer_rounding_is_part_of_the_stated_sigma(pmus):
+    run = pmus(
+        {
+            "duration": 1.1,
+            "sensors.pmus": {"buses": "*", "numbers": "integer", "coordinates": "rectangular", "sigma": 1e-4},
+        }
+    )
+    normalised = ((run.measurements - run.truth) / run.sigmas("raw")).filter(like=".i_").to_numpy()
+    assert np.sqrt(np.mean(normalised**2)) == pytest.approx(1, abs=0.1)

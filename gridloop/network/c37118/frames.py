@@ -73,7 +73,7 @@ class Splitter:
             if end > len(buffer):
                 # It may be garbage that only looks like a start, so the search goes on for a whole frame after it.
                 unfinished = start if unfinished is None else unfinished
-            elif unfinished is not None and self._idcode not in (None, buffer[start + 4 : start + 6]):
+            elif unfinished is not None and not self._fits_in(buffer, start, end):
                 continue  # more likely chance within a long frame than a frame
             elif crc_hqx(buffer[start:end], 0xFFFF) == 0:
                 frames.append(RawFrame.from_bytes(buffer[start:end]))
@@ -89,3 +89,7 @@ class Splitter:
         self.skipped_bytes += kept - taken
         self._buffer = buffer[kept:]
         return frames
+
+    def _fits_in(self, buffer: bytes, start: int, end: int) -> bool:
+        """Whether a would-be frame belongs to the stream so far, or ends where another begins."""
+        return self._idcode in (None, buffer[start + 4 : start + 6]) or bool(_SYNC.match(buffer, end))

@@ -10,7 +10,7 @@ import numpy as np
 
 from gridloop.core.errors import OptionError
 from gridloop.core.frames import Sample
-from gridloop.core.phasors import PhasorMap
+from gridloop.core.phasors import VOLTAGE_RANGE, PhasorMap
 from gridloop.core.signals import Channel
 from gridloop.core.ticks import TICKS_PER_SECOND
 from gridloop.network.c37118.client import StreamClient
@@ -22,7 +22,6 @@ from gridloop.network.protocol import Protocol
 
 TIME_BASE = 720_000  # exact for every standard rate
 _LARGEST_BODY = 65_480  # a frame's limit, or a datagram's
-_VOLTAGE_RANGE = 1.5  # pu, of the integer formats
 _DATAGRAM_PATIENCE = 0.05  # s
 
 
@@ -47,7 +46,7 @@ class C37118(Protocol):
         self._names = _short_names(channels)
         self.config = Config(TIME_BASE, tuple(self._block(node, index) for node, index in nodes.items()), self._rate)
         bits = [name for block in self.config.blocks for name in block.digitals]
-        self._bits, self._bit_count = np.flatnonzero([bool(name) for name in bits]), len(bits)
+        self._bits, self._bit_count = np.flatnonzero([bool(name) for name in bits])[::2], len(bits)
         self._codec = DataCodec(self.config)
         if len(self.config.to_body()) > _LARGEST_BODY:
             raise OptionError(("buses",), "these channels do not fit one C37.118 frame. Use several sensors.")
@@ -58,10 +57,8 @@ class C37118(Protocol):
         frequency, rocof = np.where(has_values, float(self._nominal), np.nan), np.where(has_values, 0.0, np.nan)
         frequency[self._block_of[self._frequency]] = values[self._frequency]
         rocof[self._block_of[self._rocof]] = values[self._rocof]
-        # A bit has no mark of absence, so one that is missing takes its block along.
-        has_values[self._block_of[self._digitals[np.isnan(values[self._digitals])]]] = False
         bits = np.zeros(self._bit_count, dtype=bool)
-        bits[self._bits] = values[self._digitals] > 0.5
+        bits[self._bits], bits[self._bits + 1] = values[self._digitals] > 0.5, np.isfinite(values[self._digitals])
         words = np.packbits(bits, bitorder="little").view("<u2")
         stat = np.where(has_values, 0, DISCARD).astype(np.uint16)
         data = Data(stat, self._map.read(values) * self._scales, frequency, rocof, values[self._analogs], words)
@@ -78,9 +75,8 @@ class C37118(Protocol):
         values[self._frequency] = data.frequency[self._block_of[self._frequency]]
         values[self._rocof] = data.rocof[self._block_of[self._rocof]]
         values[self._analogs] = data.analogs
-        values[self._digitals] = np.unpackbits(data.digitals.astype("<u2").view(np.uint8), bitorder="little")[
-            self._bits
-        ]
+        bits = np.unpackbits(data.digitals.astype("<u2").view(np.uint8), bitorder="little")
+        values[self._digitals] = np.where(bits[self._bits + 1], bits[self._bits], np.nan)
         values[(data.stat >= DISCARD)[self._block_of]] = np.nan
         sequence = self._sequence(frame)
         return Sample(sequence, round((sequence - 1) * TICKS_PER_SECOND / self._rate), values)
@@ -125,11 +121,13 @@ class C37118(Protocol):
         phasors = []
         for channel, phasor in zip(self._map.first, self._map.phasors, strict=True):
             if self._block_of[channel] == index:
-                span = phasor.scale * (_VOLTAGE_RANGE if phasor.unit == "V" else self.settings["current_range"])
+                span = phasor.scale * (VOLTAGE_RANGE if phasor.unit == "V" else self.settings["current_range"])
                 step = min(math.ceil(1e5 * span / (65535 if polar else 32767)), 0xFFFFFF)
                 phasors.append(Quantity(self._names[channel], int(phasor.unit == "A"), step))
         analogs = tuple(Quantity(self._names[c], 1, 1) for c in self._analogs if self._block_of[c] == index)
-        bits = [self._names[c] for c in self._digitals if self._block_of[c] == index]
+        # A bit has no mark of absence, so the next one says whether it is valid.
+        own = [self._names[c] for c in self._digitals if self._block_of[c] == index]
+        bits = [name for breaker in own for name in (breaker, f"OK {breaker}"[:NAME_LENGTH])]
         digitals = (*bits, *[""] * (-len(bits) % WORD))
         station = str(node)[:NAME_LENGTH]
         return Block(station, index + 1, tuple(phasors), analogs, digitals, polar, floats, True, floats, self._nominal)
