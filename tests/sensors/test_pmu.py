@@ -79,7 +79,8 @@ def test_integer_rounding_is_part_of_the_stated_sigma(pmus):
     run = pmus(
         {
             "duration": 1.1,
-            "sensors.pmus": {"buses": "*", "numbers": "integer", "coordinates": "rectangular", "sigma": 1e-4},
+            "sensors.pmus.buses": "*",
+            "sensors.pmus": {"numbers": "integer", "coordinates": "rectangular", "sigma": 1e-4},
         }
     )
     normalised = ((run.measurements - run.truth) / run.sigmas("raw")).filter(like=".i_").to_numpy()
