@@ -31,7 +31,7 @@ class Client(typing.Protocol):
 
 
 class Protocol(ABC):
-    """One sensor's stream. Both ends build it from the sensor's channels and settings."""
+    """One sensor's stream. Both ends build it from the sensor's channels and settings. It keeps no state."""
 
     udp = False
 

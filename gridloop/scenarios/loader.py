@@ -9,8 +9,9 @@ from typing import Any
 
 from gridloop.core.errors import KeyPath, OptionError, RunError, suggest
 from gridloop.core.options import validate, within
-from gridloop.core.registry import FAULTS, LINKS, MODELS, PLANTS, SENSORS, Registry
+from gridloop.core.registry import FAULTS, LINKS, MODELS, PLANTS, PROTOCOLS, SENSORS, Registry
 from gridloop.core.signals import Channel, Signal
+from gridloop.network.protocol import Protocol
 from gridloop.plants.base import Event, Plant
 from gridloop.results.expectations import check_figure
 from gridloop.scenarios.document import Document, Table
@@ -85,7 +86,7 @@ def resolve(document: Document) -> Scenario:
         if not estimators:
             raise OptionError(("estimators",), 'add one, as in [estimators.raw] with kind = "passthrough"')
 
-        scenario = Scenario(
+        return Scenario(
             name=file.name or document.name,
             description=file.description,
             duration=file.duration,
@@ -103,13 +104,10 @@ def resolve(document: Document) -> Scenario:
             expect=_expectations(file, list(estimators), plant.signals, channels),
             signals=plant.signals,
             channels=channels,
-            protocol_settings={name: sensor.protocol_settings() for name, sensor in built.items()},
+            protocols={name: _protocol(name, sensor, channels) for name, sensor in built.items()},
             warnings=[*warnings, *_warnings(document, sensors, links)],
             document=document,
         )
-        for name in sensors:
-            scenario.protocol_of(name)
-        return scenario
 
 
 def _believed(known: Table, beliefs: Table) -> Table:
@@ -211,6 +209,13 @@ def _channels(sensors: Mapping[str, Sensor]) -> list[Channel]:
         for name, sensor in sensors.items()
         for channel in sensor.channels
     ]
+
+
+def _protocol(name: str, sensor: Sensor, channels: Sequence[Channel]) -> Protocol:
+    own = [channel for channel in channels if channel.sensor == name]
+    with within("sensors", name):
+        protocol: Protocol = PROTOCOLS.find(sensor.protocol)(own, sensor.protocol_settings())
+    return protocol
 
 
 def _events(tables: Sequence[Table], plant: Plant) -> list[Event]:

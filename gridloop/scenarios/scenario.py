@@ -6,7 +6,6 @@ from typing import Any
 
 from gridloop.core.options import Options, within
 from gridloop.core.randomness import Streams
-from gridloop.core.registry import PROTOCOLS
 from gridloop.core.signals import Channel, Signal
 from gridloop.models.base import Model
 from gridloop.network.protocol import Protocol
@@ -64,7 +63,7 @@ class Scenario:
     expect: Mapping[str, Bounds] = field(repr=False)
     signals: Sequence[Signal] = field(repr=False)
     channels: Sequence[Channel] = field(repr=False)
-    protocol_settings: Mapping[str, Mapping[str, Any]] = field(repr=False)
+    protocols: Mapping[str, Protocol] = field(repr=False)
     warnings: Sequence[str] = field(repr=False)
     document: Document = field(repr=False)
 
@@ -77,11 +76,7 @@ class Scenario:
         return model
 
     def protocol_of(self, sensor: str) -> Protocol:
-        with within("sensors", sensor):
-            protocol: Protocol = PROTOCOLS.find(self.sensors[sensor].cls.protocol)(
-                self.channels_of(sensor), self.protocol_settings[sensor]
-            )
-        return protocol
+        return self.protocols[sensor]
 
 
 def build_plant(part: Part, duration: float, seed: int, **listeners: Callable[..., None]) -> Plant:

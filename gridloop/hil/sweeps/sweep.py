@@ -119,8 +119,8 @@ def _plan(
         for own_seed in range(sound.table["seed"], sound.table["seed"] + seeds):
             if isinstance(job, Job):
                 seeded = job.seeded(own_seed)
-                planned[seeded.key] = seeded
                 trials.append(Trial(point, own_seed, estimators, seeded.key))
+                planned[trials[-1].key] = seeded
             else:
                 trials.append(Trial(point, own_seed, estimators, "", failure(str(job))))
     return trials, planned

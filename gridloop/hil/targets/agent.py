@@ -102,7 +102,7 @@ class AgentPeer(Peer):
                 {
                     "name": name,
                     "protocol": scenario.sensors[name].cls.protocol,
-                    "settings": scenario.protocol_settings[name],
+                    "settings": dict(scenario.protocol_of(name).settings),
                     "host": host,
                     "port": port,
                     "source": self._source,
