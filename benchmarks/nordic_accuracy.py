@@ -4,11 +4,11 @@ python -m benchmarks.nordic_accuracy [FIRST_SEED]
 """
 
 import sys
-from tempfile import TemporaryDirectory
 
 import pandas as pd
 
 import gridloop
+from benchmarks.support import swept
 
 AFTER_THE_TRIP = {"warmup": 2.05}
 CASES = {
@@ -22,11 +22,6 @@ CASES = {
 }
 WITHOUT_PAPER = {"estimators.paper.enabled": False}
 IMPROVED_ALONE = WITHOUT_PAPER | {"estimators.wls.enabled": False}
-
-
-def swept(scenario, vary, overrides, **options):
-    with TemporaryDirectory() as out:
-        return gridloop.sweep(scenario, vary, overrides, target="inline", out=out, **options).table
 
 
 def mean_tve(first_seed=1, overrides=None):

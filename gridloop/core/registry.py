@@ -36,8 +36,22 @@ class Registry:
             raise OptionError(("kind",), problem) from error
 
 
-PLANTS = Registry("plant", {"nordic": "gridloop.plants.nordic:NordicGrid", "wtg": "gridloop.plants.wtg:WindTurbine"})
-MODELS = Registry("model", {"grid": "gridloop.models.grid:GridModel", "wtg": "gridloop.models.wtg:TurbineModel"})
+PLANTS = Registry(
+    "plant",
+    {
+        "ieee33": "gridloop.plants.ieee33:Ieee33",
+        "nordic": "gridloop.plants.nordic:NordicGrid",
+        "wtg": "gridloop.plants.wtg:WindTurbine",
+    },
+)
+MODELS = Registry(
+    "model",
+    {
+        "battery-grid": "gridloop.models.battery_grid:BatteryGridModel",
+        "grid": "gridloop.models.grid:GridModel",
+        "wtg": "gridloop.models.wtg:TurbineModel",
+    },
+)
 SENSORS = Registry("sensor", {"pmu": "gridloop.sensors.pmu:Pmus", "scada": "gridloop.sensors.scada:Scada"})
 FAULTS = Registry(
     "fault",
@@ -59,10 +73,15 @@ PROTOCOLS = Registry(
 ESTIMATORS = Registry(
     "estimator",
     {
+        "battery-ekf": "gridloop.estimators.battery_ekf:BatteryEkf",
+        "battery-tracker": "gridloop.estimators.battery_tracker:BatteryTracker",
+        "holistic": "gridloop.estimators.holistic:Holistic",
+        "holistic-tracker": "gridloop.estimators.holistic_tracker:HolisticTracker",
         "linear-wls": "gridloop.estimators.linear_wls:LinearWls",
         "passthrough": "gridloop.estimators.passthrough:Passthrough",
         "pmu-kalman": "gridloop.estimators.pmu_kalman:PmuKalman",
         "pmu-tracker": "gridloop.estimators.pmu_tracker:PmuTracker",
+        "wls": "gridloop.estimators.wls:Wls",
         "wtg-tracker": "gridloop.estimators.wtg_tracker:TurbineTracker",
         "wtg-wls": "gridloop.estimators.wtg_wls:TurbineWls",
     },

@@ -7,6 +7,9 @@ from typing import Literal
 
 from gridloop.core.errors import OptionError, suggest
 
+SMALLEST_SIGMA = 1e-6
+"""Bounds the weight of what is stated to be exact."""
+
 Role = Literal["magnitude", "angle", "real", "imaginary", "frequency", "rocof", "status", "breaker"]
 """A phasor's part, or another quantity that protocols and scores treat apart. No sensor can read a `status`: a
 `breaker` reports it, perhaps wrongly."""
@@ -40,6 +43,8 @@ class Signal:
     """The bus at which an instrument would read it."""
     element: str | None = None
     """The branch that it belongs to."""
+    rating: float | None = None
+    """The size of value that its meter is made for, in `unit`. By default, `base`."""
 
 
 @dataclass(frozen=True)
@@ -69,8 +74,9 @@ def matching(pattern: str, names: Sequence[str]) -> list[str]:
 def select(patterns: Sequence[str], names: Sequence[str], noun: str) -> list[str]:
     """What the patterns select, in their order. Each must select something."""
     chosen: dict[str, None] = {}
+    known = set(names)
     for pattern in patterns:
-        if not (found := matching(pattern, names)):
+        if not (found := [pattern] if pattern in known else matching(pattern, names)):
             raise OptionError((), f"'{pattern}' matches no {noun}. {suggest(pattern, names)}")
         chosen |= dict.fromkeys(found)
     return list(chosen)

@@ -1,15 +1,9 @@
-"""Weighted least squares by orthogonal factorisation, and the chi-square test."""
-
-from functools import cache
+"""Weighted least squares by orthogonal factorisation."""
 
 import numpy as np
 from scipy.linalg import solve_triangular
-from scipy.special import chdtri
 
 from gridloop.core.arrays import Floats
-
-SMALLEST_SIGMA = 1e-6
-"""Bounds the weight of a channel that is stated to be exact."""
 
 
 def gauss_newton_step(jacobian: Floats, residual: Floats, sigma: Floats) -> tuple[Floats, Floats]:
@@ -26,9 +20,3 @@ def propagated_sigma(triangular: Floats, sensitivity: Floats) -> Floats:
     whitened = solve_triangular(triangular, sensitivity.T, trans="T", check_finite=False)
     sigma: Floats = np.linalg.norm(whitened, axis=0)
     return sigma
-
-
-@cache
-def chi_square_limit(freedom: int, alpha: float) -> float:
-    """What a sound sum of squares exceeds with probability alpha. Without redundancy there is no limit."""
-    return float(chdtri(freedom, alpha)) if freedom > 0 else np.inf

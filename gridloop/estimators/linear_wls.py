@@ -4,7 +4,7 @@ import numpy as np
 
 from gridloop.core.estimates import Estimate, Estimator
 from gridloop.core.frames import Frame
-from gridloop.estimators.phasor_fit import PhasorFitter, grid_model, polar_sigma, unobservable
+from gridloop.estimators.phasor_fit import PhasorFitter, phasor_grid, polar_sigma, unobservable
 from gridloop.models.base import Model
 
 
@@ -12,9 +12,9 @@ class LinearWls(Estimator):
     """The weighted least-squares fit of each snapshot alone, on the reported topology, with no bad-data test."""
 
     def __init__(self, model: Model) -> None:
-        self._model = grid_model(model)
+        self._model = phasor_grid(model)
         self._fitter = PhasorFitter(self._model)
-        self.outputs = model.outputs
+        self.outputs = self._model.outputs
 
     def step(self, frame: Frame) -> Estimate:
         phasors, sigma = self._model.phasors(frame)

@@ -9,17 +9,18 @@ from scipy.linalg import cho_factor, cho_solve
 from gridloop.core.arrays import Complexes, Floats, Mask
 from gridloop.core.errors import OptionError, listing
 from gridloop.core.estimates import Estimate, Status
-from gridloop.estimators.least_squares import SMALLEST_SIGMA
+from gridloop.core.signals import SMALLEST_SIGMA
 from gridloop.models.base import Model
-from gridloop.models.grid import GridModel
+from gridloop.models.grid import GridModel, grid_of
 
 _SOLVERS_KEPT = 16
 
 
-def grid_model(model: Model) -> GridModel:
-    if not isinstance(model, GridModel):
-        raise OptionError(("kind",), "this estimator needs a grid with phasor measurements")
-    return model
+def phasor_grid(model: Model) -> GridModel:
+    grid = grid_of(model)
+    if not grid.map.phasors:
+        raise OptionError(("sensors",), "this estimator needs phasor measurements, and none of its sensors has any")
+    return grid
 
 
 def unobservable(buses: list[str]) -> Estimate:

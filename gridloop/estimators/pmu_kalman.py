@@ -9,9 +9,9 @@ from gridloop.core.errors import OptionError, suggest
 from gridloop.core.estimates import Estimate, Estimator
 from gridloop.core.frames import Frame
 from gridloop.core.options import NonNegative, Positive
+from gridloop.core.signals import SMALLEST_SIGMA
 from gridloop.estimators.kalman import information_update
-from gridloop.estimators.least_squares import SMALLEST_SIGMA
-from gridloop.estimators.phasor_fit import PhasorFitter, grid_model, polar_sigma, unobservable
+from gridloop.estimators.phasor_fit import PhasorFitter, phasor_grid, polar_sigma, unobservable
 from gridloop.models.base import Model
 
 _LARGEST_VARIANCE = 1.0  # pu^2; eq. (11) grows without bound where nothing is measured
@@ -37,8 +37,8 @@ class PmuKalman(Estimator):
         watch: Sequence[str] = (),
     ) -> None:
         """`watch` names branches and buses whose flow innovation, or prediction and envelope, become diagnostics."""
-        self._model = grid = grid_model(model)
-        self.outputs = model.outputs
+        self._model = grid = phasor_grid(model)
+        self.outputs = self._model.outputs
         self._gamma, self._penalty, self._topology_factor = gamma, penalty, topology_factor
         size, count = len(grid.network.buses), len(grid.bus_of)
         self._state: Floats | None = None

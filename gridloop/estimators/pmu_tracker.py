@@ -10,7 +10,7 @@ from gridloop.core.arrays import Complexes, Floats
 from gridloop.core.estimates import Estimate, Estimator
 from gridloop.core.frames import Frame
 from gridloop.estimators.level_filter import LevelFilter
-from gridloop.estimators.phasor_fit import grid_model, polar_sigma, unobservable
+from gridloop.estimators.phasor_fit import phasor_grid, polar_sigma, unobservable
 from gridloop.estimators.snapshot_cleaner import Cleaned, SnapshotCleaner
 from gridloop.models.base import Model
 
@@ -35,8 +35,8 @@ class PmuTracker(Estimator):
 
     def __init__(self, model: Model, *, false_alarms: Annotated[float, Field(gt=0, lt=1)] = 1e-3) -> None:
         """`false_alarms` is the chance that a sound snapshot has a phasor named as bad."""
-        self._model = grid_model(model)
-        self.outputs = model.outputs
+        self._model = phasor_grid(model)
+        self.outputs = self._model.outputs
         self._cleaner = SnapshotCleaner(self._model, false_alarms)
         self._frequencies = np.flatnonzero([channel.role == "frequency" for channel in model.channels])
         self._filters: tuple[LevelFilter, LevelFilter] | None = None

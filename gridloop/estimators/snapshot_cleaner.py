@@ -33,7 +33,7 @@ class SnapshotCleaner:
         count = len(model.bus_of)
         # A sound normalised residual has Rayleigh's distribution, and any of the phasors may exceed the limit.
         self._limit = float(np.sqrt(2 * np.log(max(count, 1) / false_alarms)))
-        self._reported = np.ones(len(model.branches), dtype=bool)
+        self._reported = model.network.normally_closed
         self._closed = self._reported.copy()
         self._mean_residual: Complexes = np.zeros(count, dtype=complex)
         self._biased = np.zeros(count, dtype=bool)

@@ -11,7 +11,7 @@ from gridloop.core.arrays import Floats, Indices
 from gridloop.core.errors import OptionError
 from gridloop.core.estimates import Estimate, Estimator, Status
 from gridloop.core.frames import Frame
-from gridloop.estimators.least_squares import SMALLEST_SIGMA
+from gridloop.core.signals import SMALLEST_SIGMA
 from gridloop.estimators.switching import Belief, Hypotheses
 from gridloop.estimators.wtg_motion import (
     CURRENT,

@@ -10,7 +10,9 @@ from gridloop.core.errors import OptionError
 from gridloop.core.estimates import Estimate, Estimator, Status
 from gridloop.core.frames import Frame
 from gridloop.core.options import NonNegative, Positive
-from gridloop.estimators.least_squares import SMALLEST_SIGMA, chi_square_limit, gauss_newton_step, propagated_sigma
+from gridloop.core.signals import SMALLEST_SIGMA
+from gridloop.estimators.least_squares import gauss_newton_step, propagated_sigma
+from gridloop.estimators.residuals import chi_square_limit
 from gridloop.models.base import Model
 from gridloop.models.observability import undetermined
 from gridloop.models.wtg import TurbineModel, equations

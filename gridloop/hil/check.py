@@ -34,6 +34,7 @@ def check(scenario: Source, overrides: Mapping[str, Any] | None = None) -> dict[
             "channels": len(model.channels),
             "states": len(model.states),
             "unobservable": model.unobservable(),
+            "critical": model.critical(),
             "outputs": outputs.get(name),
         }
     return {

@@ -51,6 +51,10 @@ class Model(ABC):
     def unobservable(self) -> list[str]:
         """The states that a complete frame of these channels leaves undetermined."""
 
+    def critical(self) -> list[str]:
+        """The channels that no other checks, so that an error in one cannot be seen. Empty if that is not known."""
+        return []
+
 
 def describe_model(kind: str, model: Model) -> dict[str, Any]:
     """The model as plain data, for the way to an agent."""

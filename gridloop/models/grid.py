@@ -1,17 +1,19 @@
-"""A balanced grid's measurement equations. With phasor measurements they are linear: z = C v."""
+"""A balanced grid's measurement equations. With phasor measurements alone they are linear: z = C v."""
 
 from collections.abc import Sequence
 
 import numpy as np
 
-from gridloop.core.arrays import Complexes, Floats, Indices, Mask
+from gridloop.core.arrays import Complexes, Floats, Indices, Mask, wrap_angle
+from gridloop.core.errors import OptionError
 from gridloop.core.frames import Frame
 from gridloop.core.phasors import PhasorMap
-from gridloop.core.signals import Channel
+from gridloop.core.signals import SMALLEST_SIGMA, Channel
+from gridloop.models.ac import AcEquations
 from gridloop.models.base import Model
+from gridloop.models.meters import ENDS, Meters
 from gridloop.models.network import Network, NetworkData
-
-ENDS = ("from", "to")
+from gridloop.models.observability import Observability
 
 
 def voltage_name(bus: str) -> str:
@@ -25,7 +27,8 @@ def current_name(branch: str, end: str) -> str:
 class GridModel(Model):
     """The state is the real parts of the bus voltages, then their imaginary parts.
 
-    Frequency, ROCOF and breaker channels have no equation. A branch is closed until its breaker reports otherwise.
+    Frequency, ROCOF and breaker channels have no equation. A branch has its normal status until its breaker
+    reports another.
     """
 
     Parameters = NetworkData
@@ -45,13 +48,36 @@ class GridModel(Model):
         self.branch_of: Indices = np.where(self._rows < size, -1, (self._rows - size) // 2)
         """Each phasor's branch; -1 for a voltage."""
         self.end_of: Indices = (self._rows - size) % 2
-        self.bus_of: Indices = np.concatenate([np.arange(size), network.ends.ravel()])[self._rows]
+        self.bus_of: Indices = network.point_buses[self._rows]
         self._relative = np.array([channels[index].relative for index in self.map.first])
+        self._is_relative = bool(self._relative.any())
         branch_index = {branch: index for index, branch in enumerate(self.branches)}
         breakers = [(i, branch_index[str(c.element)]) for i, c in enumerate(channels) if c.role == "breaker"]
         self._breaker_channels, self._breaker_branches = np.array(breakers, dtype=np.intp).reshape(-1, 2).T
-        self._reported = np.ones(len(self.branches), dtype=bool)
+        self._reported = network.normally_closed.copy()
         self._reported_at = np.full(len(self.branches), -np.inf)
+        self.meters = Meters(network, parameters, channels)
+        self._equations: tuple[bytes, AcEquations] | None = None
+
+    @property
+    def grid(self) -> "GridModel":
+        """As in a model that holds a grid and more."""
+        return self
+
+    def equations(self, closed: Mask) -> AcEquations:
+        """Those of `meters`, for these branch statuses."""
+        if self._equations is None or self._equations[0] != closed.tobytes():
+            self._equations = closed.tobytes(), self.meters.equations(closed)
+        return self._equations[1]
+
+    def row_sigmas(self, frame: Frame) -> Floats:
+        """Those of `meters`, where a phasor's sigma depends on its size."""
+        if not self._is_relative:
+            return self.meters.sigma
+        sigma, rows = self.sigma.copy(), self.meters.sigma.copy()
+        sigma[self.map.first] = sigma[self.map.second] = self.phasors(frame)[1]
+        rows[: len(self.meters.channels)] = sigma[self.meters.channels]
+        return np.maximum(rows, SMALLEST_SIGMA)
 
     def phasors(self, frame: Frame) -> tuple[Complexes, Floats]:
         """z, with NaN where it is absent, and the sigma of each entry's real and imaginary part."""
@@ -60,7 +86,7 @@ class GridModel(Model):
             self.map.read(frame.values),
             np.maximum(self.sigma[self.map.first], self.sigma[self.map.second]),
         )
-        if self._relative.any():
+        if self._is_relative:
             size = np.nan_to_num(np.abs(phasors), nan=1.0)
             # A twentieth of the rated error is the floor, or an open branch would get an endless weight.
             sigma = np.sqrt(np.maximum(sigma**2 + self._relative**2 * (size**2 - 1), (sigma / 20) ** 2))
@@ -68,6 +94,8 @@ class GridModel(Model):
 
     def closed(self, frame: Frame) -> Mask:
         """Each branch's status as last reported, in this frame or an earlier one that this model was shown."""
+        if not len(self._breaker_channels):
+            return self._reported.copy()
         said, times = frame.values[self._breaker_channels], frame.times[self._breaker_channels]
         np.fmax.at(self._reported_at, self._breaker_branches, times)
         newest = times == self._reported_at[self._breaker_branches]
@@ -90,41 +118,59 @@ class GridModel(Model):
 
     def polar(self, voltages: Complexes) -> Floats:
         """Bus voltages as `outputs`."""
-        return np.column_stack([np.abs(voltages), np.angle(voltages)]).ravel()
+        pairs = np.empty(2 * len(voltages))
+        pairs[::2], pairs[1::2] = np.abs(voltages), np.arctan2(voltages.imag, voltages.real)
+        return pairs
 
     def initial_state(self, frame: Frame | None = None) -> Floats:
-        voltages = np.ones(len(self.network.buses), dtype=complex)
-        if frame is not None:
-            phasors = self.map.read(frame.values)
-            read = (self.branch_of < 0) & np.isfinite(phasors)
-            voltages *= phasors[read].mean() / abs(phasors[read].mean()) if read.any() else 1.0
-            voltages[self.bus_of[read]] = phasors[read]
+        values = np.full(len(self.channels), np.nan) if frame is None else frame.values
+        voltages = np.exp(self.meters.start(self.meters.readings(values), self._reported))
+        phasors = self.map.read(values)
+        read = (self.branch_of < 0) & np.isfinite(phasors)
+        voltages[self.bus_of[read]] = phasors[read]
         return np.concatenate([voltages.real, voltages.imag])
 
     def measure(self, state: Floats, frame: Frame) -> Floats:
-        predicted = np.full(len(self.channels), np.nan)
-        self.map.write(self.matrix(self.closed(frame)) @ _complex(state), predicted)
-        # On the turn nearest to the measured angle, so that a plain difference is the residual.
-        angles = self.map.second[self.map.polar]
-        predicted[angles] += 2 * np.pi * np.nan_to_num(np.round((frame.values - predicted)[angles] / (2 * np.pi)))
+        rows = self.equations(self.closed(frame)).at(np.log(_complex(state))).values
+        return self.by_channel(rows, frame)
+
+    def by_channel(self, rows: Floats, frame: Frame) -> Floats:
+        """The values of `meters`' rows, with each angle on the turn nearest to its reading."""
+        predicted, channels = np.full(len(self.channels), np.nan), self.meters.channels
+        predicted[channels] = rows[: len(channels)]
+        angles = channels[self.meters.angles]
+        apart = np.nan_to_num((frame.values - predicted)[angles])
+        predicted[angles] += apart - wrap_angle(apart)
         return predicted
 
     def jacobian(self, state: Floats, frame: Frame) -> Floats:
-        matrix, polar = self.matrix(self.closed(frame)), self.map.polar
-        phasors = (matrix @ _complex(state))[polar, None]
-        slopes = np.hstack([matrix, 1j * matrix])
-        relative = slopes[polar] / phasors  # d ln z = d|z| / |z| + j d(angle)
-        slopes[polar] = relative.real * np.abs(phasors) + 1j * relative.imag
+        equations, channels = self.equations(self.closed(frame)), self.meters.channels
+        point = equations.at(np.log(_complex(state)))
+        slopes = equations.dense_jacobian(point)[: len(channels)].view(complex) / point.voltages.conj()
         jacobian = np.zeros((len(self.channels), len(state)))
-        jacobian[self.map.first], jacobian[self.map.second] = slopes.real, slopes.imag
+        jacobian[channels] = np.hstack([slopes.real, slopes.imag])
         return jacobian
 
     def evaluate(self, state: Floats, frame: Frame) -> Floats:
         return self.polar(_complex(state))
 
     def unobservable(self) -> list[str]:
-        dark = self.dark_buses(self._reported, np.ones(len(self._rows), dtype=bool))
-        return [voltage_name(bus) for bus in dark]
+        return [voltage_name(bus) for bus in self.network.names(np.flatnonzero(self._observability().undetermined))]
+
+    def critical(self) -> list[str]:
+        channels = self.meters.channels
+        return [self.channels[index].name for index in channels[self._observability().critical[: len(channels)]]]
+
+    def _observability(self) -> Observability:
+        used = self.meters.used(np.ones(len(self.meters.channels), dtype=bool), self._reported)
+        return self.meters.observability(used, self._reported)
+
+
+def grid_of(model: Model) -> GridModel:
+    """For an estimator that needs a balanced grid."""
+    if not isinstance(grid := getattr(model, "grid", None), GridModel):
+        raise OptionError(("kind",), "this estimator needs a balanced AC grid, which this plant is not")
+    return grid
 
 
 def _complex(state: Floats) -> Complexes:

@@ -35,7 +35,7 @@ class Plant(ABC):
 
     Options: ClassVar[type[Options]]
     actions: ClassVar[Mapping[str, type[Event]]] = {}
-    model_kind: ClassVar[str]
+    model_kind: str
     signals: Sequence[Signal]
 
     @abstractmethod

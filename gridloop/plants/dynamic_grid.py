@@ -5,18 +5,14 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from gridloop.core.arrays import Complexes, Floats
 from gridloop.models.network import Branch, Network, NetworkData
+from gridloop.plants.bundled import rows_of
 from gridloop.plants.machines import ANGLE, Machines, build_unit
-from gridloop.plants.power_flow import solve_power_flow
+from gridloop.plants.power_flow import PowerFlow
 
 _NUDGE = 1e-4  # s, for the derivatives of the bus angles
-
-
-def rows_of(case: Mapping[str, Any], table: str) -> list[dict[str, Any]]:
-    return [dict(zip(case[table]["columns"], row, strict=True)) for row in case[table]["rows"]]
 
 
 def network_of(case: Mapping[str, Any]) -> NetworkData:
@@ -29,7 +25,9 @@ def network_of(case: Mapping[str, Any]) -> NetworkData:
         )
         for row in rows
     }
-    return NetworkData(buses=[row["bus"] for row in rows_of(case, "buses")], branches=branches)
+    buses = rows_of(case, "buses")
+    shunts = {bus["bus"]: [0.0, bus["shunt_mvar"] / case["base_mva"]] for bus in buses if bus["shunt_mvar"]}
+    return NetworkData(buses=[bus["bus"] for bus in buses], branches=branches, shunts=shunts)
 
 
 class DynamicGrid:
@@ -42,14 +40,14 @@ class DynamicGrid:
         buses, machines, base = rows_of(case, "buses"), rows_of(case, "machines"), case["base_mva"]
         self._at = np.array([network.bus_index[machine["bus"]] for machine in machines])
         demand = np.array([complex(bus["load_mw"], bus["load_mvar"]) for bus in buses]) / base
-        self._shunts = 1j * np.array([bus["shunt_mvar"] for bus in buses]) / base
 
-        admittance = network.admittance(self.closed) + sparse.diags(self._shunts)
+        admittance = network.admittance(self.closed)
         injection, start = -demand, np.ones(len(buses), dtype=complex)
         injection[self._at] += [machine["p_mw"] / base for machine in machines]
         start[self._at] = [machine["v_set"] for machine in machines]
         held = np.isin(np.arange(len(buses)), self._at)
-        self.initial_voltages = solve_power_flow(admittance, injection, start, held, network.bus_index[case["slack"]])
+        slack = np.array(network.buses) == case["slack"]
+        self.initial_voltages = PowerFlow(network, self.closed, start, held, slack).solve(injection)
         self.loads: Complexes = demand.conj() / np.abs(self.initial_voltages) ** 2
         """As admittances."""
 
@@ -75,7 +73,7 @@ class DynamicGrid:
         own, count = self._ratings / (1j * self._reactances), len(self._at)
         sources = np.zeros((len(self.loads), count), dtype=complex)
         sources[self._at, np.arange(count)] = own
-        diagonal = self._shunts + self.loads * load_factors + sources.sum(axis=1)
+        diagonal = self.loads * load_factors + sources.sum(axis=1)
         self._to_buses = np.linalg.solve(self._branch_admittance[1] + np.diag(diagonal), sources)
         self.machines.network = (np.eye(count) - self._to_buses[self._at]) / (1j * self._reactances[:, None])
 

@@ -7,7 +7,8 @@ import numpy as np
 
 from gridloop.core.arrays import Complexes, Floats, Mask
 from gridloop.core.signals import Phasor, Signal
-from gridloop.models.grid import ENDS, current_name, voltage_name
+from gridloop.models.grid import current_name, voltage_name
+from gridloop.models.meters import ENDS
 from gridloop.models.network import Network
 
 
@@ -50,3 +51,22 @@ def grid_values(
     buses = np.column_stack([np.abs(voltages), np.angle(voltages), *frequencies])
     branches = np.column_stack([network.currents(voltages, closed).view(float), closed, reported])
     return np.concatenate([buses.ravel(), branches.ravel()])
+
+
+def power_signals(network: Network, powers: Complexes, base_mva: float) -> list[Signal]:
+    """The active and reactive power at each of the network's points. Meters are rated for the given `powers`."""
+    sizes = np.abs(powers)
+    flowing = sizes[sizes > 1e-9]
+    least = np.maximum(0.1 * sizes, 0.02 * np.median(flowing) if len(flowing) else 1.0)
+    ratings = np.maximum(np.abs(powers.view(float)).reshape(-1, 2), least[:, None]).tolist()
+    points: list[tuple[str, str, str | None]] = [(f"bus.{bus}", "injected", None) for bus in network.buses]
+    points += [
+        (f"branch.{branch}.{end}", f"into the branch at bus {network.buses[index]}", branch)
+        for branch, ends in zip(network.branches, network.ends, strict=True)
+        for end, index in zip(ENDS, ends, strict=True)
+    ]
+    return [
+        Signal(f"{point}.{part}", "pu", f"{word} power {text}, on {base_mva:g} MVA", element=branch, rating=rating)
+        for (point, text, branch), pair in zip(points, ratings, strict=True)
+        for part, word, rating in zip("pq", ("Active", "Reactive"), pair, strict=True)
+    ]

@@ -1,39 +1,61 @@
-"""The AC power flow, by Newton's method in polar form."""
+"""The AC power flow, by Newton's method."""
+
+from collections.abc import Callable
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import spsolve
+from scipy.sparse.linalg import splu
 
-from gridloop.core.arrays import Complexes, Mask
+from gridloop.core.arrays import Complexes, Floats, Mask
 from gridloop.core.errors import RunError
+from gridloop.models.ac import DENSE_BUSES, AcEquations, Point, Quantity
+from gridloop.models.network import Network
 
-_TOLERANCE = 1e-11  # pu of power
-_MOST_ITERATIONS = 30
+_TOLERANCE = 1e-11  # of ln V
+_MOST_ITERATIONS = 60
+_SLOW = 0.3  # a step this large beside the last one calls for a new Jacobian
+_LONGEST_STEP = 1.0
 
 
-def solve_power_flow(
-    admittance: sparse.csr_array, injection: Complexes, start: Complexes, held: Mask, slack: int
-) -> Complexes:
-    """The bus voltages. `held` buses keep the magnitude of `start`, whatever reactive power that takes."""
-    angles, magnitudes = np.flatnonzero(np.arange(len(start)) != slack), np.flatnonzero(~held)
-    voltage = start
-    for _ in range(_MOST_ITERATIONS):
-        current = admittance @ voltage
-        mismatch = voltage * current.conj() - injection
-        residual = np.concatenate([mismatch.real[angles], mismatch.imag[magnitudes]])
-        if np.abs(residual).max() < _TOLERANCE:
-            return voltage
-        # dS = (own + mutual) d ln|V| + j (own - mutual) d(angle)
-        own = sparse.diags(voltage * current.conj())
-        mutual = sparse.diags(voltage) @ (admittance @ sparse.diags(voltage)).conj()
-        by_angle, by_size = (
-            sparse.csr_matrix(1j * (own - mutual))[:, angles],
-            sparse.csr_matrix(own + mutual)[:, magnitudes],
-        )
-        blocks = [[by_angle.real[angles], by_size.real[angles]], [by_angle.imag[magnitudes], by_size.imag[magnitudes]]]
-        step = spsolve(sparse.bmat(blocks, format="csc"), -residual)
-        change = np.zeros(len(start), dtype=complex)
-        change[angles] += 1j * step[: len(angles)]
-        change[magnitudes] += step[len(angles) :]
-        voltage = voltage * np.exp(change)
-    raise RunError("its power flow has no solution")
+class PowerFlow:
+    """Every solution begins at `start`, with the Jacobian there, so that none depends on an earlier one."""
+
+    def __init__(self, network: Network, closed: Mask, start: Complexes, held: Mask, slack: Mask) -> None:
+        """`held` buses keep the magnitude of `start`, whatever reactive power that takes; `slack` ones its angle."""
+        pairs = np.column_stack([np.where(slack, Quantity.VA, Quantity.P), np.where(held, Quantity.VM, Quantity.Q)])
+        self._equations = AcEquations(network, closed, pairs.ravel(), np.repeat(np.arange(len(start)), 2))
+        self._start = np.log(start)
+        self._first = self._equations.at(self._start)
+        self._is_power = pairs.ravel() <= Quantity.Q
+        self._solve_at_start = self._factorised(self._first)
+
+    def solve(self, injections: Complexes) -> Complexes:
+        """The bus voltages."""
+        wanted = np.where(self._is_power, injections.view(float), self._first.values)
+        state, point, solve, last = self._start, self._first, self._solve_at_start, np.inf
+        for _ in range(_MOST_ITERATIONS):
+            step = solve(wanted - point.values)
+            size = np.abs(step).max()
+            if size > max(_SLOW * last, _TOLERANCE) or 0.1 < last < np.inf:
+                solve = self._factorised(point)
+                step = solve(wanted - point.values)
+                size = np.abs(step).max()
+            if not np.isfinite(size):
+                break
+            state, last = state + step.view(complex) / max(1.0, size / _LONGEST_STEP), size
+            if size < _TOLERANCE:
+                voltages: Complexes = np.exp(state)
+                return voltages
+            point = self._equations.at(state)
+        raise RunError("its power flow has no solution")
+
+    def _factorised(self, point: Point) -> Callable[[Floats], Floats]:
+        solve: Callable[[Floats], Floats]
+        try:
+            if len(self._start) <= DENSE_BUSES:
+                solve = np.linalg.inv(self._equations.dense_jacobian(point)).dot
+            else:
+                solve = splu(sparse.csc_matrix(self._equations.jacobian(point))).solve
+        except (np.linalg.LinAlgError, RuntimeError):
+            raise RunError("its power flow has no solution") from None
+        return solve

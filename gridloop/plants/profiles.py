@@ -8,9 +8,11 @@ from pydantic import Field, PlainValidator, SerializeAsAny, model_validator
 
 from gridloop.core.arrays import Floats
 from gridloop.core.errors import OptionError, suggest
-from gridloop.core.options import NonNegative, Options, Positive, Seconds, validate, within
+from gridloop.core.options import NonNegative, Options, Positive, Probability, Seconds, validate, within
 from gridloop.plants.base import Surroundings
 from gridloop.plants.recordings import Recording
+
+DAY = 86_400.0
 
 Curve = Callable[[Floats], Floats]
 """Values at the given times in seconds. It keeps no state, so the order of calls does not matter."""
@@ -74,7 +76,64 @@ class Turbulence(Options):
         return lambda times: self.mean + (np.cos(np.outer(times, speeds) + phases) * amplitudes).sum(axis=1)
 
 
-_GENERATED: dict[str, type[Options]] = {"ramp": Ramp, "sine": Sine, "turbulence": Turbulence}
+class Points(Options):
+    """Values at given times, joined by lines, or each held until the next. The first and the last hold beyond."""
+
+    kind: Literal["points", "steps"] = "points"
+    times: Annotated[list[Seconds], Field(min_length=1)]
+    values: list[float]
+    period: Positive | None = None
+    """If given, the course repeats after so many seconds."""
+
+    @model_validator(mode="after")
+    def _is_a_course(self) -> Self:
+        if len(self.values) != len(self.times):
+            raise OptionError(("values",), f"there are {len(self.values)} values for {len(self.times)} times")
+        if (np.diff(self.times) <= 0).any():
+            raise OptionError(("times",), "each should be later than the one before")
+        return self
+
+    def curve(self, duration: float, random: np.random.Generator) -> Curve:
+        known, values, period = np.array(self.times), np.array(self.values), self.period or np.inf
+        if self.kind == "steps":
+            return lambda times: values[known[1:].searchsorted(times % period, side="right")]
+        return lambda times: np.interp(times % period, known, values)
+
+
+class Solar(Options):
+    """Each day's arc of a PV plant's output, under seeded clouds. The run starts at midnight."""
+
+    kind: Literal["solar"] = "solar"
+    peak: float
+    sunrise: Annotated[float, Field(ge=-DAY, le=DAY)] = 21_600.0
+    """In seconds from the run's start."""
+    daylight: Annotated[float, Field(gt=0, le=DAY)] = 43_200.0
+    clouds: Probability = 0.3
+    """The most that clouds take away, as a share. They pass in one to thirty minutes."""
+
+    def curve(self, duration: float, random: np.random.Generator) -> Curve:
+        speeds, phases = (
+            2 * np.pi / np.exp(random.uniform(np.log(60), np.log(1800), 16)),
+            random.uniform(0, 2 * np.pi, 16),
+        )
+
+        def output(times: Floats) -> Floats:
+            sun = np.sin(np.pi * np.minimum((times - self.sunrise) % DAY / self.daylight, 1.0)).round(12)
+            cover = 1 + np.tanh(np.cos(times[:, None] * speeds + phases).sum(axis=1) / 2)
+            values: Floats = self.peak * sun * (1 - self.clouds * cover / 2)
+            return values
+
+        return output
+
+
+_GENERATED: dict[str, type[Options]] = {
+    "points": Points,
+    "ramp": Ramp,
+    "sine": Sine,
+    "solar": Solar,
+    "steps": Points,
+    "turbulence": Turbulence,
+}
 
 
 def _parse(value: Any) -> Any:
@@ -91,17 +150,19 @@ def _parse(value: Any) -> Any:
     return validate(_GENERATED[kind], value)
 
 
-Profile = SerializeAsAny[Annotated[float | Ramp | Sine | Turbulence | Recording, PlainValidator(_parse)]]
+Profile = SerializeAsAny[
+    Annotated[float | Points | Ramp | Sine | Solar | Turbulence | Recording, PlainValidator(_parse)]
+]
 
 
-def curve_of(name: str, profile: Profile, surroundings: Surroundings, lowest: float = -np.inf) -> Curve:
-    """The input that a plant's option `name` gives. A number or a recorded value below `lowest` is refused."""
-    with within(name):
+def curve_of(key: tuple[str, ...], profile: Profile, surroundings: Surroundings, lowest: float = -np.inf) -> Curve:
+    """The input that a plant's option at `key` gives. A number or a recorded value below `lowest` is refused."""
+    with within(*key):
         if isinstance(profile, Recording):
             known_times, values = profile.read(surroundings.duration, surroundings.warn, lowest)
             return lambda times: np.interp(times, known_times, values)
         if not isinstance(profile, float):
-            return profile.curve(surroundings.duration, surroundings.streams.generator(name))
+            return profile.curve(surroundings.duration, surroundings.streams.generator(*key))
         if profile < lowest:
             raise OptionError((), f"should be at least {lowest:g}, but is {profile:g}")
         return lambda times: np.full(len(times), profile)

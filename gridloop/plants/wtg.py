@@ -58,9 +58,9 @@ class WindTurbine(Plant):
         self._options = options
         self._note = surroundings.note
         self._inputs = _sampled(
-            curve_of("wind", options.wind, surroundings, lowest=0.0),
-            curve_of("reactive_power", options.reactive_power, surroundings),
-            curve_of("grid_voltage", options.grid_voltage, surroundings, lowest=0.0),
+            curve_of(("wind",), options.wind, surroundings, lowest=0.0),
+            curve_of(("reactive_power",), options.reactive_power, surroundings),
+            curve_of(("grid_voltage",), options.grid_voltage, surroundings, lowest=0.0),
         )
         self._wind, self._reactive, self._source = next(self._inputs)
         self._drive = Drive(options, self._wind)

@@ -31,8 +31,11 @@ class Scada(Sensor):
     class Options(SensorOptions):
         signals: Annotated[Names, Field(min_length=1)] = ["*"]
         """Names or patterns."""
-        sigma: Sigma = DEFAULT_SIGMA
-        """The noise in each signal's unit: one number, or a table by name or pattern."""
+        sigma: Sigma | None = None
+        """The noise in each signal's unit: one number, or a table by name or pattern. By default 0.01, or none
+        where `rated_sigma` gives some."""
+        rated_sigma: Sigma = {}
+        """Further noise, as a share of each signal's rated value, as an accuracy class states it."""
         stated_sigma: Sigma | None = None
         """What estimators are told, where that is not `sigma`."""
 
@@ -42,9 +45,12 @@ class Scada(Sensor):
         by_name = {signal.name: signal for signal in available}
         with within("signals"):
             self._signals = [by_name[name] for name in select(options.signals, list(by_name), "signal")]
-        defaults = [0.0 if signal.exact else DEFAULT_SIGMA for signal in self._signals]
+        with within("rated_sigma"):
+            shares = np.array(self._spread(options.rated_sigma, [np.nan] * len(self._signals)))
+        defaults = np.where(np.isnan(shares) & [not signal.exact for signal in self._signals], DEFAULT_SIGMA, 0.0)
         with within("sigma"):
-            sigma = self._spread(options.sigma, defaults)
+            fixed = self._spread({} if options.sigma is None else options.sigma, defaults.tolist())
+        sigma = np.hypot(fixed, np.nan_to_num(shares) * [s.rating or s.base for s in self._signals]).tolist()
         with within("stated_sigma"):
             stated = options.stated_sigma
             told = sigma if stated is None else self._spread(stated, sigma)

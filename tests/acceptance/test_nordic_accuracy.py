@@ -3,7 +3,8 @@
 import pytest
 
 import gridloop
-from benchmarks.nordic_accuracy import IMPROVED_ALONE, WITHOUT_PAPER, line_trips, mean_tve, swept
+from benchmarks.nordic_accuracy import IMPROVED_ALONE, WITHOUT_PAPER, line_trips, mean_tve
+from benchmarks.support import swept
 
 pytestmark = pytest.mark.acceptance
 

@@ -1,0 +1,102 @@
+"""The gain matrix G = H'H of a whitened Jacobian H, factorised, and what a residual test needs of its inverse."""
+
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+from scipy.linalg import lapack
+from scipy.sparse.linalg import splu
+
+from gridloop.core.arrays import Floats, Indices
+
+
+def inverse_root(matrix: Floats) -> Floats:
+    """The upper triangular U with U U' = matrix^-1. Raises `LinAlgError` unless the matrix is positive definite."""
+    factor, problem = lapack.dpotrf(matrix)
+    if problem or not np.isfinite(factor.diagonal()).all():
+        raise np.linalg.LinAlgError("the matrix is not positive definite")
+    root: Floats = lapack.dtrtri(factor, overwrite_c=True)[0]
+    return root
+
+
+class DenseGain:
+    def __init__(self, whitened: Floats) -> None:
+        self._whitened, self._root = whitened, inverse_root(whitened.T @ whitened)
+        self._inverse = self._root @ self._root.T
+        self.solve: Callable[[Floats], Floats] = self._inverse.dot
+
+    @cached_property
+    def diagonals(self) -> tuple[Floats, Floats]:
+        """Each state's variance, diag G^-1, and each row's leverage, diag H G^-1 H'."""
+        return self._inverse.diagonal(), np.square(self._whitened @ self._root).sum(axis=1)
+
+
+class SparseGain:
+    def __init__(self, whitened: sparse.csr_array) -> None:
+        self._whitened = whitened
+        try:
+            self._factors = splu(
+                sparse.csc_matrix(whitened.T @ whitened),
+                permc_spec="MMD_AT_PLUS_A",
+                diag_pivot_thresh=0.0,
+                options={"SymmetricMode": True},
+            )
+        except RuntimeError as error:
+            raise np.linalg.LinAlgError(str(error)) from None
+        self._pivots = self._factors.U.diagonal()
+        if not (self._pivots > 0).all() or (self._factors.perm_r != self._factors.perm_c).any():
+            raise np.linalg.LinAlgError("the matrix is not positive definite")
+        self.solve: Callable[[Floats], Floats] = self._factors.solve
+
+    @cached_property
+    def diagonals(self) -> tuple[Floats, Floats]:
+        """As `DenseGain`'s, from only those entries of G^-1 that lie on the pattern of G's factor."""
+        place, own = self._factors.perm_c, self._whitened
+        permuted = sparse.csr_array((own.data, place[own.indices], own.indptr), shape=own.shape)
+        ones = sparse.csr_array((np.ones(len(own.data)), permuted.indices, own.indptr), shape=own.shape)
+        lower = _selected_inverse(sparse.csc_matrix(sparse.tril(ones.T @ ones)), self._factors.L, self._pivots)
+        variance = lower.diagonal()
+        leverage = 2 * (permuted @ lower).multiply(permuted).sum(axis=1) - permuted.multiply(permuted) @ variance
+        return variance[place], np.asarray(leverage).ravel()
+
+
+def _selected_inverse(pattern: sparse.csc_matrix, factor: sparse.csc_matrix, pivots: Floats) -> sparse.csc_matrix:
+    """The lower triangle of (L D L')^-1 on L's pattern, by Takahashi's recurrence from the last column back."""
+    size, columns = len(pivots), _filled(pattern)
+    starts = np.concatenate([[0], np.cumsum([len(rows) for rows in columns])])
+    indices = np.concatenate(columns)
+    # The library leaves out entries of L that happen to be zero.
+    below = np.asarray(factor[indices, np.repeat(np.arange(size), np.diff(starts))]).ravel()
+    children = np.bincount([rows[1] for rows in columns if len(rows) > 1], minlength=size).tolist()
+    entries, blocks = np.empty(len(indices)), dict[int, Floats]()
+    for column in reversed(range(size)):
+        rows, span = columns[column], slice(starts[column], starts[column + 1])
+        block = np.empty((len(rows), len(rows)))
+        block[0, 0] = 1 / pivots[column]
+        if len(rows) > 1:
+            parent, multipliers = int(rows[1]), below[span][1:]
+            within = columns[parent].searchsorted(rows[1:])
+            block[1:, 1:] = inner = blocks[parent].take(within, 0).take(within, 1)
+            block[0, 1:] = block[1:, 0] = edge = -inner.dot(multipliers)
+            block[0, 0] -= edge.dot(multipliers)
+            children[parent] -= 1
+            if not children[parent]:
+                del blocks[parent]
+        if children[column]:
+            blocks[column] = block
+        entries[span] = block[0]
+    return sparse.csc_matrix((entries, indices, starts), shape=(size, size))
+
+
+def _filled(pattern: sparse.csc_matrix) -> list[Indices]:
+    """The rows of each column of the Cholesky factor, from the lower triangle's pattern."""
+    rows, starts = pattern.indices.tolist(), pattern.indptr.tolist()
+    filled = [{column, *rows[starts[column] : starts[column + 1]]} for column in range(pattern.shape[0])]
+    columns = []
+    for own in filled:
+        ordered = sorted(own)
+        if len(ordered) > 1:
+            filled[ordered[1]].update(ordered[1:])
+        columns.append(np.array(ordered, dtype=np.intp))
+    return columns

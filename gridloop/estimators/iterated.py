@@ -1,0 +1,71 @@
+"""The iterated extended Kalman filter's update, as a least-squares fit in which the prediction is one more reading."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.linalg import lapack
+
+from gridloop.core.arrays import Floats, Indices
+from gridloop.estimators.gain import inverse_root
+
+Linearise = Callable[[Floats], tuple[Floats, Floats]]
+"""From a state to the residuals z - h(x) and the Jacobian, both in sigmas."""
+
+
+class Prior:
+    """What is known of some of the states beforehand. The others are static, and free."""
+
+    def __init__(self, states: Indices, mean: Floats, covariance: Floats) -> None:
+        self.states, self.mean = states, mean
+        root = inverse_root(covariance)
+        self.information = root @ root.T
+        self.block = np.ix_(states, states)
+
+
+@dataclass(frozen=True)
+class Posterior:
+    state: Floats
+    last_step: Floats
+    root: Floats
+    """U, for the covariance U U'."""
+    residual: Floats
+    jacobian: Floats
+    iterations: int
+    converged: bool
+
+    def covariance(self, states: Indices) -> Floats:
+        return self.root[states] @ self.root[states].T
+
+    def leverage(self) -> Floats:
+        spread = self.jacobian @ self.root
+        leverage: Floats = np.einsum("ij,ij->i", spread, spread)
+        return leverage
+
+
+def iterated_update(
+    linearise: Linearise, state: Floats, prior: Prior | None, tolerance: float = 0.1, most: int = 30
+) -> Posterior:
+    """Gauss-Newton steps from `state`, until one is within `tolerance` standard deviations.
+
+    Raises `LinAlgError` where the readings and the prior do not determine the state.
+    """
+    share, last = 1.0, np.zeros(len(state))
+    for iteration in range(1, most + 1):
+        residual, jacobian = linearise(state)
+        gain, gradient = jacobian.T @ jacobian, residual @ jacobian
+        if prior is not None:
+            gain[prior.block] += prior.information
+            gradient[prior.states] += prior.information @ (prior.mean - state[prior.states])
+        factor, step, problem = lapack.dposv(gain.T, gradient, overwrite_a=True)
+        if problem or not np.isfinite(decrease := step @ gradient):
+            raise np.linalg.LinAlgError("the gain matrix is not positive definite")
+        if decrease < tolerance**2:
+            state = state + step
+            break
+        # A step that undoes most of the last has overshot a bend, and full steps would go on doing so.
+        share = share / 2 if last @ gradient < -share * decrease / 2 and iteration > 2 else min(1.5 * share, 1.0)
+        last = share * step
+        state = state + last
+    root = np.triu(lapack.dtrtri(factor, overwrite_c=True)[0])
+    return Posterior(state, step, root, residual - jacobian @ step, jacobian, iteration, decrease < tolerance**2)
