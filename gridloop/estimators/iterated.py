@@ -9,6 +9,8 @@ from scipy.linalg import lapack
 from gridloop.core.arrays import Floats, Indices
 from gridloop.estimators.gain import inverse_root
 
+_FULL_STEPS = 4  # from a flat start the cost may rise on the way
+
 Linearise = Callable[[Floats], tuple[Floats, Floats]]
 """From a state to the residuals z - h(x) and the Jacobian, both in sigmas."""
 
@@ -44,28 +46,34 @@ class Posterior:
 
 
 def iterated_update(
-    linearise: Linearise, state: Floats, prior: Prior | None, tolerance: float = 0.1, most: int = 30
+    linearise: Linearise, state: Floats, prior: Prior | None, tolerance: float = 0.1, most: int = 60
 ) -> Posterior:
     """Gauss-Newton steps from `state`, until one is within `tolerance` standard deviations.
 
     Raises `LinAlgError` where the readings and the prior do not determine the state.
     """
-    share, last = 1.0, np.zeros(len(state))
+    last_state, last_cost, foreseen = state, np.inf, 0.0
     for iteration in range(1, most + 1):
         residual, jacobian = linearise(state)
-        gain, gradient = jacobian.T @ jacobian, residual @ jacobian
+        gain, gradient, cost = jacobian.T @ jacobian, residual @ jacobian, residual @ residual
         if prior is not None:
+            apart = prior.mean - state[prior.states]
+            pull = prior.information @ apart
             gain[prior.block] += prior.information
-            gradient[prior.states] += prior.information @ (prior.mean - state[prior.states])
+            gradient[prior.states] += pull
+            cost += pull @ apart
         factor, step, problem = lapack.dposv(gain.T, gradient, overwrite_a=True)
         if problem or not np.isfinite(decrease := step @ gradient):
             raise np.linalg.LinAlgError("the gain matrix is not positive definite")
-        if decrease < tolerance**2:
+        if settled := decrease < tolerance**2:
             state = state + step
             break
-        # A step that undoes most of the last has overshot a bend, and full steps would go on doing so.
-        share = share / 2 if last @ gradient < -share * decrease / 2 and iteration > 2 else min(1.5 * share, 1.0)
-        last = share * step
-        state = state + last
+        if iteration > _FULL_STEPS and last_cost - cost < foreseen / 2:  # it has overshot a bend
+            if settled := foreseen < tolerance**2:
+                step[:] = 0
+                break
+            state, foreseen = (state + last_state) / 2, foreseen / 2
+        else:
+            last_state, last_cost, foreseen, state = state, cost, decrease, state + step
     root = np.triu(lapack.dtrtri(factor, overwrite_c=True)[0])
-    return Posterior(state, step, root, residual - jacobian @ step, jacobian, iteration, decrease < tolerance**2)
+    return Posterior(state, step, root, residual - jacobian @ step, jacobian, iteration, bool(settled))
