@@ -10,6 +10,13 @@ from gridloop.core.registry import ESTIMATORS
 from gridloop.core.ticks import to_ticks
 from gridloop.scenarios.scenario import build_plant
 
+GRID_ALONE = {
+    **{f"plant.batteries.{name}.enabled": False for name in ("alpha", "beta")},
+    **{f"estimators.{name}.enabled": False for name in ("paper", "isolated", "improved")},
+    "sensors.batteries.enabled": False,
+}
+"""Turns `ieee33/noise` into the bare feeder with `wls`."""
+
 
 def swept(scenario, vary, overrides, **options):
     with TemporaryDirectory() as out:
@@ -24,7 +31,7 @@ def estimator_of(scenario, name):
 def noisy_frames(scenario, name, count, seed=0):
     """An estimator's frames with Gaussian noise of the stated sigmas, and each signal's truth, without a run."""
     plant, model = build_plant(scenario.plant, scenario.duration, seed), scenario.model_for(name)
-    columns = {signal.name: index for index, signal in enumerate(scenario.signals)}
+    columns = {signal.name: index for index, signal in enumerate(scenario.plant_signals)}
     read = [columns[channel.signal] for channel in model.channels]
     random, frames, rows = np.random.default_rng(seed), [], []
     for index in range(count):

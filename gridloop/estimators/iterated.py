@@ -55,13 +55,13 @@ def iterated_update(
     last_state, last_cost, foreseen = state, np.inf, 0.0
     for iteration in range(1, most + 1):
         residual, jacobian = linearise(state)
-        gain, gradient, cost = jacobian.T @ jacobian, residual @ jacobian, residual @ residual
+        gain, gradient, cost = jacobian.T @ jacobian, residual @ jacobian, float(residual @ residual)
         if prior is not None:
             apart = prior.mean - state[prior.states]
             pull = prior.information @ apart
             gain[prior.block] += prior.information
             gradient[prior.states] += pull
-            cost += pull @ apart
+            cost += float(pull @ apart)
         factor, step, problem = lapack.dposv(gain.T, gradient, overwrite_a=True)
         if problem or not np.isfinite(decrease := step @ gradient):
             raise np.linalg.LinAlgError("the gain matrix is not positive definite")

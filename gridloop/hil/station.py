@@ -27,7 +27,7 @@ class SensorStation:
         self.on_delivery: list[Callable[[Reading], None]] = []
         self._world = world
         self._links = links
-        self._sensor = build_sensor(name, scenario.sensors[name], scenario.signals, scenario.seed)
+        self._sensor = build_sensor(name, scenario.sensors[name], scenario.plant_signals, scenario.seed)
         self._protocol = scenario.protocol_of(name)
         self._channels = scenario.channels_of(name)
         signal_index = {signal.name: index for index, signal in enumerate(scenario.signals)}

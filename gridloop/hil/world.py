@@ -20,6 +20,8 @@ class World:
         self._plant = build_plant(
             scenario.plant, scenario.duration, scenario.seed, note=lambda time, text: recorder.note(time, "plant", text)
         )
+        recorded = {signal.name for signal in scenario.signals}
+        self._recorded = np.flatnonzero([signal.name in recorded for signal in scenario.plant_signals])
         self._truth: Floats | None = None
         self._measurements: Floats | None = None
 
@@ -34,7 +36,7 @@ class World:
 
     def truth(self) -> Floats:
         if self._truth is None:
-            truth = self._plant.observe()
+            truth = self._plant.observe()[self._recorded]
             if not (finite := np.isfinite(truth)).all():
                 names = [signal.name for signal, ok in zip(self._scenario.signals, finite, strict=True) if not ok]
                 raise RunError(f"the plant's simulation diverged in {listing(names, 3)}")

@@ -8,7 +8,7 @@ import numpy as np
 from pydantic import Field
 
 from gridloop.core.arrays import Complexes, Floats
-from gridloop.core.errors import OptionError, RunError
+from gridloop.core.errors import OptionError
 from gridloop.core.ticks import to_seconds, to_ticks
 from gridloop.models.converters import SystemData, inverter_bus
 from gridloop.models.network import Network, NetworkData
@@ -65,10 +65,7 @@ class SteadyGrid(Plant):
         rated[[inverter for inverter, _ in self._at]] = [system.rated_mw for system in self._systems]
         self._start = self._first_guess()
         self._flow: PowerFlow | None = None
-        try:
-            self._start = self._solved(rated)
-        except RunError as error:
-            raise OptionError((), f"it cannot start, as {error}") from None
+        self._start = self._solved(rated)
         self._flow = None
         self._at_rest = np.full(len(rated), case.frequency), np.zeros(len(rated))
         base_kv = [*case.base_kv, *(system.options.ac_voltage / 1e3 for system in self._systems)]

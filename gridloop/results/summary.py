@@ -105,7 +105,7 @@ def _warnings(records: Records, estimator: EstimatorRecords, scores: dict[str, A
         )
     if unscored := [output for output in estimator.record.outputs if output not in scores["rmse"]]:
         hint = suggest(unscored[0], records.signals)
-        yield f"'{name}': the plant has no signal {listing(unscored, 4)}, so that is recorded but not scored. {hint}"
+        yield f"'{name}': the run has no truth for {listing(unscored, 4)}, so that is recorded but not scored. {hint}"
     wait = estimator.record.timing.wait
     if scores["traffic"]["delay"]["p50"] is not None and scores["traffic"]["delay"]["p50"] > wait:
         yield f"'{name}': most samples take longer than timing.wait ({wait:g} s), and so miss their own frame."

@@ -10,7 +10,7 @@ from typing import Any
 from gridloop.core.errors import KeyPath, OptionError, RunError, suggest
 from gridloop.core.options import validate, within
 from gridloop.core.registry import FAULTS, LINKS, MODELS, PLANTS, PROTOCOLS, SENSORS, Registry
-from gridloop.core.signals import Channel, Signal
+from gridloop.core.signals import Channel, Signal, select
 from gridloop.network.protocol import Protocol
 from gridloop.plants.base import Event, Plant
 from gridloop.results.expectations import check_figure
@@ -59,8 +59,8 @@ def resolve(document: Document) -> Scenario:
         with within("plant"):
             plant_part = _part(PLANTS, file.plant)
         warnings: list[str] = []
-        plant = build_plant(plant_part, file.duration, file.seed, warn=warnings.append)
         try:
+            plant = build_plant(plant_part, file.duration, file.seed, warn=warnings.append)
             plant.observe()
         except RunError as error:
             raise OptionError(("plant",), f"it cannot start, as {error}") from None
@@ -79,6 +79,9 @@ def resolve(document: Document) -> Scenario:
         _check_sensors(sensors, links)
         built = {name: build_sensor(name, part, plant.signals, file.seed) for name, part in sensors.items()}
         channels = _channels(built)
+        with within("record"):
+            kept = {*select(file.record, [s.name for s in plant.signals], "signal"), *(c.signal for c in channels)}
+        signals = [signal for signal in plant.signals if signal.name in kept]
         estimators = {}
         for name, table in _named("estimators", file.estimators):
             with within("estimators", name):
@@ -101,8 +104,9 @@ def resolve(document: Document) -> Scenario:
             links=links,
             faults=_faults(file.faults, channels),
             estimators=estimators,
-            expect=_expectations(file, list(estimators), plant.signals, channels),
-            signals=plant.signals,
+            expect=_expectations(file, list(estimators), signals, channels),
+            plant_signals=plant.signals,
+            signals=signals,
             channels=channels,
             protocols={name: _protocol(name, sensor, channels) for name, sensor in built.items()},
             warnings=[*warnings, *_warnings(document, sensors, links)],

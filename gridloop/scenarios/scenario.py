@@ -61,7 +61,9 @@ class Scenario:
     faults: Sequence[Part] = field(repr=False)
     estimators: Mapping[str, EstimatorEntry] = field(repr=False)
     expect: Mapping[str, Bounds] = field(repr=False)
+    plant_signals: Sequence[Signal] = field(repr=False)
     signals: Sequence[Signal] = field(repr=False)
+    """Those of the plant that are recorded."""
     channels: Sequence[Channel] = field(repr=False)
     protocols: Mapping[str, Protocol] = field(repr=False)
     warnings: Sequence[str] = field(repr=False)

@@ -109,6 +109,8 @@ class ScenarioFile(Options):
     """Where estimators run, unless they name a target of their own."""
     direct: bool | None = None
     """Whether traffic to boards bypasses the SSH tunnel. By default, as each board was added."""
+    record: Names = ["*"]
+    """The signals whose truth is kept and scored, besides those that sensors read."""
     plant: Table
     model: Table = {}
     events: list[Table] = []

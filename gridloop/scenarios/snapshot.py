@@ -23,6 +23,7 @@ def full_table(scenario: Scenario) -> Table:
             key: getattr(scenario, key)
             for key in ("name", "description", "duration", "warmup", "seed", "clock", "direct")
         },
+        "record": scenario.document.table.get("record"),
         "plant": scenario.plant.table(),
         "model": copy.deepcopy(scenario.document.table.get("model", {})),
         "events": [event.model_dump(mode="json", exclude_none=True) for event in scenario.events],
