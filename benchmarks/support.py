@@ -1,8 +1,11 @@
 """What several benchmarks need."""
 
+from dataclasses import replace
 from tempfile import TemporaryDirectory
+from time import perf_counter
 
 import numpy as np
+from threadpoolctl import threadpool_limits
 
 import gridloop
 from gridloop.core.frames import Frame
@@ -38,6 +41,20 @@ def noisy_frames(scenario, name, count, seed=0):
         time = index / scenario.estimators[name].timing.rate
         plant.advance(to_ticks(time))
         rows.append(plant.observe())
-        values = rows[-1][read] + model.sigma * random.standard_normal(len(read))
-        frames.append(Frame(index + 1, time, values, np.full(len(read), time)))
+        exact = Frame(index + 1, time, rows[-1][read], np.full(len(read), time))
+        values = exact.values + model.sigmas(exact) * random.standard_normal(len(read))
+        frames.append(replace(exact, values=values))
     return frames, dict(zip(columns, np.array(rows).T, strict=True))
+
+
+def median_times(works, turn=20):
+    """Each work is a function and its inputs. They take turns, so that a busy machine slows all alike."""
+    times = {name: [] for name in works}
+    with threadpool_limits(1):
+        for first in range(0, max(len(inputs) for _, inputs in works.values()), turn):
+            for name, (work, inputs) in works.items():
+                for given in inputs[first : first + turn]:
+                    began = perf_counter()
+                    work(given)
+                    times[name].append(perf_counter() - began)
+    return {name: float(np.median(own)) for name, own in times.items()}

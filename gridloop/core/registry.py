@@ -39,6 +39,7 @@ class Registry:
 PLANTS = Registry(
     "plant",
     {
+        "acdc": "gridloop.plants.acdc:AcDcGrid",
         "ieee33": "gridloop.plants.ieee33:Ieee33",
         "nordic": "gridloop.plants.nordic:NordicGrid",
         "wtg": "gridloop.plants.wtg:WindTurbine",
@@ -47,6 +48,7 @@ PLANTS = Registry(
 MODELS = Registry(
     "model",
     {
+        "acdc": "gridloop.models.acdc:AcDcModel",
         "battery-grid": "gridloop.models.battery_grid:BatteryGridModel",
         "grid": "gridloop.models.grid:GridModel",
         "wtg": "gridloop.models.wtg:TurbineModel",
@@ -60,6 +62,7 @@ FAULTS = Registry(
         "clock-offset": "gridloop.sensors.faults:ClockOffset",
         "drift": "gridloop.sensors.faults:Drift",
         "gain": "gridloop.sensors.faults:Gain",
+        "magnitude": "gridloop.sensors.faults:Magnitude",
         "missing": "gridloop.sensors.faults:Missing",
         "noise": "gridloop.sensors.faults:Noise",
         "offset": "gridloop.sensors.faults:Offset",
@@ -73,6 +76,9 @@ PROTOCOLS = Registry(
 ESTIMATORS = Registry(
     "estimator",
     {
+        "acdc-kalman": "gridloop.estimators.acdc_kalman:AcDcKalman",
+        "acdc-tracker": "gridloop.estimators.acdc_tracker:AcDcTracker",
+        "acdc-wls": "gridloop.estimators.acdc_wls:AcDcWls",
         "battery-ekf": "gridloop.estimators.battery_ekf:BatteryEkf",
         "battery-tracker": "gridloop.estimators.battery_tracker:BatteryTracker",
         "holistic": "gridloop.estimators.holistic:Holistic",

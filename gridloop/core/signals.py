@@ -5,12 +5,15 @@ from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from typing import Literal
 
+from gridloop.core.accuracy import Accuracy
 from gridloop.core.errors import OptionError, suggest
 
 SMALLEST_SIGMA = 1e-6
 """Bounds the weight of what is stated to be exact."""
 
-Role = Literal["magnitude", "angle", "real", "imaginary", "frequency", "rocof", "status", "breaker"]
+Role = Literal[
+    "magnitude", "angle", "real", "imaginary", "frequency", "rocof", "dc_voltage", "dc_current", "status", "breaker"
+]
 """A phasor's part, or another quantity that protocols and scores treat apart. No sensor can read a `status`: a
 `breaker` reports it, perhaps wrongly."""
 
@@ -23,6 +26,8 @@ class Phasor:
     """What 1 pu is, in `unit`."""
     frequency: float
     """The nominal one, at which its frame turns."""
+    phase: str = ""
+    """`a`, `b` or `c`; empty for a positive sequence."""
 
 
 @dataclass(frozen=True)
@@ -64,6 +69,8 @@ class Channel:
     role: Role | None = None
     phasor: Phasor | None = None
     element: str | None = None
+    accuracy: Accuracy | None = None
+    """If given, the sigma depends on the reading, and `sigma` is the larger one at the instrument's rating."""
 
 
 def matching(pattern: str, names: Sequence[str]) -> list[str]:

@@ -1,25 +1,70 @@
-"""The Kalman filter's update, for many independent measurements and for one."""
+"""The Kalman filter's update: for many independent measurements at once, with the residual test, and for one."""
+
+from functools import cached_property
 
 import numpy as np
-from scipy.linalg import cho_factor, cho_solve
 
-from gridloop.core.arrays import Floats
+from gridloop.core.arrays import Floats, Indices
+from gridloop.estimators.gain import inverse_root
+from gridloop.estimators.residuals import largest, normaliser
 
 
-def information_update(
-    covariance: Floats, design: Floats, innovation: Floats, variance: Floats
-) -> tuple[Floats, Floats]:
-    """The change of the state and its new covariance, (P^-1 + H' R^-1 H)^-1, for a diagonal R.
+def posterior_root(covariance: Floats, information: Floats) -> Floats:
+    """S with S S' = (P^-1 + H' R^-1 H)^-1. It inverts matrices of the state's size only, and stays definite."""
+    prior = inverse_root(covariance)
+    return inverse_root(prior @ prior.T + information)
 
-    It inverts matrices of the state's size only, and its result is positive definite by construction.
-    """
-    identity = np.eye(len(covariance))
-    weighted = design.T / variance
-    information = (
-        cho_solve(cho_factor(covariance, check_finite=False), identity, check_finite=False) + weighted @ design
-    )
-    updated = cho_solve(cho_factor(information, check_finite=False), identity, check_finite=False)
-    return updated @ (weighted @ innovation), (updated + updated.T) / 2
+
+class Update:
+    """From the root of the new covariance, however that was found. `design` and `innovation` are in sigmas."""
+
+    def __init__(self, root: Floats, design: Floats, innovation: Floats) -> None:
+        self.root, self._design = root, design
+        self.change: Floats = root @ (innovation @ design @ root)
+        self.residual: Floats = innovation - design @ self.change
+        self.cost = float(self.residual @ innovation)
+        """y' S^-1 y, which is chi-square with a degree of freedom for each reading."""
+        self.kept = np.ones(len(innovation), dtype=bool)
+
+    @cached_property
+    def leverage(self) -> Floats:
+        """One less the residuals' variances: eq. (51) of the AC/DC paper, R S^-1 R, is I - H P H' in sigmas."""
+        spread = self._design @ self.root
+        leverage: Floats = np.einsum("ij,ij->i", spread, spread)
+        return leverage
+
+    def covariance(self) -> Floats:
+        return self.root @ self.root.T
+
+    def sigma(self, rows: Floats) -> Floats:
+        """Of these linear functions of the state."""
+        spread = rows @ self.root
+        sigma: Floats = np.sqrt(np.einsum("ij,ij->i", spread, spread))
+        return sigma
+
+    def remove_bad_data(self, limit: float, groups: Indices, most: int) -> list[int]:
+        """While the largest normalised residual is over the limit, remove its row's group. Return those groups."""
+        removed: list[int] = []
+        while len(removed) < most:
+            worst, size = largest(self.residual * normaliser(self.leverage, self.kept))
+            if size <= limit:
+                break
+            removed.append(int(groups[worst]))
+            for row in np.flatnonzero(groups == groups[worst]).tolist():
+                self._remove(row)
+        return removed
+
+    def _remove(self, row: int) -> None:
+        """Exactly as if the row had never been there. A row that alone determines something must stay."""
+        self.kept[row] = False
+        if (left := 1 - self.leverage[row]) > 1e-9:
+            column = self.root @ (self._design[row] @ self.root) / np.sqrt(left)
+            seen, normalised = self._design @ column, self.residual[row] / np.sqrt(left)
+            self.root = np.column_stack([self.root, column])
+            self.change -= column * normalised
+            self.residual += seen * normalised
+            self.leverage += seen**2
+            self.cost -= normalised**2
 
 
 def scalar_update(

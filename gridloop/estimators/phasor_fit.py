@@ -7,8 +7,7 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from gridloop.core.arrays import Complexes, Floats, Mask
-from gridloop.core.errors import OptionError, listing
-from gridloop.core.estimates import Estimate, Status
+from gridloop.core.errors import OptionError
 from gridloop.core.signals import SMALLEST_SIGMA
 from gridloop.models.base import Model
 from gridloop.models.grid import GridModel, grid_of
@@ -21,10 +20,6 @@ def phasor_grid(model: Model) -> GridModel:
     if not grid.map.phasors:
         raise OptionError(("sensors",), "this estimator needs phasor measurements, and none of its sensors has any")
     return grid
-
-
-def unobservable(buses: list[str]) -> Estimate:
-    return Estimate(status=Status.UNOBSERVABLE, message=f"nothing determines the voltage at {listing(buses, 8)}")
 
 
 @dataclass(frozen=True)

@@ -10,8 +10,9 @@ from gridloop.core.estimates import Estimate, Estimator
 from gridloop.core.frames import Frame
 from gridloop.core.options import NonNegative, Positive
 from gridloop.core.signals import SMALLEST_SIGMA
-from gridloop.estimators.kalman import information_update
-from gridloop.estimators.phasor_fit import PhasorFitter, phasor_grid, polar_sigma, unobservable
+from gridloop.estimators.failures import dark_buses
+from gridloop.estimators.kalman import Update, posterior_root
+from gridloop.estimators.phasor_fit import PhasorFitter, phasor_grid, polar_sigma
 from gridloop.models.base import Model
 
 _LARGEST_VARIANCE = 1.0  # pu^2; eq. (11) grows without bound where nothing is measured
@@ -68,7 +69,7 @@ class PmuKalman(Estimator):
         if self._state is None:  # the paper gives no starting state
             fit = PhasorFitter(model).fit(phasors, sigma, closed, present)
             if isinstance(fit, list):
-                return unobservable(fit)
+                return dark_buses(fit)
             self._state = np.concatenate([fit.voltages.real, fit.voltages.imag])
 
         # Real parts come first, then imaginary ones, in the state and in the measurements.
@@ -87,9 +88,10 @@ class PmuKalman(Estimator):
         states = np.concatenate([moving, moving + len(model.network.buses)])
         prior[states, states] += self._penalty
 
-        change, covariance = information_update(
-            prior, design, np.where(replaced, 0.0, innovation), np.where(replaced, spread, variance)
-        )
+        scale = np.where(replaced, spread, variance) ** -0.5
+        whitened = design * scale[:, None]
+        update = Update(posterior_root(prior, whitened.T @ whitened), whitened, innovation * scale * ~replaced)
+        change, covariance = update.change, update.covariance()
         self._noise = np.minimum(covariance.diagonal() + self._covariance.diagonal(), _LARGEST_VARIANCE)
         self._state, self._covariance = self._state + change, covariance
 

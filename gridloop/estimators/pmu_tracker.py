@@ -9,8 +9,9 @@ from pydantic import Field
 from gridloop.core.arrays import Complexes, Floats
 from gridloop.core.estimates import Estimate, Estimator
 from gridloop.core.frames import Frame
+from gridloop.estimators.failures import dark_buses
 from gridloop.estimators.level_filter import LevelFilter
-from gridloop.estimators.phasor_fit import phasor_grid, polar_sigma, unobservable
+from gridloop.estimators.phasor_fit import phasor_grid, polar_sigma
 from gridloop.estimators.snapshot_cleaner import Cleaned, SnapshotCleaner
 from gridloop.models.base import Model
 
@@ -58,7 +59,7 @@ class PmuTracker(Estimator):
                 self._newest = self._smoothed(cleaned, frame, sampled)
             break
         else:
-            return unobservable(dark)
+            return dark_buses(dark)
         newest, cleaned = self._newest, self._newest.cleaned
         return Estimate(
             model.polar(newest.voltages * np.exp(1j * newest.slip * (frame.time - newest.time))),

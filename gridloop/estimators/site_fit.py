@@ -6,10 +6,11 @@ from functools import lru_cache
 import numpy as np
 
 from gridloop.core.arrays import Floats, Indices, Mask, wrap_angle
-from gridloop.core.errors import OptionError, listing
+from gridloop.core.errors import OptionError
 from gridloop.core.estimates import Estimate, Status
 from gridloop.core.frames import Frame
 from gridloop.core.signals import SMALLEST_SIGMA
+from gridloop.estimators.failures import unobservable
 from gridloop.estimators.iterated import Posterior, Prior, iterated_update
 from gridloop.estimators.residuals import MOST_SUSPECTS, largest, normal_limit, normaliser
 from gridloop.models.base import Model
@@ -79,8 +80,7 @@ class SiteFit:
         for _ in range(MOST_SUSPECTS + 1):
             used, unknown = self._usage(closed.tobytes(), present.tobytes())
             if unknown:
-                message = f"nothing determines {listing(unknown, 8)}"
-                return Estimate(status=Status.UNOBSERVABLE, message=message, suspects=list(suspects))
+                return unobservable(unknown, list(suspects))
             try:
                 with np.errstate(over="ignore", invalid="ignore"):
                     posterior = self._update(readings, used / sigma, closed, start, prior, tolerance)

@@ -11,6 +11,7 @@ from gridloop.core.estimates import Estimate, Estimator, Status
 from gridloop.core.frames import Frame
 from gridloop.core.options import NonNegative, Positive
 from gridloop.core.signals import SMALLEST_SIGMA
+from gridloop.estimators.failures import unobservable
 from gridloop.estimators.least_squares import gauss_newton_step, propagated_sigma
 from gridloop.estimators.residuals import chi_square_limit
 from gridloop.models.base import Model
@@ -57,7 +58,7 @@ class TurbineWls(Estimator):
         predicted, jacobian = model.linearise(state, frame)
         used = np.flatnonzero(np.isfinite(frame.values - predicted))
         if unknown := undetermined(jacobian[used], model.states):
-            return Estimate(status=Status.UNOBSERVABLE, message=f"nothing determines {', '.join(unknown)}")
+            return unobservable(unknown)
 
         values, sigma = frame.values[used], self._sigma[used]
         limit = chi_square_limit(len(used) - len(state), self._alpha)

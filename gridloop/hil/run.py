@@ -8,6 +8,7 @@ from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
+import scipy.linalg  # noqa: F401  (its BLAS is loaded now, so that the limit on threads reaches it)
 from threadpoolctl import threadpool_limits
 
 from gridloop import __version__
@@ -73,6 +74,7 @@ def run(
         with ExitStack() as running:
             taps = _open_taps(loaded, running)
             peers = running.enter_context(started_peers(loaded, monitor))
+            running.enter_context(threadpool_limits(1))  # for a BLAS that an inline estimator brought
             # Only now is the input known to be good, so only now may an earlier run be replaced.
             folder = new_folder(loaded.name) if out is None else Path(out)
             holding.enter_context(locked(folder))

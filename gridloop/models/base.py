@@ -12,6 +12,7 @@ from gridloop.core.arrays import Floats
 from gridloop.core.frames import Frame
 from gridloop.core.options import Options, validate
 from gridloop.core.registry import MODELS
+from gridloop.core.sigmas import Sigmas
 from gridloop.core.signals import Channel
 
 
@@ -30,6 +31,11 @@ class Model(ABC):
         self.parameters = parameters
         self.channels = tuple(channels)
         self.sigma: Floats = np.array([channel.sigma for channel in channels], dtype=float)
+        self._sigmas = Sigmas(channels)
+
+    def sigmas(self, frame: Frame) -> Floats:
+        """Each reading's own sigma, which for some instruments depends on the reading."""
+        return self._sigmas.of(frame.values)
 
     @abstractmethod
     def initial_state(self, frame: Frame | None = None) -> Floats:

@@ -7,7 +7,6 @@ import numpy as np
 from gridloop.core.arrays import Complexes, Floats, Indices, Mask, wrap_angle
 from gridloop.core.errors import OptionError
 from gridloop.core.frames import Frame
-from gridloop.core.phasors import PhasorMap
 from gridloop.core.signals import SMALLEST_SIGMA, Channel
 from gridloop.models.ac import AcEquations
 from gridloop.models.base import Model
@@ -39,7 +38,7 @@ class GridModel(Model):
         self.branches = network.branches
         self.states = [f"{voltage_name(bus)}_{part}" for part in ("re", "im") for bus in network.buses]
         self.outputs = [f"bus.{bus}.{part}" for bus in network.buses for part in ("vm", "va")]
-        self.map = PhasorMap(channels)
+        self.map = self._sigmas.map
         """The measured phasors, and the channels of their two parts."""
         names = [*map(voltage_name, network.buses), *(current_name(b, end) for b in self.branches for end in ENDS)]
         row_of = {name: row for row, name in enumerate(names)}
@@ -49,8 +48,6 @@ class GridModel(Model):
         """Each phasor's branch; -1 for a voltage."""
         self.end_of: Indices = (self._rows - size) % 2
         self.bus_of: Indices = network.point_buses[self._rows]
-        self._relative = np.array([channels[index].relative for index in self.map.first])
-        self._is_relative = bool(self._relative.any())
         branch_index = {branch: index for index, branch in enumerate(self.branches)}
         breakers = [(i, branch_index[str(c.element)]) for i, c in enumerate(channels) if c.role == "breaker"]
         self._breaker_channels, self._breaker_branches = np.array(breakers, dtype=np.intp).reshape(-1, 2).T
@@ -72,25 +69,16 @@ class GridModel(Model):
 
     def row_sigmas(self, frame: Frame) -> Floats:
         """Those of `meters`, where a phasor's sigma depends on its size."""
-        if not self._is_relative:
+        if not self._sigmas.vary:
             return self.meters.sigma
-        sigma, rows = self.sigma.copy(), self.meters.sigma.copy()
-        sigma[self.map.first] = sigma[self.map.second] = self.phasors(frame)[1]
-        rows[: len(self.meters.channels)] = sigma[self.meters.channels]
+        rows = self.meters.sigma.copy()
+        rows[: len(self.meters.channels)] = self.sigmas(frame)[self.meters.channels]
         return np.maximum(rows, SMALLEST_SIGMA)
 
     def phasors(self, frame: Frame) -> tuple[Complexes, Floats]:
         """z, with NaN where it is absent, and the sigma of each entry's real and imaginary part."""
-        # Where the two parts differ in accuracy, the worse one counts for both.
-        phasors, sigma = (
-            self.map.read(frame.values),
-            np.maximum(self.sigma[self.map.first], self.sigma[self.map.second]),
-        )
-        if self._is_relative:
-            size = np.nan_to_num(np.abs(phasors), nan=1.0)
-            # A twentieth of the rated error is the floor, or an open branch would get an endless weight.
-            sigma = np.sqrt(np.maximum(sigma**2 + self._relative**2 * (size**2 - 1), (sigma / 20) ** 2))
-        return phasors, sigma
+        phasors = self.map.read(frame.values)
+        return phasors, np.maximum(*self._sigmas.polar(phasors))  # the worse of the two parts counts for both
 
     def closed(self, frame: Frame) -> Mask:
         """Each branch's status as last reported, in this frame or an earlier one that this model was shown."""

@@ -3,7 +3,7 @@
 A step that failed or came late earns no detection, and a step that gave no verdict does not dilute the false alarms.
 """
 
-from collections import defaultdict
+from collections import Counter, defaultdict
 from typing import Any
 
 import numpy as np
@@ -46,6 +46,7 @@ def score_detection(records: Records, estimator: EstimatorRecords) -> dict[str, 
             seen = [(sampled[step], estimator.times[step], alarm) for step, alarm, _ in by_channel[channel.name]]
             delays += _delays(starts[records.scored(starts)], seen)
     found = np.array([delay for delay in delays if not np.isnan(delay)])
+    flags, good = _false_flags(estimator, steps, unit)
     return {
         "faulty_steps": len(bad),
         "detection_rate": share(alarmed),
@@ -53,6 +54,7 @@ def score_detection(records: Records, estimator: EstimatorRecords) -> dict[str, 
         "sound_steps": len(sound),
         "false_alarms": int(sound["alarm"].sum()),
         "false_alarm_rate": share(sound["alarm"]),
+        "false_flag_rate": _rate(flags.total(), sum(good.values())),
         "episodes": len(delays),
         "episodes_detected": len(found),
         "delay": spread(found),
@@ -61,10 +63,36 @@ def score_detection(records: Records, estimator: EstimatorRecords) -> dict[str, 
                 "faulty_steps": len(rows),
                 "detection_rate": share([alarm for _, alarm, _ in rows]),
                 "identification_rate": share([named for _, _, named in rows]),
+                "false_flag_rate": _rate(flags[channel], good.get(channel, 0)),
             }
             for channel, rows in by_channel.items()
         },
     }
+
+
+def _false_flags(
+    estimator: EstimatorRecords, steps: pd.DataFrame, unit: dict[str, tuple[str, str]]
+) -> tuple[Counter[str], dict[str, int]]:
+    """By channel, how often a good value was named, and how many good values it had. Exact inputs do not count."""
+    flags, faulty_steps = Counter[str](), Counter[tuple[str, str]]()
+    for faulty, suspects in zip(steps["faulty"], steps["suspects"], strict=True):
+        if len(faulty) or len(suspects):
+            wrong = {unit[name] for name in faulty}
+            faulty_steps.update(wrong)
+            flags.update(name for name in suspects if unit[name] not in wrong)
+    judged = steps.index[steps["status"].isin(GAVE_VERDICT) | steps["alarm"]]
+    good = {
+        channel.name: max(
+            int(estimator.present(channel)[judged].sum()) - faulty_steps[unit[channel.name]], flags[channel.name]
+        )
+        for channel in estimator.channels
+        if channel.sigma > 0 or flags[channel.name]
+    }
+    return flags, good
+
+
+def _rate(count: int, total: int) -> float:
+    return count / total if total else np.nan
 
 
 def _episode_starts(sample_times: Floats, faults: pd.DataFrame) -> Floats:

@@ -169,6 +169,21 @@ def consistency(estimators: Mapping[str, Scores]) -> Digest:
     return Digest("Within 3 sigma", list(estimators), rows)
 
 
+def detection(estimators: Mapping[str, Scores]) -> Digest:
+    """For each channel that had a fault."""
+
+    def cell(found: Scores | None) -> Cell:
+        if found is None:
+            return Cell(NOTHING)
+        rates = f"{percent(found['detection_rate'])} / {percent(found['identification_rate'])}"
+        return Cell(f"{rates} / {percent(found.get('false_flag_rate'))}", f"{found['faulty_steps']:,} faulty")
+
+    by_estimator = [scores["detection"]["channels"] for scores in estimators.values()]
+    channels = sorted({channel for found in by_estimator for channel in found})
+    rows = [(channel, [cell(found.get(channel)) for found in by_estimator]) for channel in channels]
+    return Digest("Detected / named / good values named", list(estimators), rows)
+
+
 def _episodes(found: int, total: int, delay: Scores) -> Cell:
     return Cell(f"{found} of {total}", f"after {seconds(delay['mean'])}" if found else "")
 

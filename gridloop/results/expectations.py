@@ -20,7 +20,7 @@ def known_figures(signals: Sequence[Signal], channels: Sequence[Channel]) -> Ite
     yield from (f"statuses.{status}" for status in Status)
     yield from (f"traffic.{name}" for name in ("messages", "bytes", "delivered", "lost"))
     totals = (*_DETECTION, "sound_steps", "false_alarms", "false_alarm_rate", "episodes", "episodes_detected")
-    yield from (f"detection.{name}" for name in totals)
+    yield from (f"detection.{name}" for name in (*totals, "false_flag_rate"))
     times = [f"timing.{part}" for part in ("latency", "lateness", "wait", "transport", "compute", "age")]
     yield from (f"{name}.{figure}" for name in (*times, "traffic.delay", "detection.delay") for figure in _SPREAD)
     if voltages := [signal.phasor.name for signal in signals if signal.phasor and signal.role == "magnitude"]:
@@ -33,7 +33,9 @@ def known_figures(signals: Sequence[Signal], channels: Sequence[Channel]) -> Ite
     by_signal = [*_ERRORS, *(f"raw.{metric}" for metric in _ERRORS), "rmse_ratio", "signal_coverage"]
     for name in dict.fromkeys([*(signal.name for signal in signals), *(channel.name for channel in channels)]):
         yield from (f"{metric}.{name}" for metric in (*by_signal, "consistency.nees", "consistency.within_3_sigma"))
-    yield from (f"detection.channels.{channel.name}.{name}" for channel in channels for name in _DETECTION)
+    yield from (
+        f"detection.channels.{channel.name}.{name}" for channel in channels for name in (*_DETECTION, "false_flag_rate")
+    )
 
 
 def check_figure(figure: str, signals: Sequence[Signal], channels: Sequence[Channel]) -> None:

@@ -123,6 +123,12 @@ class EstimatorRecords:
             kept &= ~np.isin(sent.times, self._records.lost_parts[channel.sensor, channel.node])
         return Series(sent.times[kept], sent.values[kept], sent.errors[kept])
 
+    def present(self, channel: Channel) -> Mask:
+        """The steps whose frame held a value of this channel."""
+        sampled, received = self.sampled[channel.sensor], self.received(channel, scored_only=False).times
+        present: Mask = np.append(received, np.inf)[received.searchsorted(sampled)] == sampled
+        return present
+
     def _in_frames(self, sensor: str, scored_only: bool) -> Mask:
         """The rows of the truth at which a frame's sample was taken."""
         if (sensor, scored_only) not in self._rows:

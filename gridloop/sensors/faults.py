@@ -17,10 +17,11 @@ class Episode:
     """One unbroken stretch of a fault on one channel."""
 
     sigma: float
-    """The channel's stated accuracy."""
+    """The stated accuracy of the episode's first reading."""
     before: float
     """The channel's last value before the episode."""
-    sign: float
+    factor: float
+    """Its sign, and its size beside the fault's own."""
     random: np.random.Generator
     frequency: float
     """The nominal one, if the channel is part of a phasor."""
@@ -54,7 +55,7 @@ class Fault(Options):
     def needs_sigma(self) -> bool:
         return getattr(self, "sigmas", None) is not None
 
-    def draw_sign(self, random: np.random.Generator) -> float:
+    def draw_factor(self, random: np.random.Generator) -> float:
         return 1.0
 
     @abstractmethod
@@ -68,18 +69,23 @@ class _Sized(Fault):
     sigmas: float | None = None
     random_sign: bool = False
     """Each episode is as likely to be negative as positive."""
+    up_to: Positive | None = None
+    """If given, each episode draws its size evenly between the fault's own and this."""
 
     @model_validator(mode="after")
     def _has_one_size(self) -> Self:
         if (self.size is None) == (self.sigmas is None):
             raise OptionError((), "give either `size`, in the signal's unit, or `sigmas`")
+        if self.up_to is not None and not 0 < abs(self.size or self.sigmas or 0.0) <= self.up_to:
+            raise OptionError(("up_to",), "needs a smaller size to start from, other than zero")
         return self
 
-    def draw_sign(self, random: np.random.Generator) -> float:
-        return -1.0 if self.random_sign and random.random() < 0.5 else 1.0
+    def draw_factor(self, random: np.random.Generator) -> float:
+        sign, least = -1.0 if self.random_sign and random.random() < 0.5 else 1.0, abs(self.size or self.sigmas or 0.0)
+        return sign * random.uniform(least, self.up_to) / least if self.up_to else sign
 
     def amount(self, episode: Episode) -> float:
-        return episode.sign * (episode.sigma * self.sigmas if self.sigmas is not None else self.size or 0.0)
+        return episode.factor * (episode.sigma * self.sigmas if self.sigmas is not None else self.size or 0.0)
 
 
 class Offset(_Sized):
@@ -132,9 +138,20 @@ class Missing(Fault):
 
 
 class PhasorFault(Fault):
-    """Turns whole phasors. It is given the value 0, and `corrupt` returns the angle."""
+    """Changes whole phasors. It is given the value 0, and `corrupt` returns the angle by which they turn."""
 
     whole_node: ClassVar[bool] = False
+    turns: ClassVar[bool] = True
+    """If not, `corrupt` returns what is added to their magnitude."""
+
+
+class Magnitude(_Sized, PhasorFault):
+    """Adds a constant to a phasor's magnitude, whichever form its channels have."""
+
+    turns = False
+
+    def corrupt(self, value: float, episode: Episode) -> float:
+        return self.amount(episode)
 
 
 class AngleDrift(PhasorFault):

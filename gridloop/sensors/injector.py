@@ -2,7 +2,8 @@
 
 import math
 from collections import Counter, deque
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import cache, partial
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from gridloop.core.arrays import Floats
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.phasors import PhasorMap
 from gridloop.core.randomness import Streams
+from gridloop.core.sigmas import Sigmas
 from gridloop.core.signals import Channel, matching
 from gridloop.core.ticks import to_seconds, to_ticks
 from gridloop.sensors.faults import Episode, Fault, PhasorFault
@@ -48,7 +50,8 @@ class _Schedule:
 
     def __init__(self, fault: Fault, channel: Channel, streams: Streams) -> None:
         self._fault = fault
-        self._sigma, self._frequency = channel.sigma, channel.phasor.frequency if channel.phasor else 0.0
+        self.turns = isinstance(fault, PhasorFault) and fault.turns
+        self._frequency = channel.phasor.frequency if channel.phasor else 0.0
         self._timing, self._shape = streams.generator("timing"), streams.generator("shape")
         self._start = to_ticks(fault.start)
         self._end = math.inf if fault.end is None else to_ticks(fault.end)
@@ -58,15 +61,13 @@ class _Schedule:
         self._began = 0
         self._last = math.nan
 
-    def apply(self, tick: int, value: float) -> float | None:
+    def apply(self, tick: int, value: float, sigma: Callable[[], float]) -> float | None:
         """The faulty value, or None while the channel is sound."""
         if not self._lasts(tick):
             self._episode = None
         if (began := self._begins(tick)) is not None:
             before = value if math.isnan(self._last) else self._last
-            self._episode = Episode(
-                self._sigma, before, self._fault.draw_sign(self._shape), self._shape, self._frequency
-            )
+            self._episode = Episode(sigma(), before, self._fault.draw_factor(self._shape), self._shape, self._frequency)
             self._began = began
         if self._episode is None:
             self._last = value
@@ -97,6 +98,7 @@ class Injector:
     ) -> None:
         """`faults` holds each fault's kind, options and affected channels; `channels` are this sensor's."""
         positions = {channel: position for position, channel in enumerate(channels)}
+        self._sigmas = Sigmas(channels)
         seen: Counter[tuple[str, ...]] = Counter()
         self._schedules: list[tuple[int, str, _Schedule, list[int], PhasorMap | None]] = []
         self.acted: set[int] = set()
@@ -114,13 +116,21 @@ class Injector:
 
     def apply(self, tick: int, values: Floats) -> list[tuple[int, str, float]]:
         """Corrupt the values in place. Return the position, kind and added error of each fault that acted."""
-        acted = []
+        acted: list[tuple[int, str, float]] = []
+        if not self._schedules:
+            return acted
+        sound_values = values.copy()
+        projected, aligned = (
+            cache(lambda: self._sigmas.of(sound_values)),
+            cache(lambda: self._sigmas.aligned(sound_values)[0]),
+        )
         for index, kind, schedule, positions, phasors in self._schedules:
-            result = schedule.apply(tick, 0.0 if phasors else float(values[positions[0]]))
+            sigma = partial(_entry, aligned if phasors else projected, positions[0])
+            result = schedule.apply(tick, 0.0 if phasors else values.item(positions[0]), sigma)
             if result is None:
                 continue
             sound = values[positions]
-            faulty = np.array([result]) if phasors is None else _turned(sound, result, phasors)
+            faulty = np.array([result]) if phasors is None else _changed(sound, result, phasors, schedule.turns)
             for position, before, after in zip(positions, sound.tolist(), faulty.tolist(), strict=True):
                 if not math.isnan(before) and (phasors is None or after != before):
                     values[position] = after
@@ -130,12 +140,14 @@ class Injector:
         return acted
 
 
-def _turned(values: Floats, angle: float, phasors: PhasorMap) -> Floats:
-    turned, polar = values.copy(), phasors.polar
-    phasors.write(phasors.read(values) * np.exp(1j * angle), turned)
-    # Exactly, so that a magnitude does not count as faulty for its rounding. The wire wraps the angle.
-    turned[phasors.first[polar]], turned[phasors.second[polar]] = (
-        values[phasors.first[polar]],
-        values[phasors.second[polar]] + angle,
-    )
-    return turned
+def _entry(array: Callable[[], Floats], index: int) -> float:
+    return float(array()[index])
+
+
+def _changed(values: Floats, amount: float, phasors: PhasorMap, turns: bool) -> Floats:
+    changed, sound = values.copy(), phasors.read(values)
+    phasors.write(sound * np.exp(1j * amount) if turns else sound + amount * np.exp(1j * np.angle(sound)), changed)
+    # Exactly, so that the other part does not count as faulty for its rounding. The wire wraps the angle.
+    first, second = phasors.first[phasors.polar], phasors.second[phasors.polar]
+    changed[first], changed[second] = values[first] + amount * (not turns), values[second] + amount * turns
+    return changed

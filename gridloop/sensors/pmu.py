@@ -2,25 +2,29 @@
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import simpy
-from pydantic import Field, model_validator
+from pydantic import AfterValidator, Field, model_validator
 
+from gridloop.core.accuracy import LOADS
 from gridloop.core.arrays import Floats
 from gridloop.core.errors import OptionError, suggest
-from gridloop.core.options import Name, NonNegative, OneOrMany, Rate, Seconds, within
+from gridloop.core.options import Name, Names, NonNegative, OneOrMany, Rate, Seconds, within
 from gridloop.core.phasors import VOLTAGE_RANGE, PhasorMap
 from gridloop.core.randomness import Streams
+from gridloop.core.sigmas import Sigmas
 from gridloop.core.signals import Channel, Signal, select
 from gridloop.core.ticks import instants, to_ticks
+from gridloop.sensors.accuracy_classes import accuracy_of, known_class
 from gridloop.sensors.base import Process, Reading, Sensor, SensorOptions, Station, channel_of
 from gridloop.sensors.noise import white_noise
 
 BREAKERS = "breakers"
 """The node that reports every breaker, as a topology processor would."""
-_FRAME_BYTES = 26  # a float data frame without its phasors
+_FRAME_BYTES = 26  # a float data frame without its phasors and analogs
 
 
 class PmuOptions(SensorOptions):
@@ -30,6 +34,10 @@ class PmuOptions(SensorOptions):
     currents: Annotated[list[str], OneOrMany] = ["*"]
     """The branches whose currents they measure, of those at their buses."""
     breakers: bool = True
+    signals: Annotated[Names, Field(min_length=1)] = ["*"]
+    """Of all that the keys above give, only these names or patterns. A phasor's one part brings the other."""
+    accuracy_class: Annotated[float, AfterValidator(known_class)] | None = None
+    """That of the instrument transformers, in place of the two sigmas below."""
     sigma: NonNegative = 0.01 / 3
     """The noise on the real and the imaginary part of each phasor, in per unit."""
     relative_sigma: NonNegative = 0.0
@@ -55,34 +63,48 @@ class PmuOptions(SensorOptions):
             raise OptionError(
                 ("rate",), "should be a whole number of frames per second up to 1000, such as 10, 25 or 50"
             )
+        if self.accuracy_class is not None and self.numbers == "integer":
+            raise OptionError(
+                ("numbers",), "integers are too coarse for `accuracy_class`, which has no share for rounding"
+            )
         return self
 
     def links_used(self) -> dict[tuple[str, ...], str]:
         return super().links_used() | {("links", bus): link for bus, link in self.links.items()}
 
 
+def _chosen(options: PmuOptions, available: Sequence[Signal]) -> list[Signal]:
+    """What the PMUs measure, node by node."""
+    places = list(dict.fromkeys(signal.place for signal in available if signal.place))
+    if not places:
+        raise OptionError(("kind",), "this plant has no phasors to measure")
+    with within("buses"):
+        order: dict[str | None, int] = {bus: index for index, bus in enumerate(select(options.buses, places, "bus"))}
+    with within("currents"):
+        branches = set(select(options.currents, list({s.element: 0 for s in available if s.element}), "branch"))
+    signals = [s for s in available if s.place in order and (s.element is None or s.element in branches)]
+    signals += [signal for signal in available if signal.role == "breaker" and options.breakers]
+    with within("signals"):
+        names = set(select(options.signals, [signal.name for signal in signals], "signal"))
+    phasors = {signal.phasor for signal in signals if signal.name in names and signal.phasor}
+    signals = [signal for signal in signals if signal.name in names or signal.phasor in phasors]
+    return sorted(signals, key=lambda signal: order.get(signal.place, len(order)))
+
+
 class Pmus(Sensor):
-    """Phasors, frequency and ROCOF from any buses, joined by a concentrator and served over IEEE C37.118."""
+    """Phasors, frequency, ROCOF and DC values from any buses, joined by a concentrator and served over C37.118."""
 
     Options = PmuOptions
     protocol = "c37118"
 
     def __init__(self, options: PmuOptions, available: Sequence[Signal], streams: Streams) -> None:
-        places = list(dict.fromkeys(signal.place for signal in available if signal.place))
-        if not places:
-            raise OptionError(("kind",), "this plant has no phasors to measure")
-        with within("buses"):
-            order = {bus: index for index, bus in enumerate(select(options.buses, places, "bus"))}
-        with within("currents"):
-            branches = set(select(options.currents, [s.element for s in available if s.element], "branch"))
-        signals = [s for s in available if s.place in order and (s.element is None or s.element in branches)]
-        signals.sort(key=lambda signal: order[str(signal.place)])
-        signals += [signal for signal in available if signal.role == "breaker" and options.breakers]
+        signals = _chosen(options, available)
         self.channels = [self._channel(signal, options) for signal in signals]
 
         self._options = options
         self._map = PhasorMap(signals)
-        self._sigma = np.array([0.0 if channel.phasor else channel.sigma for channel in self.channels])
+        self._sigmas = Sigmas(self.channels)
+        self._least_sizes = LOADS[0] * np.array([signals[index].rating or 1.0 for index in self._map.first.tolist()])
         self._noise = white_noise(streams, [signal.name for signal in signals])
         nodes = np.array([channel.node for channel in self.channels])
         self._nodes = {str(node): np.flatnonzero(nodes == node) for node in dict.fromkeys(nodes)}
@@ -90,8 +112,8 @@ class Pmus(Sensor):
             if bus not in self._nodes:
                 raise OptionError(("links", bus), f"there is no PMU at '{bus}'. {suggest(bus, self._nodes)}")
         self._links = {node: link for node in self._nodes if (link := options.links.get(node, options.link))}
-        phasors = {node: int(np.isin(self._map.first, own).sum()) for node, own in self._nodes.items()}
-        self._sizes = {node: _FRAME_BYTES + 8 * count for node, count in phasors.items()}
+        floats = np.array([signal.role not in ("frequency", "rocof", "breaker") for signal in signals])
+        self._sizes = {node: _FRAME_BYTES + 4 * int(floats[own].sum()) for node, own in self._nodes.items()}
 
     def protocol_settings(self) -> dict[str, Any]:
         keys = {"rate", "idcode", "epoch", "numbers", "coordinates", "transport", "current_range"}
@@ -109,9 +131,19 @@ class Pmus(Sensor):
 
     def _measured(self, truth: Floats) -> Floats:
         noise, phasors = next(self._noise), self._map.read(truth)
-        sigma = np.hypot(self._options.sigma, self._options.relative_sigma * np.abs(phasors))
-        values: Floats = truth + self._sigma * noise
-        self._map.write(phasors + sigma * (noise[self._map.first] + 1j * noise[self._map.second]), values)
+        first, second = noise[self._map.first], noise[self._map.second]
+        values: Floats = truth + self._sigmas.of(truth) * noise
+        if self._options.accuracy_class is None:
+            sigma = np.hypot(self._options.sigma, self._options.relative_sigma * np.abs(phasors))
+            self._map.write(phasors + sigma * (first + 1j * second), values)
+            return values
+        # In polar form. Where a phasor is too small to turn that far, the rest of the error lies across it.
+        (along, across), sizes = self._sigmas.polar(phasors), np.abs(phasors)
+        turning = across / np.maximum(sizes, self._least_sizes)
+        beside = np.where(sizes < self._least_sizes, (across - turning * sizes) * second, 0.0)
+        self._map.write(
+            (sizes + along * first + 1j * beside) * np.exp(1j * (np.angle(phasors) + turning * second)), values
+        )
         return values
 
     def _concentrate(self, station: Station, reading: Reading, earlier: simpy.Event | None) -> Process:
@@ -132,6 +164,9 @@ class Pmus(Sensor):
 
     @staticmethod
     def _channel(signal: Signal, options: PmuOptions) -> Channel:
+        if options.accuracy_class is not None and (accuracy := accuracy_of(signal, options.accuracy_class)):
+            largest = max(accuracy.ratio[-1], accuracy.phase[-1] if signal.phasor else 0.0)
+            return replace(channel_of(signal, accuracy.rating * largest, node=signal.place), accuracy=accuracy)
         if signal.phasor:
             absolute, relative = options.sigma, options.relative_sigma
             if options.numbers == "integer":  # rounding adds a twelfth of the squared step
@@ -140,5 +175,6 @@ class Pmus(Sensor):
                 absolute = math.hypot(absolute, span / (65535 if polar else 32767) / math.sqrt(12))
                 relative = math.hypot(relative, polar * 1e-4 / math.sqrt(12))
             return channel_of(signal, math.hypot(absolute, relative), node=signal.place, relative=relative)
-        sigma = {"frequency": options.frequency_sigma, "rocof": options.rocof_sigma}.get(signal.role or "", 0.0)
+        sigmas = {"frequency": options.frequency_sigma, "rocof": options.rocof_sigma}
+        sigma = 0.0 if signal.exact else sigmas.get(signal.role or "", options.sigma)
         return channel_of(signal, sigma, node=signal.place or BREAKERS)

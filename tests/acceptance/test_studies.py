@@ -13,7 +13,9 @@ from tests.support import estimator_file, free_port, write
 pytestmark = pytest.mark.acceptance
 
 
-@pytest.mark.parametrize(("paper", "shows"), [("wtg", "Table III"), ("nordic", "Table II"), ("ieee33", "Fig. 8")])
+@pytest.mark.parametrize(
+    ("paper", "shows"), [("wtg", "Table III"), ("nordic", "Table II"), ("ieee33", "Fig. 8"), ("acdc", "Fig. 12")]
+)
 def test_every_verdict_is_as_recorded(open_page, paper, shows):
     result = gridloop.reproduce(paper, quick=True)
     assert result.passed and not any(claim["note"].startswith("Changed") for claim in result.claims), result.claims

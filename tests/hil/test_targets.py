@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import gridloop
-from tests.support import ONLY_RAW, estimator_file, write
+from tests.support import ONLY_RAW, as_flags, cli, estimator_file, write
 
 ROUGH = {
     "sensors.scada.link": "wan",
@@ -123,3 +123,12 @@ def test_a_mistake_in_a_users_estimator_is_bad_input(quick, target, setup, overr
         quick(estimator_file("", setup, "gain: float = 1.0") | overrides, target=target)
     assert message in str(error.value)
     assert not Path("runs").exists()
+
+
+@pytest.mark.parametrize("target", ["inline", "local"])
+def test_every_blas_has_one_thread_in_a_fresh_process(target):
+    step = "return Estimate(frame.values, diagnostics={'threads': max(i['num_threads'] for i in self.pools())})"
+    overrides = estimator_file(step, "import scipy.linalg, threadpoolctl; self.pools = threadpoolctl.threadpool_info")
+    flags = as_flags(overrides | {"duration": 1, "warmup": 0})
+    assert cli("run", "wtg/noise", *flags, "--target", target, "--out", "out").returncode == 0
+    assert gridloop.open_run("out").figure("mine.diagnostics.threads.max") == 1

@@ -41,7 +41,11 @@ class C37118(Protocol):
         def having(*roles: str | None) -> Any:
             return np.flatnonzero([channel.role in roles for channel in channels])
 
-        self._frequency, self._rocof, self._analogs = having("frequency"), having("rocof"), having(None)
+        self._frequency, self._rocof, self._analogs = (
+            having("frequency"),
+            having("rocof"),
+            having(None, "dc_voltage", "dc_current"),
+        )
         self._digitals = having("breaker")
         self._names = _short_names(channels)
         self.config = Config(TIME_BASE, tuple(self._block(node, index) for node, index in nodes.items()), self._rate)
@@ -87,7 +91,7 @@ class C37118(Protocol):
                 "table": self.config.blocks[block].station,
                 "name": channel.name,
                 "address": name,
-                "type": channel.role or "analog",
+                "type": "analog" if channel.role in (None, "dc_voltage", "dc_current") else channel.role,
             }
             | {
                 "unit": channel.phasor.unit if channel.phasor else channel.unit,
@@ -162,6 +166,15 @@ class _Reader:
         self._client.close()
 
 
+def _label(channel: Channel) -> str:
+    """Such as `V`, `IA 9-15` or `a.m_re`."""
+    if phasor := channel.phasor:
+        quantity = {"V": "V", "A": "I"}[phasor.unit] + phasor.phase.upper()
+    else:
+        quantity = {"dc_voltage": "VDC", "dc_current": "IDC"}.get(channel.role or "", "")
+    return f"{quantity} {channel.element or ''}".strip() or channel.signal.split(".", 2)[-1]
+
+
 def _short_names(channels: Sequence[Channel]) -> list[str]:
     """Names of at most 16 characters that differ within each block. A phasor's two channels share one."""
     names: dict[tuple[str | None, str], str] = {}
@@ -169,8 +182,7 @@ def _short_names(channels: Sequence[Channel]) -> list[str]:
     for channel in channels:
         whole = channel.phasor.name if channel.phasor else channel.signal
         if (channel.node, whole) not in names:
-            letter = {"V": "V", "A": "I "}[channel.phasor.unit] if channel.phasor else ""
-            name = (letter + (channel.element or "") or whole.rpartition(".")[2])[:NAME_LENGTH]
+            name = _label(channel)[:NAME_LENGTH]
             used[channel.node, name] += 1
             number = f"~{used[channel.node, name]}" if used[channel.node, name] > 1 else ""
             names[channel.node, whole] = name[: NAME_LENGTH - len(number)] + number

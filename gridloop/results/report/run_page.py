@@ -10,6 +10,7 @@ from gridloop.core.estimates import Status
 from gridloop.results import digest
 from gridloop.results.accuracy import METRICS
 from gridloop.results.records import EstimatorRecords, Records, Series
+from gridloop.results.report.distributions import error_distributions
 from gridloop.results.report.pages import render
 from gridloop.results.report.series import Packer, spans
 from gridloop.results.summary import Summary, describe_expectation
@@ -35,6 +36,7 @@ def run_page(records: Records, summary: Summary) -> str:
             *(digest.errors(estimators, summary["units"], metric) for metric in METRICS),
             digest.consistency(estimators),
         ],
+        detection=digest.detection(estimators),
         journal=journal.head(_JOURNAL_LINES).to_dict("records"),
         journal_length=len(journal),
         scenario=scenario.read_text(encoding="utf-8", errors="replace") if scenario.exists() else "",
@@ -89,6 +91,7 @@ def _plot_data(records: Records) -> dict[str, Any]:
         # What is estimated, and what had a fault, comes first.
         "signals": sorted(signals.values(), key=lambda signal: (not signal["estimates"], not signal["faults"])),
         "timing": timing,
+        "distributions": error_distributions(records),
         "thinned": packer.thinned,
         "arrays": packer.arrays,
     }

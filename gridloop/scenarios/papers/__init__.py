@@ -1,5 +1,5 @@
 """The papers' experiments and claims, a module for each paper."""
 
-from gridloop.scenarios.papers import ieee33, nordic, wtg
+from gridloop.scenarios.papers import acdc, ieee33, nordic, wtg
 
-PAPERS = {"wtg": wtg.PAPER, "nordic": nordic.PAPER, "ieee33": ieee33.PAPER}
+PAPERS = {"wtg": wtg.PAPER, "nordic": nordic.PAPER, "ieee33": ieee33.PAPER, "acdc": acdc.PAPER}

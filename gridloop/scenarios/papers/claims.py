@@ -7,6 +7,7 @@ from enum import StrEnum
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gridloop.core.arrays import Floats
 from gridloop.core.errors import listing
@@ -103,6 +104,16 @@ def over_seeds(runs: Sequence[Run], *paths: str) -> Floats:
     """A row for each run and a column for each figure; NaN where one is undefined, so that no criterion holds."""
     figures = [flatten(run.summary["estimators"]) for run in runs]
     return np.array([[own.get(path) for path in paths] for own in figures], dtype=float)
+
+
+def diagnostic(run: Run, name: str) -> "pd.Series[float]":
+    """The published method's, by time; NaN if it gives none of that name."""
+    return run.steps("paper").set_index("time").reindex(columns=[name])[name].astype(float)
+
+
+def computer(run: Run) -> str:
+    host = run.summary["estimators"]["paper"]["host"]
+    return str(host.get("model") or host.get("machine"))
 
 
 def side_by_side(title: str, runs: Sequence[Run]) -> Digest:

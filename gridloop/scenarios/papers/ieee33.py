@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from gridloop.results.means import Mean
-from gridloop.scenarios.papers.claims import Claim, Evidence, Experiment, Finding, Paper, Verdict, over_seeds
+from gridloop.scenarios.papers.claims import Claim, Evidence, Experiment, Finding, Paper, Verdict, computer, over_seeds
 from gridloop.scenarios.papers.ieee33_evidence import (
     FAULTS,
     LEVELS,
@@ -157,12 +157,12 @@ def soc_offset(evidence: Evidence) -> Finding:
 
 def execution_time(evidence: Evidence) -> Finding:
     (run,) = evidence["clocked"]
-    mean, host = 1e3 * run.figure("paper.timing.compute.mean"), run.summary["estimators"]["paper"]["host"]
+    mean = 1e3 * run.figure("paper.timing.compute.mean")
     return Finding(
         holds=None,
         measured=f"{mean:.2f} ms a step",
         figures={"mean_ms": mean},
-        note=f"Ours is Python on {host.get('model') or host.get('machine')}; theirs is Matlab.",
+        note=f"Ours is Python on {computer(run)}; theirs is Matlab.",
     )
 
 

@@ -6,8 +6,18 @@ from functools import partial
 import numpy as np
 
 from gridloop.results.run import Run
-from gridloop.scenarios.papers.claims import Claim, Evidence, Experiment, Finding, Paper, Verdict, over_seeds
-from gridloop.scenarios.papers.nordic_evidence import TABLE_1, TABLE_2, after_trip, diagnostic, mean_tve
+from gridloop.scenarios.papers.claims import (
+    Claim,
+    Evidence,
+    Experiment,
+    Finding,
+    Paper,
+    Verdict,
+    computer,
+    diagnostic,
+    over_seeds,
+)
+from gridloop.scenarios.papers.nordic_evidence import TABLE_1, TABLE_2, after_trip, mean_tve
 from gridloop.scenarios.papers.nordic_exhibits import exhibits
 
 ALONE = {"estimators.wls.enabled": False, "estimators.improved.enabled": False}
@@ -137,12 +147,11 @@ def execution_time(evidence: Evidence) -> Finding:
     (run,) = evidence["clocked"]
     times = 1e3 * diagnostic(run, "compute")
     steady, dynamic = times.loc[0.5:2.0].mean(), times.loc[2.05:].mean()
-    host = run.summary["estimators"]["paper"]["host"]
     return Finding(
         holds=None,
         measured=f"{steady:.1f} ms in steady state and {dynamic:.1f} ms in dynamics",
         figures={"steady_ms": steady, "dynamic_ms": dynamic},
-        note=f"Ours is Python on {host.get('model') or host.get('machine')}, for 77 buses; theirs is Matlab, for 46.",
+        note=f"Ours is Python on {computer(run)}, for 77 buses; theirs is Matlab, for 46.",
     )
 
 

@@ -7,6 +7,7 @@ import pandas as pd
 
 from gridloop.core.arrays import Floats
 from gridloop.results.run import Run
+from gridloop.scenarios.papers.claims import diagnostic
 
 TRIP = 2.0  # s
 TABLE_1 = ["1041-1045:1", "1041-1045:2", "1042-1044:1", "1042-1044:2", "1042-1045", "4044-4045:1", "4044-4045:2"]
@@ -31,11 +32,6 @@ def mean_tve(runs: Sequence[Run], start: float, end: float, bus: str | None = No
     """The published method's, for each run, from just after `start` until `end`."""
     spans = [tve(run).loc[start + 1e-6 : end] for run in runs]
     return np.array([(span[bus] if bus else span).to_numpy().mean() for span in spans])
-
-
-def diagnostic(run: Run, name: str) -> "pd.Series[float]":
-    """The published method's, by time; NaN if it gives none of that name."""
-    return run.steps("paper").set_index("time").reindex(columns=[name])[name].astype(float)
 
 
 def after_trip(runs: Sequence[Run], name: str) -> Floats:

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from gridloop.results.digest import Cell, Digest
 from gridloop.results.report.sections import Figure, Line, Section
 from gridloop.results.run import Run
-from gridloop.scenarios.papers.claims import Evidence, side_by_side
-from gridloop.scenarios.papers.nordic_evidence import TABLE_1, TABLE_2, diagnostic, tve, voltages
+from gridloop.scenarios.papers.claims import Evidence, diagnostic, side_by_side
+from gridloop.scenarios.papers.nordic_evidence import TABLE_1, TABLE_2, tve, voltages
 
 _TVE_BUSES = ("1042", "1045", "4032", "4044")
 

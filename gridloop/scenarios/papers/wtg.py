@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from gridloop.scenarios.papers.claims import Claim, Evidence, Experiment, Finding, Paper, Verdict, over_seeds
+from gridloop.scenarios.papers.claims import Claim, Evidence, Experiment, Finding, Paper, Verdict, computer, over_seeds
 from gridloop.scenarios.papers.wtg_evidence import PUBLISHED_AEE, PUBLISHED_RAW, SIGNALS, aee, gross_errors, iterations
 from gridloop.scenarios.papers.wtg_exhibits import exhibits
 
@@ -96,12 +96,12 @@ def execution_time(evidence: Evidence) -> Finding:
     counts = medians.index.to_numpy()
     slope, base = np.polyfit(counts, medians, 1) if len(medians) > 2 else (np.nan, np.nan)
     fit = np.corrcoef(counts, medians)[0, 1] ** 2 if len(medians) > 2 else np.nan
-    host = evidence["clocked"][0].summary["estimators"]["paper"]["host"]
+    host = computer(evidence["clocked"][0])
     return Finding(
         holds=None,
         measured=f"{base:.2f} ms + {slope:.3f} ms an iteration (R\u00b2 {fit:.2f}); {base + 2 * slope:.2f} ms for two",
         figures={"base_ms": base, "per_iteration_ms": slope, "r_squared": fit},
-        note=f"Ours is Python on {host.get('model') or host.get('machine')}; the paper's is LabVIEW on a cRIO-9074.",
+        note=f"Ours is Python on {host}; the paper's is LabVIEW on a cRIO-9074.",
     )
 
 

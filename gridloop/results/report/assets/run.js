@@ -31,7 +31,7 @@ async function drawOverTime(plot, traces, layout, shapes = []) {
     const zoomed = "xaxis.range[0]" in change;
     if (!zoomed && !change["xaxis.autorange"]) return;
     timeRange = zoomed ? [change["xaxis.range[0]"], change["xaxis.range[1]"]] : WHOLE_RUN;
-    for (const other of document.querySelectorAll(".js-plotly-plot")) {
+    for (const other of document.querySelectorAll("#signals .js-plotly-plot, #timing .js-plotly-plot")) {
       Plotly.relayout(other, { "xaxis.range": [...timeRange] });
     }
   });
@@ -85,6 +85,15 @@ function drawTiming(plot, own, index) {
   });
 }
 
+function drawDistribution(plot, histograms) {
+  const x = data.distributions.centres;
+  const normal = x.map((value) => Math.exp(-value * value / 2) / Math.sqrt(2 * Math.PI));
+  const traces = histograms.map((own) => (
+    { x, y: own.density, name: asText(own.name), mode: "lines", line: { shape: "hvh", width: 1.4, color: colour(own.colour) } }));
+  traces.push({ x, y: normal, name: "predicted", mode: "lines", line: { shape: "spline", width: 1.5, dash: "dash", color: "#1c2430" } });
+  return draw(plot, traces, { xaxis: axis("error / stated sigma"), yaxis: axis("density", { rangemode: "tozero" }) });
+}
+
 const signalsArea = document.getElementById("signals");
 const filter = document.getElementById("filter");
 const more = document.getElementById("more");
@@ -119,6 +128,9 @@ tabButtons.forEach((button, chosen) => {
 (async () => {
   const timingPlots = data.timing.map((own) => addPlot(document.getElementById("timing"), own.name, "time per step"));
   await showMoreSignals();
+  for (const [name, histograms] of data.distributions.plots) {
+    await drawDistribution(addPlot(document.getElementById("distributions"), name), histograms);
+  }
   for (const [index, plot] of timingPlots.entries()) await drawTiming(plot, data.timing[index], index);
   document.body.dataset.drawn = "true";
 })();
