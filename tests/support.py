@@ -14,6 +14,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import gridloop
 from gridloop.core.frames import Frame
 from gridloop.core.options import validate
 from gridloop.core.randomness import Streams
@@ -47,6 +48,20 @@ def reference(name):
 
 def cli(*arguments, timeout=120, **options):
     return subprocess.run([*GRIDLOOP, *map(str, arguments)], capture_output=True, text=True, timeout=timeout, **options)
+
+
+class At(gridloop.Monitor):
+    """Does things at given times of the run."""
+
+    def __init__(self, *actions):
+        self.actions = list(actions)
+
+    def started(self, folder, manifest):
+        self.endpoints = manifest.endpoints
+
+    def progressed(self, time, tallies):
+        if self.actions and time >= self.actions[0][0]:
+            self.actions.pop(0)[1]()
 
 
 def free_port():

@@ -36,6 +36,7 @@ class _Lines(Monitor):
         for endpoint in manifest.endpoints:
             reader = f"'{endpoint['estimator']}'" if endpoint["estimator"] else "any client"
             address = join_address(endpoint["host"], endpoint["port"])
+            address += f", topic {endpoint['topic']}" if "topic" in endpoint else ""
             self._say(
                 f"  {endpoint['sensor'] or 'estimates'}: {endpoint['protocol']} on {address}, for {reader}", "dim"
             )

@@ -41,6 +41,7 @@ PLANTS = Registry(
     {
         "acdc": "gridloop.plants.acdc:AcDcGrid",
         "ieee33": "gridloop.plants.ieee33:Ieee33",
+        "microgrid": "gridloop.plants.microgrid:Microgrid",
         "nordic": "gridloop.plants.nordic:NordicGrid",
         "wtg": "gridloop.plants.wtg:WindTurbine",
     },
@@ -51,10 +52,19 @@ MODELS = Registry(
         "acdc": "gridloop.models.acdc:AcDcModel",
         "battery-grid": "gridloop.models.battery_grid:BatteryGridModel",
         "grid": "gridloop.models.grid:GridModel",
+        "microgrid": "gridloop.models.microgrid:MicrogridModel",
         "wtg": "gridloop.models.wtg:TurbineModel",
     },
 )
-SENSORS = Registry("sensor", {"pmu": "gridloop.sensors.pmu:Pmus", "scada": "gridloop.sensors.scada:Scada"})
+SENSORS = Registry(
+    "sensor",
+    {
+        "periodic": "gridloop.sensors.nodes:PeriodicNodes",
+        "pmu": "gridloop.sensors.pmu:Pmus",
+        "scada": "gridloop.sensors.scada:Scada",
+        "send-on-delta": "gridloop.sensors.nodes:SendOnDeltaNodes",
+    },
+)
 FAULTS = Registry(
     "fault",
     {
@@ -69,9 +79,21 @@ FAULTS = Registry(
         "stuck": "gridloop.sensors.faults:Stuck",
     },
 )
-LINKS = Registry("link", {"delay": "gridloop.network.delay:DelayLink"})
+LINKS = Registry(
+    "link",
+    {
+        "delay": "gridloop.network.delay:DelayLink",
+        "lorawan": "gridloop.network.lorawan:Lorawan",
+        "wifi": "gridloop.network.wifi:Wifi",
+    },
+)
 PROTOCOLS = Registry(
-    "protocol", {"c37118": "gridloop.network.c37118.stream:C37118", "modbus": "gridloop.network.modbus:Modbus"}
+    "protocol",
+    {
+        "c37118": "gridloop.network.c37118.stream:C37118",
+        "modbus": "gridloop.network.modbus:Modbus",
+        "mqtt": "gridloop.network.mqtt.stream:Mqtt",
+    },
 )
 ESTIMATORS = Registry(
     "estimator",
@@ -84,9 +106,13 @@ ESTIMATORS = Registry(
         "holistic": "gridloop.estimators.holistic:Holistic",
         "holistic-tracker": "gridloop.estimators.holistic_tracker:HolisticTracker",
         "linear-wls": "gridloop.estimators.linear_wls:LinearWls",
+        "open-loop": "gridloop.estimators.sod_kalman:OpenLoop",
         "passthrough": "gridloop.estimators.passthrough:Passthrough",
+        "periodic-kalman": "gridloop.estimators.sod_kalman:PeriodicKalman",
         "pmu-kalman": "gridloop.estimators.pmu_kalman:PmuKalman",
         "pmu-tracker": "gridloop.estimators.pmu_tracker:PmuTracker",
+        "sod-kalman": "gridloop.estimators.sod_kalman:SodKalman",
+        "sod-tracker": "gridloop.estimators.sod_tracker:SodTracker",
         "wls": "gridloop.estimators.wls:Wls",
         "wtg-tracker": "gridloop.estimators.wtg_tracker:TurbineTracker",
         "wtg-wls": "gridloop.estimators.wtg_wls:TurbineWls",

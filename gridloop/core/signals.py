@@ -71,6 +71,10 @@ class Channel:
     element: str | None = None
     accuracy: Accuracy | None = None
     """If given, the sigma depends on the reading, and `sigma` is the larger one at the instrument's rating."""
+    period: float | None = None
+    """For a channel that sends events: how often its node has a new value, in seconds."""
+    window: float = 0.0
+    """The time from the first to the last of the samples that such a value averages."""
 
 
 def matching(pattern: str, names: Sequence[str]) -> list[str]:

@@ -1,12 +1,13 @@
 """Wires a scenario's plant, sensors, links and estimators to one clock, and runs it."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
 
 from gridloop.core.errors import listing
 from gridloop.core.randomness import Streams
 from gridloop.core.text import printable
 from gridloop.core.ticks import to_seconds
+from gridloop.hil.batcher import Batcher
 from gridloop.hil.clock import Clock
 from gridloop.hil.framer import Framer
 from gridloop.hil.lanes import Lane, RealtimeLane
@@ -15,10 +16,10 @@ from gridloop.hil.monitor import Monitor
 from gridloop.hil.station import SensorStation
 from gridloop.hil.targets.peer import Peer
 from gridloop.hil.world import World
-from gridloop.network.protocol import Server
+from gridloop.network.protocol import Protocol, Server
 from gridloop.results.recorder import Recorder
 from gridloop.scenarios.scenario import Scenario
-from gridloop.sensors.base import Reading
+from gridloop.sensors.base import NodeEvent
 
 _REPORT_EVERY = 0.1  # s of wall time
 
@@ -43,7 +44,9 @@ class Bench:
         }
         stations = {name: SensorStation(name, scenario, world, links) for name in scenario.sensors}
         for name, tap in taps.items():
-            stations[name].on_delivery.append(_publishing_to(tap))
+            _tap(stations[name], scenario.protocol_of(name), tap)
+        for link in links.values():
+            link.start(world.end)
 
         self._faults, self._stations = scenario.faults, stations
         clock.process(world.events())
@@ -54,7 +57,7 @@ class Bench:
         for peer in peers:
             kind = RealtimeLane if clock.paced else Lane
             lane = kind(peer, clock, Ledger(peer, recorder), partial(self._note, peer.entry.name))
-            framer = Framer(world, peer.entry.timing, [stations[name] for name in peer.entry.sensors], peer.publish)
+            framer = Framer(world, peer, [stations[name] for name in peer.entry.sensors])
             clock.process(framer.open_frames())
             self._closers.append(clock.process(framer.close_frames(lane.call)))
             self.lanes.append(lane)
@@ -108,5 +111,14 @@ class Bench:
         self._monitor.noted(f"'{estimator}' {text}")
 
 
-def _publishing_to(server: Server) -> Callable[[Reading], None]:
-    return lambda sent: server.publish(sent.payload)
+def _tap(station: SensorStation, protocol: Protocol, server: Server) -> None:
+    """Show each message on the server as it comes off the link."""
+    batcher = Batcher(station.clock, protocol)
+
+    def show(event: NodeEvent) -> None:
+        batcher.add(event)
+        if batch := batcher.take(station.clock.tick):
+            server.publish(batch.payload)
+
+    station.on_event.append(show)
+    station.on_delivery.append(lambda reading: server.publish(reading.payload))

@@ -11,10 +11,11 @@ import simpy
 from gridloop.core.arrays import Floats
 from gridloop.core.ticks import instants, to_ticks
 from gridloop.hil.agent.aligner import Aligner
+from gridloop.hil.batcher import Batcher
 from gridloop.hil.clock import Turn
 from gridloop.hil.station import SensorStation
+from gridloop.hil.targets.peer import Peer
 from gridloop.hil.world import World
-from gridloop.results.manifest import FrameTiming
 from gridloop.sensors.base import Process, Reading
 
 
@@ -31,13 +32,11 @@ class DueFrame:
 
 
 class Framer:
-    def __init__(
-        self, world: World, timing: FrameTiming, stations: list[SensorStation], publish: Callable[[int, bytes], None]
-    ) -> None:
+    def __init__(self, world: World, peer: Peer, stations: list[SensorStation]) -> None:
         self._world = world
         self._clock = world.clock
-        self._timing = timing
-        self._publish = publish
+        self._timing = timing = peer.entry.timing
+        self._publish = peer.publish
         # The agent's own rule, applied here too, tells which samples each frame holds.
         self._mirror = Aligner([0] * len(stations), to_ticks(timing.hold))
         self._open: deque[DueFrame] = deque()
@@ -45,6 +44,9 @@ class Framer:
         self._early: list[tuple[int, Reading]] = []
         self._news: simpy.Event = self._clock.event()
         self._all_opened = False
+        self._batchers = {i: Batcher(world.clock, own) for i, own in enumerate(peer.protocols) if own.carries_events}
+        for index, batcher in self._batchers.items():
+            stations[index].on_event.append(batcher.add)
         for index, station in enumerate(stations):
             station.on_read.append(partial(self._sent, index))
             station.on_delivery.append(partial(self._arrived, index))
@@ -70,7 +72,11 @@ class Framer:
                 yield self._clock.until(0, Turn.FRAMES)  # after all else that arrives at this instant
             self._release()
             self._open.popleft()
-            frame.samples = cast(list[Reading | None], self._mirror.choose(frame.tick))
+            frame.samples = samples = cast(list[Reading | None], self._mirror.choose(frame.tick))
+            for sensor, batcher in self._batchers.items():  # nobody can wait for an event, which may never come
+                samples[sensor] = batch = batcher.take(frame.tick)
+                if batch is not None:
+                    self._publish(sensor, batch.payload)
             frame.closed = self._clock.tick
             hand_over(frame)
 

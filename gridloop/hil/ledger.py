@@ -36,6 +36,7 @@ class Ledger:
         self._nothing = np.full(len(peer.outputs), np.nan)
         self._channels = [peer.scenario.channels_of(sensor) for sensor in peer.entry.sensors]
         self._left_over: list[Reading | None] = []
+        self._undelivered = 0
         self.overstated = False
         """It has claimed a compute time longer than the round trip."""
         self.tally = Tally(self._name, peer.entry.target)
@@ -57,6 +58,7 @@ class Ledger:
         wait = to_seconds(frame.closed - frame.tick)
         latency = received - to_seconds(frame.tick) if self._realtime else wait + received - call.sent
         status, message, values = self._judged(reply)
+        self._undelivered = reply.missed
         compute = reply.compute
         if compute > 1.01 * (received - call.sent) + 1e-3:  # only a device's own word can be this wrong
             self.overstated, compute = True, math.nan
@@ -124,6 +126,7 @@ class Ledger:
             lateness=call.sent - to_seconds(frame.closed) if self._realtime else math.nan,
             compute=math.nan,
             latency=math.nan,
+            undelivered=self._undelivered,
             diagnostics=None,
         )
 

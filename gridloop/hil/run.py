@@ -151,7 +151,7 @@ def _open_taps(scenario: Scenario, cleanup: ExitStack) -> dict[str, Server]:
 
 
 def _manifest(scenario: Scenario, table: dict[str, Any], peers: Sequence[Peer], taps: Mapping[str, Server]) -> Manifest:
-    libraries = {name: version(name) for name in ("numpy", "scipy", "pymodbus")}
+    libraries = {name: version(name) for name in ("numpy", "scipy", "pymodbus", "paho-mqtt")}
     return Manifest(
         **{key: getattr(scenario, key) for key in ("name", "description", "duration", "warmup", "seed", "clock")},
         started=datetime.now().astimezone().isoformat(" ", "seconds"),
@@ -173,7 +173,7 @@ def _manifest(scenario: Scenario, table: dict[str, Any], peers: Sequence[Peer], 
         recordings={recording["file"]: recording["sha256"] for recording in recordings_in(table["plant"])},
         code=list(code_files(scenario)),
         endpoints=[
-            *(endpoint(scenario, name, LOOPBACK, tap.port, None) for name, tap in taps.items()),
+            *(endpoint(scenario, scenario.protocol_of(name), LOOPBACK, tap.port, None) for name, tap in taps.items()),
             *(address for peer in peers for address in peer.endpoints),
         ],
         warnings=list(scenario.warnings),

@@ -13,9 +13,10 @@ from gridloop.core.randomness import Streams
 from gridloop.core.ticks import to_seconds
 from gridloop.hil.clock import Turn
 from gridloop.hil.world import World
-from gridloop.network.link import Link
+from gridloop.network.link import Link, Packet
+from gridloop.results.recorder import Message
 from gridloop.scenarios.scenario import Scenario, build_sensor
-from gridloop.sensors.base import Process, Reading
+from gridloop.sensors.base import Delivery, NodeEvent, Process, Reading
 from gridloop.sensors.injector import Injector, affected_channels
 
 
@@ -25,6 +26,7 @@ class SensorStation:
         self.clock = world.clock
         self.on_read: list[Callable[[Reading], None]] = []
         self.on_delivery: list[Callable[[Reading], None]] = []
+        self.on_event: list[Callable[[NodeEvent], None]] = []
         self._world = world
         self._links = links
         self._sensor = build_sensor(name, scenario.sensors[name], scenario.plant_signals, scenario.seed)
@@ -47,14 +49,43 @@ class SensorStation:
     def truth(self) -> Floats:
         return self._world.truth()[self._signals]
 
-    def read(self, values: Floats) -> Reading:
+    def averager(self, rate: float) -> Callable[[], Floats]:
+        return self._world.averager(rate, self._signals).mean
+
+    def corrupt(self, values: Floats) -> list[int]:
         tick, faulty = self.clock.tick, dict[int, None]()
         for position, kind, error in self.injector.apply(tick, values):
             self._world.recorder.fault(to_seconds(tick), self._channels[position].name, kind, error)
             if error != 0:
                 faulty[position] = None
+        return list(faulty)
+
+    def note(self, event: NodeEvent) -> None:
+        self._world.truth()  # a measurement is scored against the truth of its own instant
+        self._world.measured(self._columns.item(event.position), event.value)
+
+    def send(self, event: NodeEvent, link: str | None, size: int) -> Delivery:
+        node = self._channels[event.position].signal
+        packet = Packet(f"{self.name}/{node}", size, "event")
+        loss = None if link is None else (yield from self._links[link].carry(packet))
+        self._log(event.time, node, event.sequence, packet, loss, event.value, event.delta)
+        if loss is None:
+            for listener in self.on_event:
+                listener(event)
+        return loss is None
+
+    def pass_on(
+        self, link: str | None, node: str, size: int, kind: str, downlink: bool = False, value: float | None = None
+    ) -> Delivery:
+        sent, packet = to_seconds(self.clock.tick), Packet(f"{self.name}/{node}", size, kind, downlink)
+        loss = None if link is None else (yield from self._links[link].carry(packet))
+        self._log(sent, node, None, packet, loss, value)
+        return loss is None
+
+    def read(self, values: Floats) -> Reading:
+        faulty = self.corrupt(values)
         self._sequence += 1
-        reading = self._encoded(Sample(self._sequence, tick, values), list(faulty))
+        reading = self._encoded(Sample(self._sequence, self.clock.tick, values), faulty)
         self._world.measured(self._columns, reading.values)
         for listener in self.on_read:
             listener(reading)
@@ -64,10 +95,11 @@ class SensorStation:
         self, reading: Reading, link: str, size: int, node: str | None = None, due: int | None = None
     ) -> simpy.Process:
         def passage() -> Generator[simpy.Event, Any, bool]:
-            loss = yield from self._links[link].carry(self.name if node is None else f"{self.name}/{node}", size)
+            packet = Packet(self.name if node is None else f"{self.name}/{node}", size)
+            loss = yield from self._links[link].carry(packet)
             if loss is None and due is not None and self.clock.tick > due:
                 loss = "late"
-            self._log(reading, node, size, loss)
+            self._log(to_seconds(reading.tick), node, reading.sequence, packet, loss)
             if node is None and loss is None:
                 self._logged.add(reading.sequence)
             return loss is None
@@ -82,7 +114,7 @@ class SensorStation:
         if reading.sequence in self._logged:  # it came whole over a link
             self._logged.remove(reading.sequence)
         else:
-            self._log(reading, None, len(reading.payload), None)
+            self._log(to_seconds(reading.tick), None, reading.sequence, Packet(self.name, len(reading.payload)), None)
         for listener in self.on_delivery:
             listener(reading)
 
@@ -92,6 +124,17 @@ class SensorStation:
         values = self._protocol.decode(payload).values
         return Reading(sample.sequence, sample.tick, values, payload, [p for p in faulty if not math.isnan(values[p])])
 
-    def _log(self, reading: Reading, node: str | None, size: int, loss: str | None) -> None:
-        arrival = None if loss else to_seconds(self.clock.tick)
-        self._world.recorder.message(to_seconds(reading.tick), self.name, node, reading.sequence, size, arrival, loss)
+    def _log(
+        self,
+        time: float,
+        node: str | None,
+        sequence: int | None,
+        packet: Packet,
+        loss: str | None,
+        value: float | None = None,
+        delta: float | None = None,
+    ) -> None:
+        arrival, airtime = None if loss else to_seconds(self.clock.tick), to_seconds(packet.airtime)
+        self._world.recorder.message(
+            Message(time, self.name, node, packet.kind, sequence, packet.size, arrival, loss, airtime, value, delta)
+        )

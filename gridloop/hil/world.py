@@ -1,14 +1,40 @@
 """The plant on the clock. It records the truth at every instant that someone looks at."""
 
+import math
+
 import numpy as np
 
 from gridloop.core.arrays import Floats, Indices
 from gridloop.core.errors import RunError, listing
-from gridloop.core.ticks import to_seconds, to_ticks
+from gridloop.core.ticks import instants, to_seconds, to_ticks
 from gridloop.hil.clock import Clock, Turn
 from gridloop.results.recorder import Recorder
 from gridloop.scenarios.scenario import Scenario, build_plant
 from gridloop.sensors.base import Process
+
+
+class Averager:
+    """Adds up the truth at a rate of its own, without the cost of the clock and the recorder."""
+
+    def __init__(self, rate: float, end: int, signals: Indices) -> None:
+        self._instants, self._signals = instants(rate, end), signals
+        self._next: float = next(self._instants)
+        self._sum, self._count = np.zeros(len(signals)), 0
+
+    def due(self, tick: int) -> tuple[int, ...]:
+        ticks = []
+        while self._next <= tick:
+            ticks.append(int(self._next))
+            self._next = next(self._instants, math.inf)
+        return tuple(ticks)
+
+    def add(self, total: Floats, count: int) -> None:
+        self._sum, self._count = self._sum + total[self._signals], self._count + count
+
+    def mean(self) -> Floats:
+        mean = self._sum / self._count
+        self._sum, self._count = 0 * self._sum, 0
+        return mean
 
 
 class World:
@@ -23,6 +49,7 @@ class World:
         recorded = {signal.name for signal in scenario.signals}
         self._recorded = np.flatnonzero([signal.name in recorded for signal in scenario.plant_signals])
         self._truth: Floats | None = None
+        self._averagers: list[Averager] = []
         self._measurements: Floats | None = None
 
     def events(self) -> Process:
@@ -44,7 +71,13 @@ class World:
             self.recorder.truth(to_seconds(self.clock.tick), truth)
         return self._truth
 
-    def measured(self, columns: Indices, values: Floats) -> None:
+    def averager(self, rate: float, signals: Indices) -> Averager:
+        averager = Averager(rate, self.end, self._recorded[signals])
+        averager.add(self._plant.observe(), len(averager.due(0)))
+        self._averagers.append(averager)
+        return averager
+
+    def measured(self, columns: Indices | int, values: Floats | float) -> None:
         """Sensors that sample at the same instant share a row."""
         if self._measurements is None:
             self._measurements = np.full(len(self._scenario.channels), np.nan)
@@ -56,4 +89,16 @@ class World:
             self.recorder.measurements(to_seconds(self.clock.tick), self._measurements)
         self._truth = self._measurements = None
         if tick < self.end:
+            if self._averagers:
+                self._sample_until(tick)
             self._plant.advance(tick)
+
+    def _sample_until(self, tick: int) -> None:
+        due = [(averager, ticks) for averager in self._averagers if (ticks := averager.due(tick))]
+        # At one rate they share the plant's own sum. Otherwise they take their instants in turn.
+        turns = [due[0][1]] if len({ticks for _, ticks in due}) == 1 else sorted({(t,) for _, own in due for t in own})
+        for ticks in turns:
+            total = self._plant.total(ticks)
+            for averager, own in due:
+                if ticks[0] in own:
+                    averager.add(total, len(ticks))

@@ -12,7 +12,7 @@ from gridloop.core.errors import OptionError
 from gridloop.core.options import Options, Probability, Seconds
 from gridloop.core.randomness import Streams
 from gridloop.core.ticks import to_seconds, to_ticks
-from gridloop.network.link import Link, Passage
+from gridloop.network.link import Link, Packet, Passage
 
 
 class Outage(Options):
@@ -73,7 +73,8 @@ class DelayLink(Link):
         self._streams = streams
         self._senders: dict[str, _Sender] = {}
 
-    def carry(self, sender: str, size: int) -> Passage:
+    def carry(self, packet: Packet) -> Passage:
+        sender = packet.node + "/down" * packet.downlink
         if sender not in self._senders:
             losses = self._streams.generator(sender, "loss")
             in_burst = losses.random() < self._options.burst_loss

@@ -72,6 +72,8 @@ class _Outstation(RegisterServer):
 
 
 class _Poller:
+    missed = 0
+
     def __init__(self, protocol: Modbus, client: RegisterClient) -> None:
         self._protocol = protocol
         self._client = client

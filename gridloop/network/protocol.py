@@ -24,6 +24,9 @@ class Server(typing.Protocol):
 
 
 class Client(typing.Protocol):
+    missed: int
+    """How many of the messages up to the last `mark` have not come."""
+
     def collect(self, mark: int) -> list[Sample]:
         """The samples since the last call, up to the server's `mark` at least."""
 
@@ -34,10 +37,20 @@ class Protocol(ABC):
     """One sensor's stream. Both ends build it from the sensor's channels and settings. It keeps no state."""
 
     udp = False
+    carries_events = False
+    """Its samples are batches of events."""
 
     def __init__(self, channels: Sequence[Channel], settings: Mapping[str, Any]) -> None:
         self.channels = channels
         self.settings = settings
+
+    def for_reader(self, name: str, patience: float | None) -> "Protocol":
+        """The stream as one estimator gets it. In real time, a frame waits for a message for `patience` seconds."""
+        return self
+
+    def endpoint(self) -> dict[str, Any]:
+        """What a client must know besides a server's address, or in its place."""
+        return {}
 
     @abstractmethod
     def encode(self, sample: Sample) -> bytes: ...

@@ -5,6 +5,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
+import numpy as np
+
 from gridloop.core.arrays import Floats
 from gridloop.core.options import Options, Seconds
 from gridloop.core.randomness import Streams
@@ -52,6 +54,14 @@ class Plant(ABC):
     @abstractmethod
     def observe(self) -> Floats:
         """The true value of each signal at the instant reached, in a new array."""
+
+    def total(self, ticks: Sequence[int]) -> Floats:
+        """Advance through these instants, and return the sum of what `observe` gives at them."""
+        total = np.zeros(len(self.signals))
+        for tick in ticks:
+            self.advance(tick)
+            total += self.observe()
+        return total
 
     def check(self, event: Event) -> None:  # noqa: B027
         """Raise `OptionError` if the event names something that the plant does not have."""

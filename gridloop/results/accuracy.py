@@ -7,9 +7,9 @@ import numpy as np
 
 from gridloop.core.arrays import Floats
 from gridloop.core.signals import Signal
+from gridloop.results.figures import METRICS, share
 from gridloop.results.records import EstimatorRecords, Records
 
-METRICS = ("rmse", "mae", "bias", "max")
 _EXACT = 1e-6  # an error that float32 rounding can make, for a sigma of zero
 
 
@@ -58,10 +58,6 @@ def score_accuracy(records: Records, estimator: EstimatorRecords) -> dict[str, A
         "groups": _groups(records.signals, own["rmse"], raw["rmse"]),
         "consistency": {"nees": nees, "within_3_sigma": within},
     }
-
-
-def share(flags: Any) -> float:
-    return float(np.mean(flags)) if len(flags) else np.nan
 
 
 def _groups(signals: Mapping[str, Signal], own: Mapping[str, float], raw: Mapping[str, float]) -> dict[str, Any]:

@@ -11,9 +11,8 @@ import pandas as pd
 
 from gridloop.core.arrays import Floats
 from gridloop.core.estimates import Status
-from gridloop.results.accuracy import share
+from gridloop.results.figures import share, spread
 from gridloop.results.records import EstimatorRecords, Records
-from gridloop.results.timing import spread
 
 GAVE_VERDICT = [Status.OK, Status.PARTIAL, Status.LATE]
 

@@ -114,6 +114,11 @@ def overview(estimators: Mapping[str, Scores]) -> Digest:
     )
     traffic = {name: scores["traffic"] for name, scores in estimators.items()}
     rows.append(_row("Messages", traffic, lambda t: Cell(number(t["messages"]), f"{t['lost']:,} lost")))
+    if any(own.get("events") for own in traffic.values()):
+        rows.append(_row("Events", traffic, lambda t: Cell(number(t["events"]))))
+        rows.append(_row("Age of information, mean", traffic, lambda t: Cell(seconds(t["information_age"]["mean"]))))
+    if any(own.get("airtime") for own in traffic.values()):
+        rows.append(_row("Air time", traffic, lambda t: Cell(seconds(t["airtime"]))))
     rows.append(_row("Bytes", traffic, lambda t: Cell(number(t["bytes"]))))
     return Digest("Overview", list(estimators), rows)
 

@@ -7,9 +7,8 @@ from gridloop.core.errors import OptionError, suggest
 from gridloop.core.estimates import Status
 from gridloop.core.paths import flatten
 from gridloop.core.signals import Channel, Signal
+from gridloop.results.figures import METRICS, SPREAD, TIME_PARTS
 
-_ERRORS = ("rmse", "mae", "bias", "max")
-_SPREAD = ("mean", "p50", "p99", "max")
 _DETECTION = ("faulty_steps", "detection_rate", "identification_rate")
 _OPEN_ENDED = ("diagnostics.", "host.")  # only the run can tell what these hold
 
@@ -18,19 +17,25 @@ def known_figures(signals: Sequence[Signal], channels: Sequence[Channel]) -> Ite
     """Every path that a summary can have, so that a misspelt one is refused before a long run."""
     yield from ("steps", "coverage", "timing.deadline", "timing.deadline_misses", "timing.miss_rate", "timing.valid")
     yield from (f"statuses.{status}" for status in Status)
-    yield from (f"traffic.{name}" for name in ("messages", "bytes", "delivered", "lost"))
+    yield from (
+        f"traffic.{name}" for name in ("messages", "events", "bytes", "airtime", "delivered", "lost", "undelivered")
+    )
     totals = (*_DETECTION, "sound_steps", "false_alarms", "false_alarm_rate", "episodes", "episodes_detected")
     yield from (f"detection.{name}" for name in (*totals, "false_flag_rate"))
-    times = [f"timing.{part}" for part in ("latency", "lateness", "wait", "transport", "compute", "age")]
-    yield from (f"{name}.{figure}" for name in (*times, "traffic.delay", "detection.delay") for figure in _SPREAD)
+    times = [f"timing.{part}" for part in (*TIME_PARTS, "age")]
+    yield from (
+        f"{name}.{figure}"
+        for name in (*times, "traffic.delay", "traffic.information_age", "detection.delay")
+        for figure in SPREAD
+    )
     if voltages := [signal.phasor.name for signal in signals if signal.phasor and signal.role == "magnitude"]:
         yield from (f"tve.{name}" for name in ("mean", "max", "raw_mean", *(f"phasors.{name}" for name in voltages)))
     if any(signal.role == "status" for signal in signals):
         yield from (f"topology.{name}" for name in ("wrong_steps", *totals[1:], "episodes_identified"))
-        yield from (f"topology.{name}.{figure}" for name in ("delay", "identification_delay") for figure in _SPREAD)
+        yield from (f"topology.{name}.{figure}" for name in ("delay", "identification_delay") for figure in SPREAD)
     for group in dict.fromkeys(signal.group for signal in signals if signal.group):
         yield from (f"groups.{group}.rmse", f"groups.{group}.raw_rmse")
-    by_signal = [*_ERRORS, *(f"raw.{metric}" for metric in _ERRORS), "rmse_ratio", "signal_coverage"]
+    by_signal = [*METRICS, *(f"raw.{metric}" for metric in METRICS), "rmse_ratio", "signal_coverage"]
     for name in dict.fromkeys([*(signal.name for signal in signals), *(channel.name for channel in channels)]):
         yield from (f"{metric}.{name}" for metric in (*by_signal, "consistency.nees", "consistency.within_3_sigma"))
     yield from (

@@ -8,7 +8,7 @@ import numpy as np
 from gridloop.core.arrays import Floats
 from gridloop.core.phasors import PhasorMap
 from gridloop.core.signals import Signal
-from gridloop.results.accuracy import share
+from gridloop.results.figures import share
 from gridloop.results.records import EstimatorRecords, Records
 
 

@@ -33,7 +33,24 @@ class Step(NamedTuple):
     lateness: float
     compute: float
     latency: float
+    undelivered: int
     diagnostics: str | None
+
+
+class Message(NamedTuple):
+    """A row of `messages`."""
+
+    time: float
+    sensor: str
+    node: str | None
+    kind: str
+    sequence: int | None
+    size: int
+    arrival: float | None
+    loss: str | None
+    airtime: float
+    value: float | None
+    delta: float | None
 
 
 class _Stream:
@@ -73,17 +90,8 @@ class Recorder:
     def measurements(self, time: float, values: Floats) -> None:
         self._streams["measurements"].rows.append((time, values))
 
-    def message(
-        self,
-        time: float,
-        sensor: str,
-        node: str | None,
-        sequence: int,
-        size: int,
-        arrival: float | None,
-        loss: str | None,
-    ) -> None:
-        self._streams["messages"].rows.append((time, sensor, node, sequence, size, arrival, loss))
+    def message(self, message: Message) -> None:
+        self._streams["messages"].rows.append(message)
 
     def fault(self, time: float, channel: str, kind: str, error: float) -> None:
         self._streams["faults"].rows.append((time, channel, kind, error))

@@ -14,6 +14,7 @@ from gridloop.core.estimates import Status
 from gridloop.core.signals import Channel, Signal
 from gridloop.results.manifest import Manifest
 from gridloop.results.tables import read_table
+from gridloop.results.traffic import newest_arrived
 
 _CELLS_AT_ONCE = 1_000_000
 _ROUNDING = 1e-10  # s; less than a tick
@@ -61,9 +62,23 @@ class Records:
         return frame
 
     @cached_property
+    def messages(self) -> pd.DataFrame:
+        return self.table("messages")
+
+    @cached_property
+    def events(self) -> dict[Any, pd.DataFrame]:
+        """By sensor and node."""
+        return dict(iter(self.messages[self.messages["kind"] == "event"].groupby(["sensor", "node"])))
+
+    @cached_property
+    def oversized(self) -> set[str]:
+        """The sensors whose messages a link refused for their size."""
+        return set(self.messages["sensor"][self.messages["loss"] == "too large"])
+
+    @cached_property
     def lost_parts(self) -> dict[Any, Floats]:
         """By sensor and node, the times of the samples that a concentrator went without."""
-        lost = self.table("messages").dropna(subset=["node", "loss"])
+        lost = self.messages[self.messages["kind"] == "sample"].dropna(subset=["node", "loss"])
         return {key: rows["time"].to_numpy() for key, rows in lost.groupby(["sensor", "node"])}
 
     def scored(self, times: Floats) -> Mask:
@@ -116,7 +131,16 @@ class EstimatorRecords:
                 yield output, self._records.signals[by_name[output].signal], [by_name[output]]
 
     def received(self, channel: Channel, scored_only: bool = True) -> Series:
-        """The values that were in its frames. A fault that never reached it earns it no credit."""
+        """The values that were in its frames. A fault that never reached it earns it no credit.
+
+        For events, the newest value at each step, since that is what a consumer has while a node is silent.
+        """
+        if channel.period is not None:
+            times = self.times[self.scored] if scored_only else self.times
+            events = self._records.events.get((channel.sensor, channel.node), self._records.messages.iloc[:0])
+            values = newest_arrived(events, times)["value"].to_numpy()
+            known = np.isfinite(values)
+            return self._records.against_truth(self._records.signals[channel.signal], times[known], values[known])
         sent = self._records.measured(channel)
         kept = self._in_frames(channel.sensor, scored_only)[np.searchsorted(self._records.truth.times, sent.times)]
         if (channel.sensor, channel.node) in self._records.lost_parts:
@@ -125,7 +149,8 @@ class EstimatorRecords:
 
     def present(self, channel: Channel) -> Mask:
         """The steps whose frame held a value of this channel."""
-        sampled, received = self.sampled[channel.sensor], self.received(channel, scored_only=False).times
+        sampled = self.times if channel.period else self.sampled[channel.sensor]
+        received = self.received(channel, scored_only=False).times
         present: Mask = np.append(received, np.inf)[received.searchsorted(sampled)] == sampled
         return present
 

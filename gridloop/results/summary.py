@@ -10,21 +10,23 @@ import pandas as pd
 
 from gridloop.core.errors import listing, suggest
 from gridloop.core.estimates import Status
-from gridloop.results.accuracy import score_accuracy, share
+from gridloop.results.accuracy import score_accuracy
 from gridloop.results.detection import score_detection
 from gridloop.results.expectations import judge
+from gridloop.results.figures import share, spread
 from gridloop.results.manifest import FORMAT
 from gridloop.results.phasor_error import score_phasors
 from gridloop.results.records import EstimatorRecords, Records
-from gridloop.results.timing import score_timing, score_traffic, spread
+from gridloop.results.timing import score_timing
 from gridloop.results.topology import score_topology
+from gridloop.results.traffic import score_traffic
 
 Summary = dict[str, Any]
 
 
 def summarise(records: Records) -> Summary:
     manifest = records.manifest
-    messages = records.table("messages")
+    messages = records.messages
     with np.errstate(over="ignore", invalid="ignore"):
         estimators = _for_json({name: _score(records, own, messages) for name, own in records.estimators.items()})
     expectations = judge(manifest.expect, estimators)
@@ -82,7 +84,7 @@ def _score(records: Records, estimator: EstimatorRecords, messages: pd.DataFrame
         **score_topology(records, estimator),
         "detection": score_detection(records, estimator),
         "timing": score_timing(steps, record.timing.deadline, 1 / record.timing.rate),
-        "traffic": score_traffic(messages[messages["sensor"].isin(record.sensors)]),
+        "traffic": score_traffic(messages[messages["sensor"].isin(record.sensors)], steps),
         "diagnostics": {str(name): spread(column.to_numpy()) for name, column in diagnostics_of(steps).items()},
         "host": record.host,
     }
@@ -107,8 +109,14 @@ def _warnings(records: Records, estimator: EstimatorRecords, scores: dict[str, A
         hint = suggest(unscored[0], records.signals)
         yield f"'{name}': the run has no truth for {listing(unscored, 4)}, so that is recorded but not scored. {hint}"
     wait = estimator.record.timing.wait
-    if scores["traffic"]["delay"]["p50"] is not None and scores["traffic"]["delay"]["p50"] > wait:
+    traffic = scores["traffic"]
+    if traffic["undelivered"]:
+        first = steps["time"][steps["undelivered"][::-1].cummin()[::-1] > 0].iloc[0]
+        yield f"'{name}': {traffic['undelivered']} messages left the testbed but never reached it, from {first:g} s on."
+    if not traffic["events"] and traffic["delay"]["p50"] is not None and traffic["delay"]["p50"] > wait:
         yield f"'{name}': most samples take longer than timing.wait ({wait:g} s), and so miss their own frame."
+    if records.oversized & set(estimator.record.sensors):
+        yield f"'{name}': messages were lost as too large for their link. Measure fewer signals with each sensor."
     if not scores["timing"]["valid"]:
         behind = 1e3 * scores["timing"]["lateness"]["p99"]
         yield (

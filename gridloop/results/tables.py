@@ -19,10 +19,14 @@ _MESSAGES = {
     "time": _NUMBER,
     "sensor": _TEXT,
     "node": _TEXT,
+    "kind": _TEXT,
     "sequence": pa.int64(),
     "bytes": pa.int64(),
     "arrival": _NUMBER,
     "loss": _TEXT,
+    "airtime": _NUMBER,
+    "value": _NUMBER,
+    "delta": _NUMBER,
 }
 _FAULTS = {"time": _NUMBER, "channel": _TEXT, "kind": _TEXT, "error": _NUMBER}
 _JOURNAL = {"time": _NUMBER, "source": _TEXT, "text": _TEXT}
@@ -40,6 +44,7 @@ _STEPS = {
     "lateness": _NUMBER,
     "compute": _NUMBER,
     "latency": _NUMBER,
+    "undelivered": pa.int64(),
     "diagnostics": _TEXT,
 }
 

@@ -1,4 +1,4 @@
-"""Where each step's time went, and what the sensors sent."""
+"""Where each step's time went."""
 
 from typing import Any
 
@@ -6,27 +6,17 @@ import numpy as np
 import pandas as pd
 
 from gridloop.core.arrays import Floats
-from gridloop.results.accuracy import share
+from gridloop.results.figures import TIME_PARTS, share, spread
 
-SPREAD = ("mean", "p50", "p99", "max")
-PARTS = ("latency", "lateness", "wait", "transport", "compute")
 PACE_TOLERANCE = 0.25
 """The testbed kept pace if it was less than this share of the deadline behind in 99 % of the frames."""
-
-
-def spread(values: Floats) -> dict[str, float]:
-    values = values[np.isfinite(values)]
-    if len(values) == 0:
-        return dict.fromkeys(SPREAD, np.nan)
-    figures = (values.mean(), *np.percentile(values, [50, 99]), values.max())
-    return dict(zip(SPREAD, map(float, figures), strict=True))
 
 
 def time_parts(steps: pd.DataFrame) -> dict[str, Floats]:
     """latency = the testbed's lateness + the wait for the link + transport (and queueing) + compute."""
     known = steps[["lateness", "wait", "compute"]].fillna(0.0).sum(axis=1)
     steps = steps.assign(transport=(steps["latency"] - known).clip(lower=0.0))
-    return {part: steps[part].to_numpy() for part in PARTS}
+    return {part: steps[part].to_numpy() for part in TIME_PARTS}
 
 
 def score_timing(steps: pd.DataFrame, deadline: float, period: float) -> dict[str, Any]:
@@ -44,15 +34,4 @@ def score_timing(steps: pd.DataFrame, deadline: float, period: float) -> dict[st
         "deadline_misses": int(missed.sum()),
         "miss_rate": share(missed),
         "valid": not figures["lateness"]["p99"] > PACE_TOLERANCE * min(deadline, period),
-    }
-
-
-def score_traffic(messages: pd.DataFrame) -> dict[str, Any]:
-    lost = int(messages["loss"].notna().sum())
-    return {
-        "messages": len(messages),
-        "bytes": int(messages["bytes"].sum()),
-        "delivered": len(messages) - lost,
-        "lost": lost,
-        "delay": spread((messages["arrival"] - messages["time"])[messages["node"].isna()].to_numpy()),
     }

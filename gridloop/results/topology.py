@@ -5,10 +5,9 @@ from typing import Any
 import numpy as np
 
 from gridloop.core.estimates import Status
-from gridloop.results.accuracy import share
 from gridloop.results.detection import GAVE_VERDICT
+from gridloop.results.figures import share, spread
 from gridloop.results.records import EstimatorRecords, Records
-from gridloop.results.timing import spread
 
 
 def score_topology(records: Records, estimator: EstimatorRecords) -> dict[str, Any]:

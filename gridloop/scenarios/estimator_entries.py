@@ -27,7 +27,7 @@ def estimator_entry(
     with within("timing"):
         defaults = {"start_timeout": 600.0 if target == EXTERNAL else 60.0}
         timing = _timing(
-            validate(Timing, defaults | file.timing | own.timing), max(sensors[s].options.rate for s in chosen)
+            validate(Timing, defaults | file.timing | own.timing), max(sensors[s].options.frame_rate for s in chosen)
         )
         if not any(tick >= to_ticks(file.warmup) for tick in instants(timing.rate, to_ticks(file.duration))):
             raise OptionError(("rate",), f"at {timing.rate:g} frames/s, none falls after the warm-up")

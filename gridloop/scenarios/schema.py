@@ -65,6 +65,8 @@ class DeviceOptions(Options):
     port: Port = 0
     """For answers over Modbus. By default a free one."""
     json_port: Port = 0
+    mqtt_port: Port | None = None
+    """For answers over MQTT. A device that reads events has those anyway, through the same broker."""
 
     @model_validator(mode="after")
     def _is_sound(self) -> Self:

@@ -1,9 +1,9 @@
 """The contract between a sensor and the run loop."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Generator, Sequence
+from collections.abc import Callable, Generator, Sequence
 from dataclasses import dataclass
-from typing import Annotated, Any, ClassVar, Protocol
+from typing import Annotated, Any, ClassVar, NamedTuple, Protocol
 
 import simpy
 from pydantic import Field
@@ -25,6 +25,11 @@ class SensorOptions(Options):
     port: Annotated[int, Field(ge=1, le=65535)] | None = None
     """Also serve the sensor on this port of this machine's loopback, for other clients."""
 
+    @property
+    def frame_rate(self) -> float:
+        """That of an estimator which names none."""
+        return self.rate
+
     def links_used(self) -> dict[tuple[str, ...], str]:
         """Each link, by the key that names it."""
         return {("link",): self.link} if self.link else {}
@@ -37,6 +42,20 @@ class Reading(Sample):
     payload: bytes
     faulty: list[int]
     """The positions of the values that a fault has changed."""
+
+
+class NodeEvent(NamedTuple):
+    position: int
+    """Among the sensor's channels."""
+    sequence: int
+    time: float
+    value: float
+    delta: float
+    faulty: bool
+
+
+Delivery = Generator[simpy.Event, Any, bool]
+"""Part of a simpy process, whose result is whether a message arrived."""
 
 
 class Station(Protocol):
@@ -61,6 +80,23 @@ class Station(Protocol):
 
     def deliver(self, reading: Reading, absent: Sequence[int] = ()) -> None:
         """Hand a reading to the servers, without the values at the positions `absent`."""
+
+    def averager(self, rate: float) -> Callable[[], Floats]:
+        """Sample the truth at this rate from now on. Each call gives the mean since the call before."""
+
+    def corrupt(self, values: Floats) -> list[int]:
+        """Inject the scenario's faults in place, and return the positions that they changed."""
+
+    def note(self, event: NodeEvent) -> None:
+        """Record an event as it is sampled."""
+
+    def send(self, event: NodeEvent, link: str | None, size: int) -> Delivery:
+        """Take an event over a link, log it, and hand it to the gateway."""
+
+    def pass_on(
+        self, link: str | None, node: str, size: int, kind: str, downlink: bool = False, value: float | None = None
+    ) -> Delivery:
+        """Take a message that only the nodes care for over a link, and log it."""
 
 
 class Sensor(ABC):

@@ -12,7 +12,19 @@ import pytest
 
 import gridloop
 from tests.acceptance.lab import Lab, sh
-from tests.support import GRIDLOOP, ONLY_RAW, as_flags, cli, estimator_file, eventually, listening_agent, tool, write
+from tests.network.brokers import ONE_FILTER, Mosquitto
+from tests.support import (
+    GRIDLOOP,
+    ONLY_RAW,
+    At,
+    as_flags,
+    cli,
+    estimator_file,
+    eventually,
+    listening_agent,
+    tool,
+    write,
+)
 
 pytestmark = pytest.mark.acceptance
 PATIENT = {"timing.deadline": 30, "timing.overrun": "queue"}  # a busy machine must not change a status
@@ -33,20 +45,6 @@ def lab(shared_lab):
     yield shared_lab
     shared_lab.link("up")
     eventually(lambda: not shared_lab.processes() and not list(shared_lab.scratch.iterdir()))
-
-
-class At(gridloop.Monitor):
-    """Does things at given times of the run."""
-
-    def __init__(self, *actions):
-        self.actions = list(actions)
-
-    def started(self, folder, manifest):
-        self.endpoints = manifest.endpoints
-
-    def progressed(self, time, tallies):
-        if self.actions and time >= self.actions[0][0]:
-            self.actions.pop(0)[1]()
 
 
 def test_add_repeats_cheaply_and_check_measures(lab):
@@ -110,6 +108,21 @@ def test_the_nordic_grid_streams_to_a_board(lab, quick, transport, direct):
         assert np.allclose(there.estimates(name), here.estimates(name), rtol=0, atol=1e-9)
     with pytest.raises(gridloop.InputError, match="UDP cannot pass through the SSH tunnel"):
         quick({"sensors.pmus.transport": "udp"}, "nordic/steady", target="pi")
+
+
+@ROUTES
+def test_events_reach_a_board_through_the_broker(lab, quick, direct):
+    overrides = {"duration": 0.5, "estimators.blind.enabled": False, "estimators.static.enabled": False}
+    there, here = (quick(overrides, "microgrid/wifi", target=where, direct=direct) for where in ("pi", "inline"))
+    for name in ("paper", "periodic", "improved"):
+        assert np.allclose(there.estimates(name), here.estimates(name), rtol=0, atol=1e-7)
+
+
+def test_a_board_gets_the_credentials_of_a_broker_that_only_the_testbed_can_reach(lab, quick, monkeypatch):
+    with Mosquitto(tls=True, password="s3cret") as broker:
+        monkeypatch.setenv("GRIDLOOP_MQTT_USERNAME", "lab")
+        monkeypatch.setenv("GRIDLOOP_MQTT_PASSWORD", "s3cret")
+        assert quick(ONE_FILTER | broker.overrides | {"duration": 0.3}, "microgrid/ideal", target="pi").passed
 
 
 def test_an_altered_agent_is_replaced(lab, quick):

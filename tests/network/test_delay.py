@@ -7,6 +7,7 @@ import simpy
 from gridloop.core.options import validate
 from gridloop.core.randomness import Streams
 from gridloop.network.delay import DelayLink
+from gridloop.network.link import Packet
 
 
 def send(count, **options):
@@ -17,7 +18,7 @@ def send(count, **options):
 
     def message(index):
         yield environment.timeout(index * 10**9)
-        fates[index] = (yield from link.carry("sensor", 60)) or environment.now / 1e9 - index
+        fates[index] = (yield from link.carry(Packet("sensor", 60))) or environment.now / 1e9 - index
 
     for index in range(count):
         environment.process(message(index))

@@ -13,6 +13,7 @@ def main() -> None:
     call = json.loads(read_first_line() or sys.exit(1))
     watch_standard_input(call.get("patience"), scratch=sys.argv[1] if len(sys.argv) > 1 else None)
     faulthandler.enable()
+    os.environ.update(call.get("environment", {}))
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ[variable] = "1"
     # Only now, since numpy reads those variables and starts its threads on import.

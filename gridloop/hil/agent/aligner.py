@@ -5,7 +5,8 @@ from itertools import accumulate, pairwise
 
 import numpy as np
 
-from gridloop.core.frames import Frame, Sample
+from gridloop.core.arrays import Floats
+from gridloop.core.frames import NO_EVENTS, Batch, Events, Frame, Sample
 from gridloop.core.ticks import to_seconds
 
 
@@ -17,9 +18,18 @@ class Aligner:
         self._hold = hold
         self._waiting: list[list[Sample]] = [[] for _ in widths]
         self._newest: list[Sample | None] = [None for _ in widths]
+        self._events: list[Floats] = []
+        self._event_values, self._event_times = np.full(self._width, np.nan), np.full(self._width, -np.inf)
+        self._has_events = False
 
     def add(self, sensor: int, samples: Iterable[Sample]) -> None:
-        self._waiting[sensor] += samples
+        for sample in samples:
+            if isinstance(sample, Batch):
+                self._events.append(rows := sample.events.rows())
+                rows[:, 0] += self._places[sensor].start
+                self._has_events = True
+            else:
+                self._waiting[sensor].append(sample)
 
     def frame(self, sequence: int, tick: int) -> Frame:
         values, times = np.full(self._width, np.nan), np.full(self._width, np.nan)
@@ -27,8 +37,23 @@ class Aligner:
             if sample is not None:
                 values[self._places[sensor]] = sample.values
                 times[self._places[sensor]] = to_seconds(sample.tick)
+        events = self._take_events(to_seconds(tick), values, times) if self._has_events else NO_EVENTS
         times[np.isnan(values)] = np.nan
-        return Frame(sequence, to_seconds(tick), values, times)
+        return Frame(sequence, to_seconds(tick), values, times, events)
+
+    def _take_events(self, time: float, values: Floats, times: Floats) -> Events:
+        """Those that had reached the gateway by this time. Each channel's newest value goes into the arrays."""
+        shown, events = self._event_times >= time - to_seconds(self._hold) - 1e-10, NO_EVENTS
+        if self._events:
+            rows = np.vstack(self._events)
+            due = rows[:, 3] <= time
+            self._events = [] if due.all() else [rows[~due]]
+            events = Events.of(rows[due][rows[due, 3].argsort(kind="stable")])
+            np.maximum.at(self._event_times, events.channels, events.times)
+            newest = events.times == self._event_times[events.channels]
+            self._event_values[events.channels[newest]], shown[events.channels[newest]] = events.values[newest], True
+        values[shown], times[shown] = self._event_values[shown], self._event_times[shown]
+        return events
 
     def choose(self, tick: int) -> list[Sample | None]:
         """Each sensor's newest sample from `tick` or before, if it is new or may still be held."""

@@ -16,6 +16,7 @@ class Poll:
     sequence: int
     tick: int
     samples: list[list[Sample]]
+    missed: int = 0
     made: float = field(default_factory=time.perf_counter)
 
 

@@ -86,7 +86,8 @@ def _serve(connection: Connection, find: Finder, connect: Connector, guard: Guar
             aligner.add(sensor, samples)
         frame = aligner.frame(poll.sequence, poll.tick)
         guard(setup["timeout"])
-        connection.send(*stepper.answer(frame), timeout=setup["timeout"])
+        answer, numbers = stepper.answer(frame)
+        connection.send(answer | {"missed": poll.missed} if poll.missed else answer, numbers, setup["timeout"])
         guard(None)
     connection.send({"type": "finished", "usage": meter.stop()})
 
@@ -97,4 +98,4 @@ def _polls(connection: Connection, clients: list[Client]) -> Iterator[Poll]:
             connection.send({"type": "pong", "time": time.time()})
         else:
             samples = [client.collect(mark) for client, mark in zip(clients, call["marks"], strict=True)]
-            yield Poll(call["sequence"], call["tick"], samples)
+            yield Poll(call["sequence"], call["tick"], samples, sum(client.missed for client in clients))

@@ -14,7 +14,7 @@ from gridloop.hil.monitor import Monitor
 from gridloop.hil.targets.agent import AgentPeer
 from gridloop.hil.targets.peer import PeerLostError
 from gridloop.hil.targets.startup import started_peers
-from gridloop.results.timing import spread
+from gridloop.results.figures import spread
 from gridloop.scenarios.loader import load
 
 RATES = (5000, 2000, 1000, 500, 200, 100, 50, 20, 10, 5, 2, 1)

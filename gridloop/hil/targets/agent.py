@@ -102,13 +102,13 @@ class AgentPeer(Peer):
                 {
                     "name": name,
                     "protocol": scenario.sensors[name].cls.protocol,
-                    "settings": dict(scenario.protocol_of(name).settings),
+                    "settings": dict(protocol.settings),
                     "host": host,
                     "port": port,
                     "source": self._source,
                     "timeout": timing.timeout,
                 }
-                for name, (host, port) in zip(self.entry.sensors, addresses, strict=True)
+                for name, protocol, (host, port) in zip(self.entry.sensors, self.protocols, addresses, strict=True)
             ],
             "hold": to_ticks(timing.hold),
             "backlog": backlog if scenario.clock == "realtime" else None,

@@ -1,4 +1,4 @@
-"""The two ways in which a device without an agent learns of frames and returns estimates."""
+"""How a device without an agent learns of frames and returns estimates: over Modbus, or as JSON lines."""
 
 import json
 import selectors
@@ -96,9 +96,8 @@ class LineExchange:
         self._thread.start()
 
     def announce(self, sequence: int, tick: int, state: int) -> None:
-        line = {"finished": True} if state == FINISHED else {"sequence": sequence, "time": to_seconds(tick)}
         with self._lock:
-            self._announcement = json.dumps(line).encode() + b"\n"
+            self._announcement = announcement(sequence, tick, state) + b"\n"
             for device in self._unsent:
                 self._send(device)
 
@@ -151,7 +150,7 @@ class LineExchange:
         *lines, buffer[:] = buffer.split(b"\n")
         for line in filter(bytearray.strip, lines):
             self.contacted.set()
-            self._deliver(_parse(line))
+            self._deliver(parse_answer(line))
         if len(buffer) > LONGEST_LINE:
             self._deliver({"problem": f"a line is over {LONGEST_LINE} bytes"})
         return bool(data) and len(buffer) <= LONGEST_LINE
@@ -162,7 +161,13 @@ class LineExchange:
         device.close()
 
 
-def _parse(line: bytearray) -> Answer:
+def announcement(sequence: int, tick: int, state: int) -> bytes:
+    return json.dumps(
+        {"finished": True} if state == FINISHED else {"sequence": sequence, "time": to_seconds(tick)}
+    ).encode()
+
+
+def parse_answer(line: bytes | bytearray) -> Answer:
     try:
         answer = json.loads(line)
     except (ValueError, RecursionError):

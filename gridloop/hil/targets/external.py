@@ -12,7 +12,9 @@ from gridloop.core.estimates import Estimate, Status
 from gridloop.core.options import validate
 from gridloop.hil.agent.answers import AnswerChecker
 from gridloop.hil.targets.exchange import FINISHED, RUNNING, Answer, LineExchange, RegisterExchange
+from gridloop.hil.targets.mqtt_exchange import MqttExchange
 from gridloop.hil.targets.peer import Peer, PeerLostError, Reply
+from gridloop.network.mqtt.stream import Mqtt
 from gridloop.scenarios.scenario import EstimatorEntry, Scenario
 from gridloop.scenarios.schema import DeviceOptions
 
@@ -42,7 +44,7 @@ class ExternalPeer(Peer):
         self.outputs = list(self._options.outputs or scenario.model_for(entry.name).outputs)
         self._checker = AnswerChecker(self.outputs, scenario.model_for(entry.name))
         self._answers: queue.Queue[Answer] = queue.Queue(maxsize=10_000)
-        self._exchanges: list[RegisterExchange | LineExchange] = []
+        self._exchanges: list[RegisterExchange | LineExchange | MqttExchange] = []
         self._due = 0
 
     def start(self) -> None:
@@ -58,11 +60,28 @@ class ExternalPeer(Peer):
                 RegisterExchange(options.host, options.port, options.admit, len(self.outputs), self._put)
             )
             self._exchanges.append(LineExchange(options.host, options.json_port, options.admit, self._put))
+            through_broker = self._through_broker()
         except InputError as error:
             raise InputError(f"'{self.entry.name}': {error}") from None
-        for protocol, exchange in zip(("modbus", "json"), self._exchanges, strict=True):
+        for protocol, exchange in zip(("modbus", "json"), self._exchanges, strict=False):
             address = {"protocol": protocol, "host": options.host, "port": exchange.port}
             self.endpoints.append({"sensor": None, **address, "estimator": self.entry.name})
+        if through_broker:
+            self.endpoints.append({"sensor": None, "protocol": "mqtt", **through_broker, "estimator": self.entry.name})
+
+    def _through_broker(self) -> dict[str, Any] | None:
+        """Open the exchange over MQTT, if the device reads events or asks for it. Return where that is."""
+        options = self._options
+        settings = next((protocol.settings for protocol in self.protocols if isinstance(protocol, Mqtt)), None)
+        if settings is None and options.mqtt_port is None:
+            return None
+        settings = settings or {"topic": "gridloop", "broker": None}
+        exchange = MqttExchange(
+            settings, self.entry.name, (options.host, options.mqtt_port or 0), options.admit, self._put
+        )
+        self._exchanges.append(exchange)
+        broker = settings["broker"] or {"host": options.host, "port": exchange.port}
+        return {"host": broker["host"], "port": broker["port"], "topic": exchange.estimates}
 
     def attach(self, say: Callable[[str], None]) -> None:
         limit = self.entry.timing.start_timeout

@@ -15,7 +15,7 @@ from gridloop.network.protocol import Protocol
 class _Mailbox:
     """A sensor's server and client in one."""
 
-    port = mark = 0
+    port = mark = missed = 0
 
     def __init__(self, protocol: Protocol) -> None:
         self._protocol = protocol
@@ -38,7 +38,7 @@ class InlinePeer(AgentPeer):
     _thread: threading.Thread | None = None
 
     def _connect(self) -> list[tuple[str, int]]:
-        mailboxes = {name: _Mailbox(self.scenario.protocol_of(name)) for name in self.entry.sensors}
+        mailboxes = dict(zip(self.entry.sensors, map(_Mailbox, self.protocols), strict=True))
         self._servers = list(mailboxes.values())
         ours, theirs = map(Connection, socket.socketpair())
         self._connection = ours

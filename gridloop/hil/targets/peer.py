@@ -12,7 +12,7 @@ from typing import Any, BinaryIO
 from gridloop.core.arrays import Floats
 from gridloop.core.errors import RunError
 from gridloop.core.estimates import Status
-from gridloop.network.protocol import Server
+from gridloop.network.protocol import Protocol, Server
 from gridloop.scenarios.scenario import EstimatorEntry, Scenario
 
 _LARGEST_LOG = 16 << 20
@@ -35,6 +35,8 @@ class Reply:
     wrong_branches: Sequence[str] = ()
     diagnostics: Mapping[str, float] = field(default_factory=dict)
     compute: float = float("nan")
+    missed: int = 0
+    """How many of the messages that were published for it have not reached it."""
 
     @classmethod
     def of(cls, message: Mapping[str, Any], numbers: Floats | None, outputs: int) -> "Reply":
@@ -54,6 +56,7 @@ class Reply:
             wrong_branches=list(message.get("wrong_branches", ())),
             diagnostics={key: float(value) for key, value in message.get("diagnostics", {}).items()},
             compute=float(message["compute"]),
+            missed=min(int(message.get("missed", 0)), 2**62),
         )
 
 
@@ -112,6 +115,8 @@ class Peer(ABC):
         self.outputs: list[str] = []
         self.host: dict[str, Any] = {}
         self.endpoints: list[dict[str, Any]] = []
+        patience = entry.timing.deadline / 2 if scenario.clock == "realtime" else None
+        self.protocols = [scenario.protocol_of(sensor).for_reader(entry.name, patience) for sensor in entry.sensors]
         self._servers: list[Server] = []
         self._abandoned = threading.Event()
 
@@ -168,12 +173,19 @@ class Peer(ABC):
 
     def _serve_sensors(self, host: str, admit: str | None = None, ports: Mapping[str, int] | None = None) -> None:
         """Open a server for each of the estimator's sensors, unless an earlier start did."""
-        for sensor in self.entry.sensors[len(self._servers) :]:
-            server = self.scenario.protocol_of(sensor).serve(host, (ports or {}).get(sensor, 0), admit)
+        for sensor, protocol in list(zip(self.entry.sensors, self.protocols, strict=True))[len(self._servers) :]:
+            server = protocol.serve(host, (ports or {}).get(sensor, 0), admit)
             self._servers.append(server)
-            self.endpoints.append(endpoint(self.scenario, sensor, host, server.port, self.entry.name))
+            self.endpoints.append(endpoint(self.scenario, protocol, host, server.port, self.entry.name))
 
 
-def endpoint(scenario: Scenario, sensor: str, host: str, port: int, estimator: str | None) -> dict[str, Any]:
-    protocol = scenario.sensors[sensor].cls.protocol + "/udp" * scenario.protocol_of(sensor).udp
-    return {"sensor": sensor, "protocol": protocol, "host": host, "port": port, "estimator": estimator}
+def endpoint(scenario: Scenario, protocol: Protocol, host: str, port: int, estimator: str | None) -> dict[str, Any]:
+    sensor = protocol.channels[0].sensor
+    kind = scenario.sensors[sensor].cls.protocol + "/udp" * protocol.udp
+    return {
+        "sensor": sensor,
+        "protocol": kind,
+        "host": host,
+        "port": port,
+        "estimator": estimator,
+    } | protocol.endpoint()

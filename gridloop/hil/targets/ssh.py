@@ -1,5 +1,6 @@
 """An agent on a board. Its traffic goes through the SSH connection, or with `direct` over the network itself."""
 
+import os
 import re
 import socket
 import subprocess
@@ -16,6 +17,7 @@ from gridloop.hil.boards.install import prepare_board
 from gridloop.hil.targets.peer import PeerLostError
 from gridloop.hil.targets.plugins import plugin_files, plugins_of
 from gridloop.hil.targets.process import ProcessPeer
+from gridloop.network.mqtt.connection import CREDENTIALS
 from gridloop.scenarios.scenario import EstimatorEntry, Scenario
 
 _HEARTBEAT = 1.0  # s
@@ -53,13 +55,20 @@ class SshPeer(ProcessPeer):
             host, port = listener.getsockname()[:2]
             ports = [port, *(server.port for server in self._servers)]
             self._tunnels, self._output = {}, b""
-            self._spawn(ssh.command(self.board, [] if self._direct else ports))
+            self._spawn(ssh.command(self.board, [] if self._direct else list(dict.fromkeys(ports))))
             self._tell(self._launch)
             if not self._direct:
                 ports = self._await_tunnels(ports)
             patience = max(self.entry.timing.timeout, _LEAST_PATIENCE)
-            self._await_call(listener, (host, ports[0]), patience=patience, source=self._source)
+            self._await_call(
+                listener, (host, ports[0]), patience=patience, source=self._source, environment=self._credentials()
+            )
         return [(host, port) for port in ports[1:]]
+
+    def _credentials(self) -> dict[str, str]:
+        """For a broker of the user's own. They travel within SSH on either route."""
+        needed = any(protocol.settings.get("broker") for protocol in self.protocols)
+        return {name: os.environ[name] for name in CREDENTIALS if needed and name in os.environ}
 
     def _listen(self) -> socket.socket:
         """Open the sensors' servers and the port for the agent's call, where the board can reach them."""
@@ -76,7 +85,7 @@ class SshPeer(ProcessPeer):
 
     def _await_tunnels(self, ports: list[int]) -> list[int]:
         for wait in self._patiently(self.entry.timing.start_timeout):
-            if len(self._tunnels) == len(ports):
+            if len(self._tunnels) == len(set(ports)):
                 return [self._tunnels[port] for port in ports]
             self._raise_if_ended()
             self._abandoned.wait(wait / 5)

@@ -141,7 +141,7 @@ class _Reader:
     def __init__(self, protocol: C37118, client: StreamClient, timeout: float) -> None:
         self._protocol, self._client = protocol, client
         self._patience = _DATAGRAM_PATIENCE if protocol.udp else timeout
-        self._newest = 0
+        self._newest = self.missed = 0
         try:
             if client.start().to_body() != protocol.config.to_body():
                 raise FrameError("it is not the one that the run announced")
@@ -155,7 +155,7 @@ class _Reader:
             if (left := deadline - time.monotonic()) <= 0:
                 if not self._protocol.udp:
                     raise ConnectionError("the C37.118 stream has stalled")
-                self._newest = mark  # that datagram is lost
+                self._newest, self.missed = mark, self.missed + 1  # that datagram is lost
                 break
             for frame in self._client.data(left):
                 samples.append(self._protocol.sample_of(frame))

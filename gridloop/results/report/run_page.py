@@ -8,9 +8,10 @@ import numpy as np
 from gridloop.core.arrays import Floats
 from gridloop.core.estimates import Status
 from gridloop.results import digest
-from gridloop.results.accuracy import METRICS
+from gridloop.results.figures import METRICS
 from gridloop.results.records import EstimatorRecords, Records, Series
 from gridloop.results.report.distributions import error_distributions
+from gridloop.results.report.network import network_plots
 from gridloop.results.report.pages import render
 from gridloop.results.report.series import Packer, spans
 from gridloop.results.summary import Summary, describe_expectation
@@ -91,6 +92,7 @@ def _plot_data(records: Records) -> dict[str, Any]:
         # What is estimated, and what had a fault, comes first.
         "signals": sorted(signals.values(), key=lambda signal: (not signal["estimates"], not signal["faults"])),
         "timing": timing,
+        "network": network_plots(records),
         "distributions": error_distributions(records),
         "thinned": packer.thinned,
         "arrays": packer.arrays,

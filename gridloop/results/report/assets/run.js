@@ -31,7 +31,7 @@ async function drawOverTime(plot, traces, layout, shapes = []) {
     const zoomed = "xaxis.range[0]" in change;
     if (!zoomed && !change["xaxis.autorange"]) return;
     timeRange = zoomed ? [change["xaxis.range[0]"], change["xaxis.range[1]"]] : WHOLE_RUN;
-    for (const other of document.querySelectorAll("#signals .js-plotly-plot, #timing .js-plotly-plot")) {
+    for (const other of document.querySelectorAll("#signals .js-plotly-plot, #network .js-plotly-plot, #timing .js-plotly-plot")) {
       Plotly.relayout(other, { "xaxis.range": [...timeRange] });
     }
   });
@@ -85,6 +85,14 @@ function drawTiming(plot, own, index) {
   });
 }
 
+function drawNetwork(plot, { unit, lines }) {
+  const traces = lines.map((own) => (
+    { x: own.x, y: own.y, name: asText(own.name), mode: "lines", line: { width: 1.4, color: colour(own.colour) } }));
+  const peaks = lines.map((own) => Math.max(...own.y));
+  const scale = Math.max(...peaks) > 5 * Math.min(...peaks) && Math.min(...peaks) > 0 ? { type: "log", dtick: 1, tickformat: "~f" } : { rangemode: "tozero" };
+  return drawOverTime(plot, traces, { yaxis: axis(unit, scale) });
+}
+
 function drawDistribution(plot, histograms) {
   const x = data.distributions.centres;
   const normal = x.map((value) => Math.exp(-value * value / 2) / Math.sqrt(2 * Math.PI));
@@ -128,6 +136,7 @@ tabButtons.forEach((button, chosen) => {
 (async () => {
   const timingPlots = data.timing.map((own) => addPlot(document.getElementById("timing"), own.name, "time per step"));
   await showMoreSignals();
+  for (const own of data.network) await drawNetwork(addPlot(document.getElementById("network"), own.title), own);
   for (const [name, histograms] of data.distributions.plots) {
     await drawDistribution(addPlot(document.getElementById("distributions"), name), histograms);
   }

@@ -1,0 +1,31 @@
+"""How fast `microgrid/wifi` runs with one estimator, in a process of its own behind the embedded broker.
+
+python -m benchmarks.microgrid_speed
+"""
+
+import time
+from tempfile import TemporaryDirectory
+
+import gridloop
+from benchmarks.microgrid_accuracy import ADAPTIVE_ALONE
+
+SECONDS = 20
+
+
+class Stopwatch(gridloop.Monitor):
+    def started(self, folder, manifest):
+        self.seconds = -time.perf_counter()
+
+    def ended(self):
+        self.seconds += time.perf_counter()
+
+
+if __name__ == "__main__":
+    for name in ("paper", "improved"):
+        alone = {f"estimators.{other}.enabled": other == name for other in ("paper", "blind", "improved")}
+        with TemporaryDirectory() as out:
+            watch = Stopwatch()
+            gridloop.run(
+                "microgrid/wifi", ADAPTIVE_ALONE | alone | {"duration": SECONDS}, out=out, report=False, monitor=watch
+            )
+        print(f"{name}: {SECONDS / watch.seconds:.1f} times real time")

@@ -1,0 +1,1 @@
+"""Events over MQTT: the payloads, both ends, and the broker between them."""

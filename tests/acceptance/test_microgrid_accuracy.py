@@ -1,0 +1,13 @@
+"""What the docs promise of `improved` on the DC microgrid."""
+
+import pytest
+
+from benchmarks.microgrid_accuracy import errors
+
+pytestmark = pytest.mark.acceptance
+
+
+@pytest.mark.parametrize(("case", "most"), [("wifi", 0.7), ("lossy", 0.5)])
+def test_the_error_over_ten_seeds(case, most):
+    found = errors(case)
+    assert found["improved"] <= min(most * found["paper"], found["blind"] / 3)
