@@ -28,6 +28,7 @@ if TYPE_CHECKING:
     from gridloop.results.run import Run as Run
     from gridloop.results.run import open_run as open_run
     from gridloop.results.run import report as report
+    from gridloop.scenarios.convert import convert as convert
     from gridloop.scenarios.loader import load as load
     from gridloop.scenarios.scenario import Scenario as Scenario
 
@@ -49,6 +50,7 @@ _HOMES = {
     "check": "hil.check",
     "check_board": "hil.boards.checkup",
     "compare": "results.compare",
+    "convert": "scenarios.convert",
     "list_boards": "hil.boards.book",
     "load": "scenarios.loader",
     "open_run": "results.run",

@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from gridloop import __version__
-from gridloop.cli import boards, runs, scenarios, studies
+from gridloop.cli import boards, recordings, runs, scenarios, studies
 from gridloop.cli.common import Exit, complain
 from gridloop.core.errors import GridloopError, InputError
 
@@ -15,6 +15,8 @@ app = typer.Typer(add_completion=False, no_args_is_help=True, pretty_exceptions_
 app.command("list")(scenarios.list_all)
 app.command()(scenarios.new)
 app.command()(scenarios.check)
+app.command()(scenarios.schema)
+app.command()(recordings.convert)
 app.command()(runs.run)
 app.command()(runs.report)
 app.command()(studies.compare)

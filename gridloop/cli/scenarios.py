@@ -41,13 +41,21 @@ def list_all(json: JsonOption = False) -> None:
 
 def new(
     file: Annotated[Path, typer.Argument(metavar="FILE", help="The scenario file to create.")],
-    parent: Annotated[str, typer.Option("--from", metavar="NAME", help="The scenario to extend.")] = "wtg/noise",
+    parent: Annotated[
+        str | None, typer.Option("--from", metavar="NAME", help="The scenario to extend; by default wtg/noise.")
+    ] = None,
+    grid: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Or your own grid: a MATPOWER case or pandapower's JSON.")
+    ] = None,
 ) -> None:
     """Write a commented scenario to edit."""
     from gridloop.cli.terminal import say
-    from gridloop.scenarios.template import write_template
+    from gridloop.scenarios.grid_template import grid_template
+    from gridloop.scenarios.template import extending_template, write_new
 
-    write_template(file, parent)
+    if parent and grid:
+        raise InputError("give either --from or --grid")
+    write_new(file, grid_template(file, grid) if grid else extending_template(file, parent or "wtg/noise"))
     say(f"Wrote {file}. Edit it, then: gridloop run {shlex.quote(str(file))}")
 
 
@@ -77,3 +85,10 @@ def check(scenario: ScenarioArgument, assignments: SetOption = None, json: JsonO
     for warning in found["warnings"]:
         say(warning, "yellow")
     say(f"{found['name']} is valid: {found['duration']:g} s, {found['clock']}.", "green")
+
+
+def schema() -> None:
+    """Print the scenario file's JSON Schema, which gives editors completion."""
+    from gridloop.scenarios.json_schema import scenario_schema
+
+    print_json(scenario_schema())

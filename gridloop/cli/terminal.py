@@ -72,7 +72,12 @@ def show_run(run: "Run") -> None:
 
     summary, estimators = run.summary, run.summary["estimators"]
     say(f"\n{summary['name']}: {digest.headline(summary)}\n", "bold")
-    show_digest(digest.errors(estimators, summary["units"], "rmse"), _SIGNALS_SHOWN)
+    if digest.has_truth(estimators):
+        show_digest(digest.errors(estimators, summary["units"], "rmse"), _SIGNALS_SHOWN)
+    else:
+        say("Nothing that is estimated has a reference, so this run says nothing of accuracy.\n")
+    if (residuals := digest.residuals(estimators, summary["units"])).rows:
+        show_digest(residuals, _SIGNALS_SHOWN)
     show_digest(digest.overview(estimators))
     show_digest(digest.timing(estimators, summary["clock"] == "realtime"))
     for warning in summary["warnings"]:

@@ -6,21 +6,50 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Annotated, Any, TypeVar, get_type_hints
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, Field, TypeAdapter, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Field,
+    GetCoreSchemaHandler,
+    GetJsonSchemaHandler,
+    TypeAdapter,
+    ValidationError,
+    WithJsonSchema,
+    model_validator,
+)
 from pydantic.errors import PydanticUserError
-from pydantic_core import ErrorDetails
+from pydantic_core import CoreSchema, ErrorDetails
 
+from gridloop.core import limits
 from gridloop.core.errors import KeyPath, OptionError, suggest
 
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]
 Probability = Annotated[float, Field(ge=0, le=1)]
-Rate = Annotated[float, Field(ge=1e-6, le=1e6)]
+Rate = Annotated[float, Field(ge=1e-6, le=limits.RATE)]
 Seconds = Annotated[float, Field(ge=0, le=1e9)]
 PositiveSeconds = Annotated[float, Field(gt=0, le=1e9)]
 
-OneOrMany = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
-Name = Annotated[str, BeforeValidator(lambda value: str(value) if type(value) is int else value)]
+
+class _OneOrMany:
+    """A list, for which one value alone will do."""
+
+    def __get_pydantic_core_schema__(self, source: Any, handler: GetCoreSchemaHandler) -> CoreSchema:
+        listed = BeforeValidator(lambda value: value if isinstance(value, list) else [value])
+        return listed.__get_pydantic_core_schema__(source, handler)
+
+    def __get_pydantic_json_schema__(self, schema: CoreSchema, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+        many = handler(schema)
+        return {"anyOf": [many["items"], many]}
+
+
+OneOrMany = _OneOrMany()
+Name = Annotated[
+    str,
+    BeforeValidator(lambda value: str(value) if type(value) is int else value),
+    WithJsonSchema({"anyOf": [{"type": "string"}, {"type": "integer"}]}),
+]
 """A bus may be called 4032 without quotes."""
 Names = Annotated[list[str], OneOrMany]
 
@@ -66,7 +95,7 @@ def validate_arguments(cls: type, table: Mapping[str, Any]) -> dict[str, Any]:
     parameters = list(inspect.signature(cls).parameters.values())
     if not parameters:
         raise OptionError(("kind",), f"{cls.__name__} needs a constructor: def __init__(self, model)")
-    named = {p.name: p for p in parameters[1:] if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)}
+    named = named_parameters(cls)
     takes_anything = any(p.kind is p.VAR_KEYWORD for p in parameters)
     for key in table:
         if key not in named and not takes_anything:
@@ -79,11 +108,17 @@ def validate_arguments(cls: type, table: Mapping[str, Any]) -> dict[str, Any]:
     for name in table:
         if name in named:
             with within(name):
-                arguments[name] = _convert(table[name], _annotation(cls, named[name]))
+                arguments[name] = _convert(table[name], annotation_of(cls, named[name]))
     return arguments
 
 
-def _annotation(cls: type, parameter: inspect.Parameter) -> Any:
+def named_parameters(cls: type) -> dict[str, inspect.Parameter]:
+    """The constructor's, after the first."""
+    parameters = list(inspect.signature(cls).parameters.values())[1:]
+    return {own.name: own for own in parameters if own.kind in (own.POSITIONAL_OR_KEYWORD, own.KEYWORD_ONLY)}
+
+
+def annotation_of(cls: type, parameter: inspect.Parameter) -> Any:
     if parameter.annotation is parameter.empty:
         return Any
     # Resolved alone, so that a name imported only for type checkers spoils no other option.

@@ -40,9 +40,11 @@ PLANTS = Registry(
     "plant",
     {
         "acdc": "gridloop.plants.acdc:AcDcGrid",
+        "grid": "gridloop.plants.grid:UserGrid",
         "ieee33": "gridloop.plants.ieee33:Ieee33",
         "microgrid": "gridloop.plants.microgrid:Microgrid",
         "nordic": "gridloop.plants.nordic:NordicGrid",
+        "recording": "gridloop.plants.replay:Replay",
         "wtg": "gridloop.plants.wtg:WindTurbine",
     },
 )
@@ -50,9 +52,11 @@ MODELS = Registry(
     "model",
     {
         "acdc": "gridloop.models.acdc:AcDcModel",
+        "battery": "gridloop.models.batteries:BatteriesModel",
         "battery-grid": "gridloop.models.battery_grid:BatteryGridModel",
         "grid": "gridloop.models.grid:GridModel",
         "microgrid": "gridloop.models.microgrid:MicrogridModel",
+        "signals": "gridloop.models.signals:SignalsModel",
         "wtg": "gridloop.models.wtg:TurbineModel",
     },
 )
@@ -95,6 +99,8 @@ PROTOCOLS = Registry(
         "mqtt": "gridloop.network.mqtt.stream:Mqtt",
     },
 )
+READERS = Registry("reader", {"capture": "gridloop.network.c37118.capture:capture_rows"})
+"""File formats that need a protocol, which no plant may import."""
 ESTIMATORS = Registry(
     "estimator",
     {

@@ -50,6 +50,10 @@ class Signal:
     """The branch that it belongs to."""
     rating: float | None = None
     """The size of value that its meter is made for, in `unit`. By default, `base`."""
+    recorded: bool = False
+    """It is itself a measurement, and may be absent. An estimate's distance from it is a residual, not an error."""
+    reference: bool = False
+    """It is scored, but no sensor can read it."""
 
 
 @dataclass(frozen=True)

@@ -17,15 +17,17 @@ _MARKS = (
 )
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path, encoding: str | None = None) -> str:
     """The file's text with `\\n` line ends. What is not Unicode is taken as Windows-1252."""
     try:
         data = path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
     try:
-        text = data.decode(_encoding(data))
+        text = data.decode(encoding or _encoding(data))
     except UnicodeDecodeError:
+        if encoding:
+            raise
         text = data.decode("cp1252", errors="replace")
     if "\0" in text:
         raise InputError(f"{path} is not a text file")

@@ -20,16 +20,28 @@ def inverse_root(matrix: Floats) -> Floats:
     return root
 
 
+def _require_digits(pivots: Floats, diagonal: Floats, least: float) -> None:
+    """A pivot that is all but cancelled is rounding error, and would give wrong estimates and sigmas in silence."""
+    if not (pivots > least * diagonal).all():
+        raise np.linalg.LinAlgError("the matrix is too nearly singular")
+
+
 class DenseGain:
     def __init__(self, whitened: Floats) -> None:
-        self._whitened, self._root = whitened, inverse_root(whitened.T @ whitened)
-        self._inverse = self._root @ self._root.T
-        self.solve: Callable[[Floats], Floats] = self._inverse.dot
+        self._whitened = whitened
+        self.solve: Callable[[Floats], Floats]
+        try:
+            self._root = root = inverse_root(gain := whitened.T @ whitened)
+            _require_digits(root.diagonal() ** -2.0, gain.diagonal(), 1e-12)
+            self.solve = (root @ root.T).dot
+        except np.linalg.LinAlgError:  # a branch of almost no impedance: QR does not square the condition number
+            self._root = root = np.linalg.inv(np.linalg.qr(whitened, mode="r")).astype(float)
+            self.solve = lambda gradient: root.dot(gradient.dot(root))
 
     @cached_property
     def diagonals(self) -> tuple[Floats, Floats]:
         """Each state's variance, diag G^-1, and each row's leverage, diag H G^-1 H'."""
-        return self._inverse.diagonal(), np.square(self._whitened @ self._root).sum(axis=1)
+        return np.square(self._root).sum(axis=1), np.square(self._whitened @ self._root).sum(axis=1)
 
 
 class SparseGain:
@@ -37,7 +49,7 @@ class SparseGain:
         self._whitened = whitened
         try:
             self._factors = splu(
-                sparse.csc_matrix(whitened.T @ whitened),
+                gain := sparse.csc_matrix(whitened.T @ whitened),
                 permc_spec="MMD_AT_PLUS_A",
                 diag_pivot_thresh=0.0,
                 options={"SymmetricMode": True},
@@ -45,8 +57,9 @@ class SparseGain:
         except RuntimeError as error:
             raise np.linalg.LinAlgError(str(error)) from None
         self._pivots = self._factors.U.diagonal()
-        if not (self._pivots > 0).all() or (self._factors.perm_r != self._factors.perm_c).any():
+        if (self._factors.perm_r != self._factors.perm_c).any():
             raise np.linalg.LinAlgError("the matrix is not positive definite")
+        _require_digits(self._pivots[self._factors.perm_c], gain.diagonal(), 1e-14)
         self.solve: Callable[[Floats], Floats] = self._factors.solve
 
     @cached_property

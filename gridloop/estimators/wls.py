@@ -67,7 +67,8 @@ class Wls(Estimator):
                     problem, solution = without, self._solve(without, readings, sigma, closed)
         except np.linalg.LinAlgError:
             self._start = None
-            return Estimate(status=Status.NOT_CONVERGED, message="the weights are too unequal to solve with")
+            message = "the weights are too unequal to solve with: look for a sigma or an impedance near zero"
+            return Estimate(status=Status.NOT_CONVERGED, message=message)
 
         diagnostics = {"iterations": solution.iterations, "cost": solution.cost, "critical": problem.critical}
         if not solution.converged:
@@ -90,7 +91,13 @@ class Wls(Estimator):
     def _solve(self, problem: AcProblem, readings: Floats, sigma: Floats, closed: Mask) -> Solution:
         if self._start is None:
             state = self._meters.start(np.where(problem.used, readings, np.nan), closed)
-            point, problem.linearisation = problem.equations.at(state), None
+            # Far from the solution, the heaviest weights would hold each step to a crawl.
+            loose = np.maximum(sigma, np.quantile(sigma, 0.9))
+            problem.linearisation = None
+            state, point = problem.solve(
+                readings, loose, state, problem.equations.at(state), 0.01, self._iteration[1]
+            ).near
+            problem.linearisation = None
         else:
             state, point, equations = self._start
             if equations is not problem.equations:

@@ -48,6 +48,7 @@ class World:
         )
         recorded = {signal.name for signal in scenario.signals}
         self._recorded = np.flatnonzero([signal.name in recorded for signal in scenario.plant_signals])
+        self._may_be_absent = np.array([signal.recorded for signal in scenario.signals])
         self._truth: Floats | None = None
         self._averagers: list[Averager] = []
         self._measurements: Floats | None = None
@@ -64,7 +65,7 @@ class World:
     def truth(self) -> Floats:
         if self._truth is None:
             truth = self._plant.observe()[self._recorded]
-            if not (finite := np.isfinite(truth)).all():
+            if not (finite := np.isfinite(truth) | self._may_be_absent).all():
                 names = [signal.name for signal, ok in zip(self._scenario.signals, finite, strict=True) if not ok]
                 raise RunError(f"the plant's simulation diverged in {listing(names, 3)}")
             self._truth = truth

@@ -1,12 +1,13 @@
 """A battery as a voltage source behind a resistance and two RC branches. Discharge current is positive."""
 
 import math
-from typing import Annotated
+from typing import Annotated, Self
 
 import numpy as np
-from pydantic import Field
+from pydantic import Field, model_validator
 
 from gridloop.core.arrays import Floats
+from gridloop.core.errors import OptionError
 from gridloop.core.options import NonNegative, Options, Positive, Probability
 
 Efficiency = Annotated[float, Field(gt=0, le=1)]
@@ -27,6 +28,19 @@ _PACK_OCV = [
 ]
 
 
+class SocTable(Options):
+    """A voltage against the SOC."""
+
+    soc: Annotated[list[Probability], Field(min_length=2)]
+    volts: list[NonNegative]
+
+    @model_validator(mode="after")
+    def _is_a_curve(self) -> Self:
+        if len(self.volts) != len(self.soc) or (np.diff(self.soc) <= 0).any():
+            raise OptionError(("soc",), "should rise, and have as many entries as `volts`")
+        return self
+
+
 class BatteryData(Options):
     """In volts, amperes, ohms and farads. The defaults are a LiFePO4 pack of 450 V."""
 
@@ -35,8 +49,8 @@ class BatteryData(Options):
     capacity_ah: Positive = 800.0
     rated_current: Positive = 400.0
     """What its meters are made for. It is no limit."""
-    ocv: Annotated[list[float], Field(min_length=1)] = _PACK_OCV
-    """The open-circuit voltage: the coefficients of 1, SOC, SOC^2 and so on."""
+    ocv: Annotated[list[float], Field(min_length=1)] | SocTable = _PACK_OCV
+    """The open-circuit voltage: the coefficients of 1, SOC, SOC^2 and so on, or a table."""
     r0: NonNegative = 0.00436635
     r1: Positive = 0.00246933
     c1: Positive = 3248.66
@@ -53,6 +67,12 @@ class BatteryBelief(BatteryData):
 
     soc_sigma: Probability = 0.0
     """How far the starting SOC may be off."""
+    hysteresis: NonNegative | SocTable = 0.0
+    """How far the voltage at rest lies below `ocv` after discharging, and above it after charging."""
+    hysteresis_charge: Positive = 0.05
+    """The change of SOC in which it goes 63 % of the way there."""
+    voltage_sigma: NonNegative = 0.0
+    """The error of the model's own voltage, as on the tests that it was fitted to."""
 
 
 class Battery:
@@ -60,12 +80,16 @@ class Battery:
 
     def __init__(self, data: BatteryData) -> None:
         self.data = data
-        self._descending = data.ocv[::-1]
-        self._slopes = np.polyder(self._descending) if len(data.ocv) > 1 else np.zeros(1)
+        self._table = np.array([data.ocv.soc, data.ocv.volts]) if isinstance(data.ocv, SocTable) else None
+        self._descending = [] if isinstance(data.ocv, SocTable) else data.ocv[::-1]
+        self._slopes = np.polyder(self._descending) if len(self._descending) > 1 else np.zeros(1)
         self.rated_voltage = self.open_circuit(0.5)[0]
 
     def open_circuit(self, soc: float) -> tuple[float, float]:
         """The voltage and its slope. Beyond 0 and 1 the curve runs straight on, where a polynomial would swing."""
+        if self._table is not None:
+            voltages, slopes = self.open_circuits(np.array([soc]))
+            return voltages.item(), slopes.item()
         within, voltage, slope = min(max(soc, 0.0), 1.0), 0.0, 0.0
         for coefficient in self._descending:
             voltage, slope = voltage * within + coefficient, slope * within + voltage
@@ -73,6 +97,11 @@ class Battery:
 
     def open_circuits(self, socs: Floats) -> tuple[Floats, Floats]:
         """`open_circuit` for many."""
+        if self._table is not None:
+            known, volts = self._table
+            left = (known.searchsorted(socs) - 1).clip(0, len(known) - 2)
+            slopes = (volts[left + 1] - volts[left]) / (known[left + 1] - known[left])
+            return volts[left] + slopes * (socs - known[left]), slopes
         within = socs.clip(0.0, 1.0)
         powers = np.vander(within, len(self._descending))
         slopes = powers[:, -len(self._slopes) :] @ self._slopes

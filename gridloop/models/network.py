@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Annotated, Self
+from typing import Annotated, Literal, Self
 
 import numpy as np
 from pydantic import Field, model_validator
@@ -32,6 +32,8 @@ class Branch(Options):
     """The angle by which the `to` side lags, in radians."""
     closed: bool = True
     """Its status until a breaker reports another."""
+    open_end: Literal["from", "to"] | None = None
+    """If given, it opens at that end alone, and draws its charging current from the other."""
 
 
 class NetworkData(Options):
@@ -79,18 +81,23 @@ class Network:
         self._two_ports = np.array(
             [[shunted / np.abs(ratio) ** 2, -series / ratio.conj()], [-series / ratio, shunted]]
         ).transpose(2, 0, 1)
+        self._open_ports = np.zeros_like(self._two_ports)
+        for index, branch in enumerate(own):
+            if branch.open_end:
+                ports, dead = self._two_ports[index], int(branch.open_end == "to")
+                self._open_ports[index, 1 - dead, 1 - dead] = np.linalg.det(ports) / ports[dead, dead]
         self._shunts = np.array([complex(*data.shunts.get(bus, (0, 0))) for bus in self.buses])
 
     def currents(self, voltages: Complexes, closed: Mask) -> Complexes:
         """Into each branch at its two ends."""
-        currents: Complexes = (self._two_ports @ voltages[self.ends][:, :, None])[:, :, 0] * closed[:, None]
+        currents: Complexes = (self._ports(closed) @ voltages[self.ends][:, :, None])[:, :, 0]
         return currents
 
     def current_matrix(self, closed: Mask) -> sparse.csr_array:
         """From the bus voltages to `currents`, flattened: row 2 b is branch b's `from` end, 2 b + 1 its `to` end."""
         count = len(self.branches)
         rows, columns = np.repeat(np.arange(2 * count), 2), np.repeat(self.ends, 2, axis=0).ravel()
-        entries = (self._two_ports * closed[:, None, None]).ravel()
+        entries = self._ports(closed).ravel()
         return sparse.csr_array((entries, (rows, columns)), shape=(2 * count, len(self.buses)))
 
     def admittance(self, closed: Mask) -> sparse.csr_array:
@@ -132,6 +139,9 @@ class Network:
 
     def names(self, buses: Sequence[int] | Indices) -> list[str]:
         return [self.buses[index] for index in buses]
+
+    def _ports(self, closed: Mask) -> Complexes:
+        return np.where(closed[:, None, None], self._two_ports, self._open_ports)
 
     @cached_property
     def _incidence(self) -> sparse.csr_array:

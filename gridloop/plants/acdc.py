@@ -13,7 +13,7 @@ from gridloop.models.acdc import AcDcData, Circuit, ConverterData
 from gridloop.models.network import Branch, NetworkData
 from gridloop.models.vsc import Bases, ConverterLosses
 from gridloop.plants.acdc_flow import AcDcFlow, Targets
-from gridloop.plants.acdc_options import AcDcOptions, Converter, ConverterStep, Load, LoadStep
+from gridloop.plants.acdc_options import AcDcOptions, Converter, ConverterStep, LoadStep, PhaseLoad
 from gridloop.plants.acdc_signals import acdc_signals
 from gridloop.plants.base import Event, Plant, Surroundings
 from gridloop.plants.bundled import bundled_data, rows_of
@@ -110,7 +110,7 @@ class AcDcGrid(Plant):
                 self._varying.append((effect, curve_of(key, profile, surroundings)))
 
         for bus in {**case["loads"], **options.loads}:
-            bundled, given = validate(Load, case["loads"].get(bus, {})), options.loads.get(bus, Load())
+            bundled, given = validate(PhaseLoad, case["loads"].get(bus, {})), options.loads.get(bus, PhaseLoad())
             for key in ("p_kw", "q_kvar"):
                 profiles = getattr(given, key) or getattr(bundled, key) or []
                 effects = self._load_effects(bus, key, len(profiles), ("loads", bus))

@@ -19,7 +19,7 @@ def _one_or_three(values: list[object]) -> list[object]:
     return values
 
 
-class Load(Options):
+class PhaseLoad(Options):
     """What a bus consumes. A key that is left out keeps the bundled value."""
 
     p_kw: Annotated[list[Profile], OneOrMany, AfterValidator(_one_or_three)] | None = None
@@ -47,7 +47,7 @@ class Converter(ConverterLosses):
 
 
 class AcDcOptions(LoadNoiseOptions):
-    loads: dict[str, Load] = {}
+    loads: dict[str, PhaseLoad] = {}
     pv_kw: Profile = Turbulence(mean=7.4, intensity=0.15, length_scale=150.0, cutoff=0.05)
     """Injected at bus 9, and half of it at bus 23."""
     converters: dict[str, Converter] = {}

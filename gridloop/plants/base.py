@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
 import numpy as np
@@ -30,6 +30,15 @@ class Surroundings:
     """Enters a time and a text in the run's journal."""
     warn: Callable[[str], None] = lambda text: None
     """Tells the user of a doubt about the input, while the plant is being built."""
+
+
+@dataclass(frozen=True)
+class Defaults:
+    """What a scenario takes from its plant, where it says nothing itself."""
+
+    duration: float | None = None
+    sensors: Mapping[str, float] = field(default_factory=dict)
+    """Options, for each sensor that has them."""
 
 
 class Plant(ABC):
@@ -62,6 +71,12 @@ class Plant(ABC):
             self.advance(tick)
             total += self.observe()
         return total
+
+    def defaults(self) -> Defaults:
+        return Defaults()
+
+    def check_duration(self, duration: float) -> None:  # noqa: B027
+        """Raise `OptionError` if a plant that has a default duration cannot run for so long."""
 
     def check(self, event: Event) -> None:  # noqa: B027
         """Raise `OptionError` if the event names something that the plant does not have."""

@@ -3,7 +3,8 @@
 from gridloop.models.network import Branch, NetworkData
 from gridloop.plants.base import Surroundings
 from gridloop.plants.bundled import bundled_data, rows_of
-from gridloop.plants.steady_grid import Case, SteadyGrid, SteadyGridOptions
+from gridloop.plants.cases.case import Case
+from gridloop.plants.steady_grid import SteadyGrid, SteadyGridOptions
 
 
 class Ieee33(SteadyGrid):
@@ -24,6 +25,6 @@ class Ieee33(SteadyGrid):
         }
         loads = {load["bus"]: complex(load["p_kw"], load["q_kvar"]) / 1e3 for load in rows_of(data, "loads")}
         network = NetworkData(buses=[data["slack"], *loads], branches=branches, references={data["slack"]: 0.0})
-        base_kv = [data["base_kv"]] * len(network.buses)
+        base_kv = dict.fromkeys(network.buses, data["base_kv"])
         case = Case(network, data["base_mva"], base_kv, data["frequency"], loads, setpoints={data["slack"]: 1.0})
         super().__init__(case, options, surroundings)

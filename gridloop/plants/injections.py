@@ -1,13 +1,13 @@
 """What a grid's loads and generators inject over time, in MVA."""
 
-from collections.abc import Mapping
-
 import numpy as np
 
-from gridloop.core.arrays import Complexes
+from gridloop.core.arrays import Complexes, Floats
+from gridloop.core.errors import OptionError, suggest
 from gridloop.core.options import Options
 from gridloop.models.network import Network
 from gridloop.plants.base import Surroundings
+from gridloop.plants.cases.case import Case
 from gridloop.plants.grid_events import bus_named
 from gridloop.plants.load_noise import LoadNoise, LoadNoiseOptions
 from gridloop.plants.profiles import Curve, Profile, curve_of
@@ -21,28 +21,38 @@ class Load(Options):
     """By default it keeps the case's power factor."""
 
 
+class Generator(Options):
+    """In place of the case's figures for one bus."""
+
+    p_mw: Profile | None = None
+    vm: Profile | None = None
+    """The voltage that it holds, in per unit."""
+
+
 class InjectionOptions(LoadNoiseOptions):
     load: Profile = 1.0
     """A factor on every load of the case that `loads` does not replace."""
     loads: dict[str, Load] = {}
     pv: dict[str, Profile] = {}
     """Further generation by bus, in MW at unity power factor."""
+    generators: dict[str, Generator] = {}
 
 
 class Injections:
     def __init__(
-        self,
-        network: Network,
-        loads: Mapping[str, complex],
-        generation: Mapping[str, complex],
-        options: InjectionOptions,
-        step: float,
-        surroundings: Surroundings,
+        self, network: Network, case: Case, options: InjectionOptions, step: float, surroundings: Surroundings
     ) -> None:
+        loads, generation = case.loads, case.generation
         self._loads, self._generation = (
             np.array([table.get(bus, 0) for bus in network.buses], dtype=complex) for table in (loads, generation)
         )
-        self.nominal: Complexes = self._generation - self._loads
+        self.nominal = (
+            self._generation.copy(),
+            self._loads.copy(),
+            np.array([case.setpoints.get(bus, 1.0) for bus in network.buses]),
+        )
+        """What `at` would give for the case as it stands."""
+        self._added = np.zeros_like(self._loads)
         self.generating_buses = {*generation, *options.pv}
         active = {*self.generating_buses, *options.loads, *(bus for bus, load in loads.items() if load)}
         self.idle_buses = [bus for bus in network.buses if bus not in active]
@@ -57,20 +67,39 @@ class Injections:
             self._own_loads.append((index, direction, curve_of(("loads", bus, "p_mw"), own.p_mw, surroundings)))
             if own.q_mvar is not None:
                 self._own_loads.append((index, 1j, curve_of(("loads", bus, "q_mvar"), own.q_mvar, surroundings)))
+        self._voltages: list[tuple[int, Curve]] = []
         self._pv = [
             (bus_named(network, bus, "pv", bus), curve_of(("pv", bus), profile, surroundings))
             for bus, profile in options.pv.items()
         ]
+        for bus, generator in options.generators.items():
+            index = bus_named(network, bus, "generators", bus)
+            if generator.p_mw is not None:
+                if bus not in generation or bus in case.network.references:
+                    raise OptionError(("generators", bus, "p_mw"), "that bus has no generator, or is a slack")
+                self._generation.real[index] = 0
+                self._pv.append((index, curve_of(("generators", bus, "p_mw"), generator.p_mw, surroundings)))
+            if generator.vm is not None:
+                if bus not in case.setpoints:
+                    raise OptionError(
+                        ("generators", bus, "vm"), f"nothing holds that bus's voltage. {suggest('', case.setpoints)}"
+                    )
+                self._voltages.append(
+                    (index, curve_of(("generators", bus, "vm"), generator.vm, surroundings, lowest=0.1))
+                )
 
-    def at(self, time: float) -> Complexes:
+    def at(self, time: float) -> tuple[Complexes, Complexes, Floats]:
+        """Each bus's generation, demand and voltage set point."""
         times = np.array([time])
         loads = self._loads * self._factor(times)[0]
         for index, direction, curve in self._own_loads:
             loads[index] += direction * curve(times)[0]
-        injections: Complexes = self._generation - loads * self.noise.factors
+        generation, setpoints = self._generation.copy(), self.nominal[2].copy()
         for index, curve in self._pv:
-            injections[index] += curve(times)[0]
-        return injections
+            generation[index] += curve(times)[0]
+        for index, curve in self._voltages:
+            setpoints[index] = curve(times)[0]
+        return generation, loads * self.noise.factors + self._added, setpoints
 
     def add_load(self, bus: int, power: complex) -> None:
-        self._generation[bus] -= power
+        self._added[bus] += power

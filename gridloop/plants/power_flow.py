@@ -12,6 +12,7 @@ from gridloop.models.ac import DENSE_BUSES, AcEquations, Point, Quantity
 from gridloop.models.network import Network
 
 _TOLERANCE = 1e-11  # of ln V
+_ROUNDING = 1e-8
 _MOST_ITERATIONS = 60
 _SLOW = 0.3  # a step this large beside the last one calls for a new Jacobian
 _LONGEST_STEP = 1.0
@@ -29,21 +30,24 @@ class PowerFlow:
         self._is_power = pairs.ravel() <= Quantity.Q
         self._solve_at_start = self._factorised(self._first)
 
-    def solve(self, injections: Complexes) -> Complexes:
-        """The bus voltages."""
+    def solve(self, injections: Complexes, setpoints: Floats | None = None) -> Complexes:
+        """The bus voltages. `setpoints` gives the held buses other magnitudes."""
         wanted = np.where(self._is_power, injections.view(float), self._first.values)
+        if setpoints is not None:
+            np.copyto(wanted[1::2], setpoints, where=~self._is_power[1::2])
         state, point, solve, last = self._start, self._first, self._solve_at_start, np.inf
         for _ in range(_MOST_ITERATIONS):
             step = solve(wanted - point.values)
             size = np.abs(step).max()
-            if size > max(_SLOW * last, _TOLERANCE) or 0.1 < last < np.inf:
+            if (is_stalled := size > max(_SLOW * last, _TOLERANCE)) or 0.1 < last < np.inf:
                 solve = self._factorised(point)
                 step = solve(wanted - point.values)
                 size = np.abs(step).max()
             if not np.isfinite(size):
                 break
             state, last = state + step.view(complex) / max(1.0, size / _LONGEST_STEP), size
-            if size < _TOLERANCE:
+            # With very short lines, rounding alone may keep the steps above the tolerance.
+            if size < _TOLERANCE or (is_stalled and size < _ROUNDING):
                 voltages: Complexes = np.exp(state)
                 return voltages
             point = self._equations.at(state)

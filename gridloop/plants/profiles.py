@@ -4,7 +4,8 @@ from collections.abc import Callable
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import Field, PlainValidator, SerializeAsAny, model_validator
+from pydantic import Field, GetJsonSchemaHandler, PlainValidator, SerializeAsAny, model_validator
+from pydantic_core import CoreSchema
 
 from gridloop.core.arrays import Floats
 from gridloop.core.errors import OptionError, suggest
@@ -150,8 +151,14 @@ def _parse(value: Any) -> Any:
     return validate(_GENERATED[kind], value)
 
 
-Profile = SerializeAsAny[
-    Annotated[float | Points | Ramp | Sine | Solar | Turbulence | Recording, PlainValidator(_parse)]
+class _DescribedAsProfile:
+    def __get_pydantic_json_schema__(self, schema: CoreSchema, handler: GetJsonSchemaHandler) -> dict[str, Any]:
+        return handler(schema) | {"x-profile": True}
+
+
+_Any = float | Points | Ramp | Sine | Solar | Turbulence | Recording
+Profile = Annotated[
+    SerializeAsAny[Annotated[_Any, PlainValidator(_parse, json_schema_input_type=_Any)]], _DescribedAsProfile()
 ]
 
 

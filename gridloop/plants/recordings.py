@@ -1,75 +1,99 @@
-"""A measured input: one column of a file, against time."""
+"""The one reader of measured data, and a measured input: one column of a file, against time."""
 
-import hashlib
 from bisect import bisect_left, bisect_right
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from dataclasses import dataclass
 from datetime import datetime
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
 
-from gridloop.core.arrays import Floats
+from gridloop.core import limits
+from gridloop.core.arrays import Floats, Indices
 from gridloop.core.errors import InputError, OptionError, listing
-from gridloop.core.options import Options
-from gridloop.plants.tables import Decimal, Table, is_blank, is_number, read_table
-from gridloop.plants.timestamps import DateOrder, Timeline, TimeUnit, find_time_column, read_times
+from gridloop.core.options import Positive
+from gridloop.plants.sources import Source, blaming
+from gridloop.plants.table_files import read_table
+from gridloop.plants.tables import Decimal, Table, is_blank, is_number
+from gridloop.plants.timestamps import DateOrder, Timeline, TimeUnit, find_time_column, read_times, time_columns
 
-_GAP = 10  # times the usual step
+GAP = 10  # times the usual step
 
 
-class Recording(Options):
-    """A column of a CSV file. Values between rows, and in empty cells, are interpolated linearly."""
+@dataclass(frozen=True)
+class Measured:
+    """A recording's rows, each with its time."""
 
+    table: Table
+    time_column: int | None
+    timeline: Timeline
+    seconds: Floats
+    """From the run's start."""
+    decimal: Decimal | None
+
+    def value_columns(self) -> list[tuple[int, str]]:
+        """Each with its name, but not the time, nor one without a name, such as an index."""
+        times = () if self.time_column is None else time_columns(self.table, self.time_column)
+        return [(index, name) for index, name in enumerate(self.table.names) if name and index not in times]
+
+    def column(self, index: int, with_gaps: bool = False) -> tuple[Indices, Floats]:
+        """The rows that have a value, or `with_gaps` one for each time, in order; and their values."""
+        values = self.table.numbers(index, self.decimal)
+        with blaming("time"):
+            rows = _in_order(self.table, self.time_column or 0, self.seconds, values)
+        if with_gaps:
+            timed = np.concatenate([rows, np.flatnonzero(np.isfinite(self.seconds))])
+            rows = timed[np.unique(self.seconds[timed], return_index=True)[1]]
+        return rows, values[rows]
+
+
+class RecordingFile(Source):
     file: str
-    column: str
+    """CSV or other delimited text, Excel, Parquet, or a packet capture of C37.118."""
     time: str | None = None
     """The time column. By default it is found by its name or its dates."""
     start: float | str = 0.0
     """Where the run begins: seconds after the first row, or a date and time."""
-    scale: float = 1.0
     where: dict[str, str | float] = {}
     """Keeps only the rows with these values in these columns."""
+    period: Positive | None = None
+    """The seconds from one row to the next, or from one count of `time` to the next, where there is no time."""
     time_unit: TimeUnit | None = None
     dates: DateOrder | None = None
     decimal: Decimal | None = None
-    sha256: str | None = None
-    """If given, the file must have this hash. A run folder's scenario sets it."""
+    sheet: str | None = None
+    encoding: str | None = None
+    """Such as `cp1251`. By default Unicode, or else Windows-1252."""
 
-    def read(
-        self, duration: float, warn: Callable[[str], None] = lambda text: None, lowest: float = -np.inf
-    ) -> tuple[Floats, Floats]:
-        """Times from the run's start, ascending, and the scaled values at them."""
-        with _blaming("file"):
-            table = read_table(Path(self.file))
-        if self.sha256 not in (None, file_hash(table.path)):
-            raise OptionError(("sha256",), f"{self.file} has changed. To use it as it is now, delete this key.")
-        with _blaming("where"):
+    def measured(self) -> Measured:
+        digest = self.checked_hash(limits.RECORDING_BYTES, "a recording")
+        with blaming("file"):
+            table = _table(Path(self.file), digest, self.sheet, self.encoding)
+        with blaming("where"):
             table = self._selected(table)
-        with _blaming("column"):
-            column = table.find(self.column)
-            values = table.numbers(column, self.decimal)
-        with _blaming("time"):
-            time_column = table.find(self.time) if self.time else find_time_column(table)
-            timeline = read_times(table, time_column, self.time_unit, self.dates, self.decimal)
-            rows = _in_order(table, time_column, timeline.seconds, values)
-        if len(rows) < 2:
-            raise OptionError(("column",), f"'{table.names[column]}' in {self.file} has fewer than two values")
-        times = timeline.seconds[rows] - self._origin(timeline)
+        with blaming("time"):
+            column = (
+                table.find(self.time) if self.time is not None else None if self.period else find_time_column(table)
+            )
+            if self.period:
+                counts = (
+                    np.arange(len(table.rows), dtype=float) if column is None else table.numbers(column, self.decimal)
+                )
+                timeline = Timeline(counts * self.period, dated=False)
+            else:
+                timeline = read_times(table, column or 0, self.time_unit, self.dates, self.decimal)
+        # Times since 1970 are not exact below a microsecond, and would differ from the same times counted from zero.
+        seconds = (timeline.seconds - self._origin(timeline)).round(6 if timeline.dated else 9)
+        return Measured(table, column, timeline, seconds, self.decimal)
+
+    def require_cover(self, times: Floats, duration: float) -> None:
         if times[0] > 1e-6 or times[-1] < 0:
             span = f"from {times[0]:+.10g} s to {times[-1]:+.10g} s"
             raise OptionError(("start",), f"the run would start outside the recording, whose values run {span}")
         if times[-1] < duration - 1e-6:
             problem = f"the recording ends {times[-1]:.10g} s after the start, but the run lasts {duration:.10g} s."
             raise OptionError(("file",), f"{problem} Shorten `duration`, or start earlier.")
-        values = values[rows] * self.scale
-        used = slice(max(bisect_right(times, 0.0) - 1, 0), bisect_left(times, duration) + 1)
-        if values[used].min() < lowest:
-            problem = f"is below {lowest:g}. If it marks a missing value, empty the cell."
-            raise OptionError(("column",), str(table.complaint(rows[used][values[used].argmin()], column, problem)))
-        for doubt in (*table.doubts, *_gaps(times, used)):
-            warn(f"{table.path.name}: {doubt}")
-        return times, values
 
     def _selected(self, table: Table) -> Table:
         for name, wanted in self.where.items():
@@ -96,40 +120,60 @@ class Recording(Options):
         return moment.replace(tzinfo=moment.tzinfo or timeline.zone).timestamp()
 
 
-def _gaps(times: Floats, used: slice) -> Iterator[str]:
+class Recording(RecordingFile):
+    """A column of a file. Values between rows, and in empty cells, are interpolated linearly."""
+
+    column: str
+    scale: float = 1.0
+
+    def read(
+        self, duration: float, warn: Callable[[str], None] = lambda text: None, lowest: float = -np.inf
+    ) -> tuple[Floats, Floats]:
+        """Times from the run's start, ascending, and the scaled values at them."""
+        measured = self.measured()
+        table = measured.table
+        with blaming("column"):
+            rows, values = measured.column(column := table.find(self.column))
+        if len(rows) < 2:
+            raise OptionError(("column",), f"'{table.names[column]}' in {self.file} has fewer than two values")
+        times, values = measured.seconds[rows], values * self.scale
+        self.require_cover(times, duration)
+        used = slice(max(bisect_right(times, 0.0) - 1, 0), bisect_left(times, duration) + 1)
+        if values[used].min() < lowest:
+            problem = f"is below {lowest:g}. If it marks a missing value, empty the cell."
+            raise OptionError(("column",), str(table.complaint(rows[used][values[used].argmin()], column, problem)))
+        for doubt in (*table.doubts, *gaps(times, used)):
+            warn(f"{table.path.name}: {doubt}")
+        return times, values
+
+
+@lru_cache(maxsize=2)
+def _table(path: Path, digest: str, sheet: str | None, encoding: str | None) -> Table:
+    return read_table(path, sheet, encoding)
+
+
+def gaps(times: Floats, used: slice) -> Iterator[str]:
     steps, usual = np.diff(times[used]), np.median(np.diff(times))
-    if len(steps) and steps.max() > _GAP * usual:
+    if len(steps) and steps.max() > GAP * usual:
         start = times[used][steps.argmax()]
         yield f"values are {usual:g} s apart, but a gap of {steps.max():g} s from {start:g} s on is bridged by a line."
 
 
-def file_hash(path: Path) -> str:
-    with path.open("rb") as file:
-        return hashlib.file_digest(file, "sha256").hexdigest()
-
-
-@contextmanager
-def _blaming(key: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise OptionError((key,), str(error)) from None
-
-
-def _in_order(table: Table, time_column: int, seconds: Floats, values: Floats) -> list[int]:
+def _in_order(table: Table, time_column: int, seconds: Floats, values: Floats) -> Indices:
     """The rows that have a value, by time. A row that merely repeats another counts once."""
-    rows: list[int] = []
-    for row in np.argsort(seconds, kind="stable").tolist():
-        if np.isnan(values[row]):
-            continue
-        if np.isnan(seconds[row]):
-            raise table.complaint(row, time_column, "is empty, though the row has a value")
-        if not rows or seconds[row] > seconds[rows[-1]]:
-            rows.append(row)
-        elif values[row] != values[rows[-1]]:
-            remedy = _how_to_tell_apart(table, rows[-1], row)
-            raise table.complaint(row, time_column, f"is also on line {table.lines[rows[-1]]}. {remedy}")
-    return rows
+    rows = np.flatnonzero(np.isfinite(values))
+    if np.isnan(seconds[rows]).any():
+        raise table.complaint(
+            rows[np.isnan(seconds[rows]).argmax()], time_column, "is empty, though the row has a value"
+        )
+    rows = rows[seconds[rows].argsort(kind="stable")]
+    repeats = np.flatnonzero(np.diff(seconds[rows]) == 0)
+    if len(clashes := repeats[values[rows[repeats]] != values[rows[repeats + 1]]]):
+        one, other = rows[clashes[0] : clashes[0] + 2].tolist()
+        raise table.complaint(
+            other, time_column, f"is also on line {table.lines[one]}. {_how_to_tell_apart(table, one, other)}"
+        )
+    return np.delete(rows, repeats + 1)
 
 
 def _how_to_tell_apart(table: Table, one: int, other: int) -> str:

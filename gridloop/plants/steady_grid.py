@@ -1,47 +1,36 @@
 """A grid in quasi-steady state: a power flow at each instant, with loads, PV and battery systems."""
 
 import re
-from dataclasses import dataclass, field, replace
-from typing import Annotated, Any
+from dataclasses import replace
+from typing import Annotated, Any, ClassVar
 
 import numpy as np
 from pydantic import Field
 
 from gridloop.core.arrays import Complexes, Floats
-from gridloop.core.errors import OptionError
+from gridloop.core.errors import OptionError, RunError
 from gridloop.core.ticks import to_seconds, to_ticks
 from gridloop.models.converters import SystemData, inverter_bus
 from gridloop.models.network import Network, NetworkData
 from gridloop.plants.base import Event, Plant, Surroundings
 from gridloop.plants.battery_system import BatterySystem, SystemOptions
+from gridloop.plants.cases.case import Case
 from gridloop.plants.grid_events import ACTIONS, Breakers, LoadStep, Switching, bus_named, element_of
 from gridloop.plants.grid_signals import grid_signals, grid_values, power_signals
 from gridloop.plants.injections import InjectionOptions, Injections
-from gridloop.plants.power_flow import PowerFlow
-
-
-@dataclass(frozen=True)
-class Case:
-    """A grid at its operating point. Powers are in MVA, by bus."""
-
-    network: NetworkData
-    base_mva: float
-    base_kv: list[float]
-    frequency: float
-    loads: dict[str, complex]
-    setpoints: dict[str, float]
-    """The voltages that generators hold, the slack's among them."""
-    generation: dict[str, complex] = field(default_factory=dict)
+from gridloop.plants.regulation import RegulatedFlow
 
 
 class SteadyGridOptions(InjectionOptions):
     step: Annotated[float, Field(ge=1e-4, le=1e6)] = 1.0
     """How often batteries take a new current and the loads' noise moves, in seconds."""
     batteries: dict[str, SystemOptions] = {}
+    reactive_limits: bool = False
+    """Whether a generator at its reactive limit lets its voltage go."""
 
 
 class SteadyGrid(Plant):
-    Options = SteadyGridOptions
+    Options: ClassVar[type[SteadyGridOptions]] = SteadyGridOptions
     actions = ACTIONS
 
     def __init__(self, case: Case, options: SteadyGridOptions, surroundings: Surroundings) -> None:
@@ -55,20 +44,21 @@ class SteadyGrid(Plant):
         self._data = self._with_batteries(case.network)
         self._network = network = Network(self._data)
         self._at = [(network.bus_index[inverter_bus(s.name)], network.bus_index[s.options.bus]) for s in self._systems]
-        self._injections = Injections(network, case.loads, case.generation, options, options.step, surroundings)
+        self._injections = Injections(network, case, options, options.step, surroundings)
         self._closed = network.normally_closed.copy()
         self._breakers = Breakers(network, self._closed)
         self._held, self._slack = (np.isin(network.buses, list(b)) for b in (case.setpoints, case.network.references))
 
-        # Meters are rated for the case's own operating point, with the batteries at their rated power.
-        rated = self._injections.nominal.copy()
-        rated[[inverter for inverter, _ in self._at]] = [system.rated_mw for system in self._systems]
-        self._start = self._first_guess()
-        self._flow: PowerFlow | None = None
-        self._start = self._solved(rated)
-        self._flow = None
-        self._at_rest = np.full(len(rated), case.frequency), np.zeros(len(rated))
-        base_kv = [*case.base_kv, *(system.options.ac_voltage / 1e3 for system in self._systems)]
+        unlimited = [-np.inf, np.inf]
+        ranges = np.array([case.reactive_limits.get(bus, unlimited) for bus in network.buses]) / case.base_mva
+        self._limits = ranges if options.reactive_limits else None
+        self._flow: RegulatedFlow | None = None
+        powers = self._settle()
+        self._at_rest = np.full(len(network.buses), case.frequency), np.zeros(len(network.buses))
+        base_kv = [
+            *(case.base_kv[bus] for bus in case.network.buses),
+            *(system.options.ac_voltage / 1e3 for system in self._systems),
+        ]
         inverters = {inverter_bus(system.name) for system in self._systems}
         self.signals = [
             *(signal for system in self._systems for signal in system.signals(case.base_mva)),
@@ -76,7 +66,7 @@ class SteadyGrid(Plant):
                 replace(signal, group=None) if signal.place in inverters else signal
                 for signal in grid_signals(network, base_kv, case.base_mva, case.frequency)
             ),
-            *power_signals(network, self._powers(self._start), case.base_mva),
+            *power_signals(network, powers, case.base_mva),
         ]
         self._tick = self._step_tick = 0
 
@@ -105,17 +95,17 @@ class SteadyGrid(Plant):
 
     def observe(self) -> Floats:
         time, base = to_seconds(self._tick), self._case.base_mva
-        injections = self._injections.at(time)
+        generation, demand, setpoints = self._injections.at(time)
         dc_sides = [system.observe(time, to_seconds(self._tick - self._step_tick)) for system in self._systems]
         for (inverter, _), (_, output) in zip(self._at, dc_sides, strict=True):
-            injections[inverter] = output
-        voltages = self._solved(injections)
+            generation[inverter] = output
+        voltages, powers = self._solved(generation, demand, setpoints)
         batteries = [
             values + system.ac_values(complex(voltages[inverter]), complex(voltages[bus]), output / base)
             for system, (inverter, bus), (values, output) in zip(self._systems, self._at, dc_sides, strict=True)
         ]
         grid = grid_values(self._network, voltages, self._at_rest, self._closed, self._breakers.reported)
-        return np.concatenate([*batteries, grid, self._powers(voltages).view(float)])
+        return np.concatenate([*batteries, grid, powers.view(float)])
 
     def check(self, event: Event) -> None:
         element_of(event, self._network)
@@ -128,24 +118,39 @@ class SteadyGrid(Plant):
             self._breakers.switch(event, self._tick)
             self._flow = None
 
-    def _solved(self, injections: Complexes) -> Complexes:
+    def _solved(self, generation: Complexes, demand: Complexes, setpoints: Floats) -> tuple[Complexes, Complexes]:
+        """The bus voltages, and the power at each point."""
         if self._flow is None:
             self._breakers.require_supply(self._slack)
-            self._flow = PowerFlow(self._network, self._closed, self._start, self._held, self._slack)
-            self._to_points = self._network.point_matrix(self._closed)
-        return self._flow.solve(injections / self._case.base_mva)
+            self._flow = RegulatedFlow(
+                self._network, self._closed.copy(), self._start, self._held, self._slack, self._limits
+            )
+        voltages = self._flow.solve(generation / self._case.base_mva, demand / self._case.base_mva, setpoints)
+        return voltages, self._flow.powers(voltages)
 
-    def _powers(self, voltages: Complexes) -> Complexes:
-        powers: Complexes = voltages[self._network.point_buses] * (self._to_points @ voltages).conj()
-        return powers
-
-    def _first_guess(self) -> Complexes:
-        index = self._network.bus_index
+    def _settle(self) -> Complexes:
+        """Solve the case as it stands, with the batteries at their rated power. Meters are rated for those powers."""
+        generation, demand, setpoints = self._injections.nominal
+        generation[[inverter for inverter, _ in self._at]] = [system.rated_mw for system in self._systems]
+        index, stored = self._network.bus_index, self._case.voltages
         angles = {index[bus]: angle for bus, angle in self._data.references.items()}
-        guess = self._network.unloaded(self._closed, angles)
-        guess[list(angles)] = 1j * np.array(list(angles.values()))
-        guess[[index[bus] for bus in self._case.setpoints]] += np.log(list(self._case.setpoints.values()))
-        return np.exp(guess)
+        flat = self._network.unloaded(self._closed, angles) + np.log(setpoints)
+        flat.imag[list(angles)] = list(angles.values())
+        guesses = [np.exp(flat)]
+        if len(stored) == len(self._case.network.buses):
+            guesses.insert(
+                0,
+                np.array([*map(stored.get, self._case.network.buses), *(stored[s.options.bus] for s in self._systems)]),
+            )
+        for self._start in guesses:
+            try:
+                self._start, powers = self._solved(generation, demand, setpoints)
+                return powers
+            except RunError:
+                continue
+            finally:
+                self._flow = None
+        raise RunError("its power flow has no solution")
 
     def _with_batteries(self, data: NetworkData) -> NetworkData:
         network = Network(data)

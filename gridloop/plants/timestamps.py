@@ -49,11 +49,16 @@ def find_time_column(table: Table) -> int:
         for index, cell in enumerate(table.rows[0][: len(table.names)])
         if _DATE.fullmatch(cell.strip()) and not is_number(cell.strip())
     ]
+    if not dated and not table.names[0] and _CLOCK.fullmatch(table.rows[0][0].strip()):  # an index without a name
+        return 0
     found = dated or [index for index in range(len(table.names)) if _is_named_as_time(table, index)]
     if len(found) == 1:
         return found[0]
+    counted = "" if found else " If the rows are only counted, set period = SECONDS."
     choices = listing(table.names[index] for index in found) or listing(table.names)
-    raise InputError(f'cannot tell which column of {table.path} holds the time. Set time = "..." to one of: {choices}.')
+    raise InputError(
+        f'cannot tell which column of {table.path} holds the time. Set time = "..." to one of: {choices}.{counted}'
+    )
 
 
 def read_times(
@@ -100,16 +105,24 @@ def _is_named_as_time(table: Table, column: int) -> bool:
     return bool((steps >= 0).all() or (steps <= 0).all())  # or else T is a temperature
 
 
-def _with_other_half(table: Table, column: int) -> list[str]:
-    """A column's cells. Where the day and the time of day stand in two columns, both together."""
+def time_columns(table: Table, column: int) -> set[int]:
+    """That one, and its other half where the day and the time of day stand apart."""
+    days, clocks = _halves(table)
+    return {*days, *clocks} if len(days) == len(clocks) == 1 and column in (*days, *clocks) else {column}
+
+
+def _halves(table: Table) -> tuple[list[int], list[int]]:
     first = [cell.strip() for cell in table.rows[0][: len(table.names)]]
     days = [
-        index
-        for index, cell in enumerate(first)
-        if (date := _DATE.fullmatch(cell)) and not date[4] and not is_number(cell)
+        i for i, cell in enumerate(first) if (date := _DATE.fullmatch(cell)) and not date[4] and not is_number(cell)
     ]
-    clocks = [index for index, cell in enumerate(first) if _CLOCK.fullmatch(cell)]
-    if len(days) == len(clocks) == 1 and column in (*days, *clocks):
+    return days, [index for index, cell in enumerate(first) if _CLOCK.fullmatch(cell)]
+
+
+def _with_other_half(table: Table, column: int) -> list[str]:
+    """A column's cells. Where the day and the time of day stand in two columns, both together."""
+    days, clocks = _halves(table)
+    if len(time_columns(table, column)) == 2:
         return [f"{day} {clock}".strip() for day, clock in zip(table.cells(*days), table.cells(*clocks), strict=True)]
     in_minutes = (unit_of(table.names[column]) or "").casefold().startswith(("mm:ss", "m:ss", "min:s"))
     return [f"0:{cell:0>5}" if in_minutes and cell else cell for cell in table.cells(column)]
@@ -123,6 +136,8 @@ def _counted(table: Table, column: int, unit: str | None, decimal: Decimal | Non
         raise table.complaint(
             0, column, 'looks like a packed date. Write it as 2020-01-31T12:00, or set time_unit = "s".'
         )
+    if unit is None and _is_packed_clock(values):
+        raise table.complaint(0, column, 'may be HHMMSS. Write it as 12:30:00, or set time_unit = "s".')
     unit = unit or next((_UNIT_WORDS[word] for word in words if word in _UNIT_WORDS), None)
     if unit is None and stated and stated not in _QUALIFIERS:
         raise table.complaint(
@@ -136,6 +151,14 @@ def _counted(table: Table, column: int, unit: str | None, decimal: Decimal | Non
         problem = 'may be a spreadsheet\'s count of days, or another code. Set time_unit = "d", "s" or so.'
         raise table.complaint(int(np.nanargmin(values)), column, problem)
     return Timeline(values * _SECONDS_IN[unit or "s"], dated=False)
+
+
+def _is_packed_clock(values: Floats) -> bool:
+    """Whether they jump at each full hundred, and never have 60 to 99 there."""
+    known = values[np.isfinite(values)]
+    steps = np.abs(np.diff(known))
+    fits = (known % 100 < 60).all() and (known % 10_000 < 6000).all() and 10_000 <= known.min() <= known.max() < 240_000
+    return bool(fits and len(steps) > 1 and np.isin((steps - np.median(steps)).round(3), (40, 4040, 4000)).any())
 
 
 def _date_order(table: Table, column: int, cells: list[str]) -> DateOrder:

@@ -31,14 +31,16 @@ def error_figures(errors: Floats) -> dict[str, float]:
 def score_accuracy(records: Records, estimator: EstimatorRecords) -> dict[str, Any]:
     own: dict[str, dict[str, float]] = {metric: {} for metric in METRICS}
     raw: dict[str, dict[str, float]] = {metric: {} for metric in METRICS}
-    coverage, nees, within = {}, {}, {}
+    residuals: dict[str, dict[str, float]] = {metric: {} for metric in METRICS}
+    nees, within = {}, {}
     scored = estimator.scored
     for output, signal, channels in estimator.outputs():
         held = estimator.held(output, signal)
         errors = held.errors[scored]
-        for metric, figure in error_figures(errors).items():
-            own[metric][output] = figure
-        coverage[output] = share(estimator.answered(output)[scored])
+        for metric, figure in error_figures(errors[np.isfinite(errors)] if signal.recorded else errors).items():
+            (residuals if signal.recorded else own)[metric][output] = figure
+        if signal.recorded:
+            continue
         if channels:
             raw_errors = np.concatenate([estimator.received(channel).errors for channel in channels])
             for metric, figure in error_figures(raw_errors).items():
@@ -54,7 +56,8 @@ def score_accuracy(records: Records, estimator: EstimatorRecords) -> dict[str, A
         "rmse_ratio": {
             output: own["rmse"][output] / rmse if rmse > 0 else np.nan for output, rmse in raw["rmse"].items()
         },
-        "signal_coverage": coverage,
+        **({"residuals": residuals} if residuals["rmse"] else {}),
+        "signal_coverage": {output: share(estimator.answered(output)[scored]) for output in estimator.record.outputs},
         "groups": _groups(records.signals, own["rmse"], raw["rmse"]),
         "consistency": {"nees": nees, "within_3_sigma": within},
     }

@@ -155,10 +155,31 @@ def errors(estimators: Mapping[str, Scores], units: Mapping[str, str], metric: s
         pairs = [(scores[metric].get(output), scores["raw"][metric].get(output)) for scores in estimators.values()]
         raws = dict.fromkeys(number(raw) for _, raw in pairs if raw is not None)
         cells = _compared(pairs) if metric != "bias" else [Cell(number(own)) for own, _ in pairs]
-        rows.append((f"{output} ({units[output]})", [Cell(" / ".join(raws) or NOTHING), *cells]))
+        rows.append((_with_unit(output, units), [Cell(" / ".join(raws) or NOTHING), *cells]))
     rows.append(("Coverage", [Cell(""), *(Cell(percent(scores["coverage"])) for scores in estimators.values())]))
     title = {"rmse": "RMSE", "mae": "MAE", "bias": "Bias", "max": "Largest error"}[metric]
     return Digest(title, ["measured", *estimators], rows)
+
+
+def residuals(estimators: Mapping[str, Scores], units: Mapping[str, str]) -> Digest:
+    """Estimate less recorded measurement, which says nothing of accuracy."""
+
+    def cell(own: Scores, output: str) -> Cell:
+        known = output in own.get("rmse", {})
+        return Cell(number(own["rmse"][output]), f"mean {number(own['bias'][output])}") if known else Cell(NOTHING)
+
+    found = [scores.get("residuals", {}) for scores in estimators.values()]
+    outputs = dict.fromkeys(output for own in found for output in own.get("rmse", ()))
+    rows = [(_with_unit(output, units), [cell(own, output) for own in found]) for output in outputs]
+    return Digest("Residual, RMS", list(estimators), rows)
+
+
+def has_truth(estimators: Mapping[str, Scores]) -> bool:
+    return any(scores["rmse"] for scores in estimators.values())
+
+
+def _with_unit(output: str, units: Mapping[str, str]) -> str:
+    return f"{output} ({units[output]})" if units[output] else output
 
 
 def consistency(estimators: Mapping[str, Scores]) -> Digest:

@@ -36,6 +36,7 @@ def known_figures(signals: Sequence[Signal], channels: Sequence[Channel]) -> Ite
     for group in dict.fromkeys(signal.group for signal in signals if signal.group):
         yield from (f"groups.{group}.rmse", f"groups.{group}.raw_rmse")
     by_signal = [*METRICS, *(f"raw.{metric}" for metric in METRICS), "rmse_ratio", "signal_coverage"]
+    by_signal += [f"residuals.{metric}" for metric in METRICS if any(signal.recorded for signal in signals)]
     for name in dict.fromkeys([*(signal.name for signal in signals), *(channel.name for channel in channels)]):
         yield from (f"{metric}.{name}" for metric in (*by_signal, "consistency.nees", "consistency.within_3_sigma"))
     yield from (

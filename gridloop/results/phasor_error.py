@@ -28,7 +28,7 @@ def total_vector_error(magnitude: Floats, magnitude_error: Floats, angle_error: 
 
 def score_phasors(records: Records, estimator: EstimatorRecords) -> dict[str, Any]:
     """Nothing for a plant without phasors. The overall figures need every bus, since a part could be the easy part."""
-    pairs = list(voltage_pairs(records.manifest.signals))
+    pairs = list(voltage_pairs([signal for signal in records.manifest.signals if not signal.recorded]))
     if not pairs:
         return {}
     outputs, means, largest, raw = set(estimator.record.outputs), {}, [], []

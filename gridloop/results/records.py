@@ -53,6 +53,7 @@ class Records:
         self.folder = folder
         self.manifest = manifest
         self.signals = {signal.name: signal for signal in manifest.signals}
+        self.is_replay = any(signal.recorded for signal in manifest.signals)
         self.truth = _Columns(folder, "truth", list(self.signals))
         self._measurements = _Columns(folder, "measurements", [channel.name for channel in manifest.channels])
         self.estimators = {name: EstimatorRecords(self, name) for name in manifest.estimators}
@@ -166,13 +167,15 @@ class EstimatorRecords:
         answered: Mask = np.isfinite(self._values[output][: len(self.times)]) & ~self.late
         return answered
 
-    def held(self, output: str, signal: Signal) -> Series:
+    def held(self, output: str, signal: Signal | None) -> Series:
         """What a consumer has at each step's deadline: the newest estimate that has reached it, or NaN."""
         given = np.flatnonzero(np.isfinite(self._values[output][: len(self.times)]))
         newest = np.full(len(self.times) + 1, -1)
         np.maximum.at(newest, self._usable_from[given], given)
         source = np.maximum.accumulate(newest[:-1])
         values, sigma = (np.where(source >= 0, table[output][source], np.nan) for table in (self._values, self._sigmas))
+        if signal is None:  # it has no truth
+            return Series(self.times, values, np.full(len(values), np.nan), sigma)
         return self._records.against_truth(signal, self.times, values, sigma)
 
     @cached_property

@@ -105,7 +105,10 @@ def _warnings(records: Records, estimator: EstimatorRecords, scores: dict[str, A
             f"'{name}' had no estimate yet to hold when scoring began, so its errors are undefined for "
             f"{listing(undefined, 4)}. A longer `warmup` would define them."
         )
-    if unscored := [output for output in estimator.record.outputs if output not in scores["rmse"]]:
+    compared = {output for output, _, _ in estimator.outputs()}
+    if (
+        unscored := [output for output in estimator.record.outputs if output not in compared]
+    ) and not records.is_replay:
         hint = suggest(unscored[0], records.signals)
         yield f"'{name}': the run has no truth for {listing(unscored, 4)}, so that is recorded but not scored. {hint}"
     wait = estimator.record.timing.wait

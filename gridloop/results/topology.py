@@ -1,5 +1,6 @@
 """An estimator's topology alarms, against the branches whose status it had been told wrongly."""
 
+from collections import defaultdict
 from typing import Any
 
 import numpy as np
@@ -52,12 +53,15 @@ def _misreported(records: Records, estimator: EstimatorRecords) -> list[set[str]
     """For each step, the branches whose true status is not the newest one that the estimator received."""
     wrong: list[set[str]] = [set() for _ in estimator.times]
     rows = np.searchsorted(records.truth.times, estimator.times)
-    breakers = [channel for channel in estimator.channels if channel.role == "breaker"]
+    breakers = defaultdict(list)
+    for channel in estimator.channels:
+        if channel.role == "breaker":
+            breakers[channel.element].append(channel)
     for signal in records.manifest.signals:
         if signal.role == "status" and len(rows):
             truth = records.truth[signal.name]
             told, told_at = np.full(len(rows), truth[0]), np.full(len(rows), -np.inf)
-            for channel in (channel for channel in breakers if channel.element == signal.element):
+            for channel in breakers[signal.element]:
                 sent, sampled = estimator.received(channel, scored_only=False), estimator.sampled[channel.sensor]
                 newest = np.maximum.accumulate(np.where(np.isin(sampled, sent.times), sampled, -np.inf))
                 newer = np.isfinite(newest) & (newest >= told_at)

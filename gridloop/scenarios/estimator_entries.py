@@ -1,12 +1,14 @@
 """Checks one `[estimators.NAME]` table and fills in its defaults."""
 
+import math
 from collections.abc import Mapping
 
+from gridloop.core import limits
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.options import validate, validate_arguments, within
 from gridloop.core.registry import ESTIMATORS
 from gridloop.core.requirements import parse_requirement
-from gridloop.core.ticks import instants, to_ticks
+from gridloop.core.ticks import to_ticks
 from gridloop.results.manifest import FrameTiming
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.scenario import EstimatorEntry, Part
@@ -29,7 +31,8 @@ def estimator_entry(
         timing = _timing(
             validate(Timing, defaults | file.timing | own.timing), max(sensors[s].options.frame_rate for s in chosen)
         )
-        if not any(tick >= to_ticks(file.warmup) for tick in instants(timing.rate, to_ticks(file.duration))):
+        require_samples(timing.rate, file.duration)
+        if to_ticks(math.ceil(file.warmup * timing.rate - 1e-6) / timing.rate) >= to_ticks(file.duration):
             raise OptionError(("rate",), f"at {timing.rate:g} frames/s, none falls after the warm-up")
     with within("requires"):
         for requirement in own.requires:
@@ -55,6 +58,13 @@ def estimator_entry(
     if code is None and not target.startswith("tcp://"):
         validate_arguments(ESTIMATORS.find(own.kind), options)
     return EstimatorEntry(name, code.kind if code else own.kind, options, chosen, target, timing, own.requires, code)
+
+
+def require_samples(rate: float, duration: float) -> None:
+    if rate * duration > limits.SAMPLES:
+        raise OptionError(
+            ("rate",), f"that makes {rate * duration:.3g} samples in the run, and the limit is {limits.SAMPLES:.0e}"
+        )
 
 
 def _timing(given: Timing, fastest: float) -> FrameTiming:

@@ -1,8 +1,10 @@
 """Finds and reads scenario files, and follows `extends`."""
 
+import os
 import tomllib
 from pathlib import Path
 
+from gridloop.core import limits
 from gridloop.core.errors import InputError, suggest
 from gridloop.core.text import is_unicode, read_text
 from gridloop.scenarios.document import Document, Origin, Table
@@ -28,6 +30,7 @@ def read_document(source: str | Path) -> Document:
 
 
 def read_toml(path: Path, label: str) -> Table:
+    limits.require_size(path, limits.SCENARIO_BYTES, "a scenario")
     text = read_text(path)
     try:
         return tomllib.loads(text)
@@ -38,6 +41,14 @@ def read_toml(path: Path, label: str) -> Table:
         elif any(quote in text for quote in "\u201c\u201d\u2018\u2019\u00a0"):
             hint = " The file holds curly quotes or no-break spaces, as word processors write them."
         raise InputError(f"{label}: not valid TOML: {error}.{hint}") from None
+
+
+def relative_to(scenario: Path, file: Path) -> str:
+    """How that scenario file names the other."""
+    try:
+        return Path(os.path.relpath(file.resolve(), scenario.resolve().parent)).as_posix()
+    except ValueError:  # on another drive
+        return file.resolve().as_posix()
 
 
 def _locate(source: str, origin: Origin) -> tuple[Path, str]:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+from gridloop.core import limits
 from gridloop.core.errors import KeyPath, OptionError, RunError, suggest
 from gridloop.core.options import validate, within
 from gridloop.core.registry import FAULTS, LINKS, MODELS, PLANTS, PROTOCOLS, SENSORS, Registry
@@ -15,7 +16,7 @@ from gridloop.network.protocol import Protocol
 from gridloop.plants.base import Event, Plant
 from gridloop.results.expectations import check_figure
 from gridloop.scenarios.document import Document, Table
-from gridloop.scenarios.estimator_entries import estimator_entry
+from gridloop.scenarios.estimator_entries import estimator_entry, require_samples
 from gridloop.scenarios.files import read_document
 from gridloop.scenarios.scenario import Part, Scenario, build_plant, build_sensor
 from gridloop.scenarios.schema import EXTERNAL, Bounds, ScenarioFile, Timing
@@ -64,19 +65,22 @@ def resolve(document: Document) -> Scenario:
             plant.observe()
         except RunError as error:
             raise OptionError(("plant",), f"it cannot start, as {error}") from None
+        file = _with_defaults(file, plant)
         events = _events(file.events, plant)
         warnings += [
             f"The event '{e.action}' at {e.at:g} s comes after the end." for e in events if e.at >= file.duration
         ]
         with within("model"):
-            model = MODELS.find(plant.model_kind)
-            parameters = validate(model.Parameters, _believed(plant.model_parameters(), file.model))
+            beliefs = dict(file.model)
+            model_kind = str(beliefs.pop("kind", plant.model_kind))
+            model, known = MODELS.find(model_kind), plant.model_parameters() if model_kind == plant.model_kind else {}
+            parameters = validate(model.Parameters, _believed(known, beliefs))
         with within("timing"):
             validate(Timing, file.timing)
 
         links = _named_parts(LINKS, "links", file.links)
-        sensors = _named_parts(SENSORS, "sensors", file.sensors)
-        _check_sensors(sensors, links)
+        sensors = _named_parts(SENSORS, "sensors", file.sensors, plant.defaults().sensors)
+        _check_sensors(sensors, links, file.duration)
         built = {name: build_sensor(name, part, plant.signals, file.seed) for name, part in sensors.items()}
         channels = _channels(built)
         with within("record"):
@@ -89,7 +93,7 @@ def resolve(document: Document) -> Scenario:
         if not estimators:
             raise OptionError(("estimators",), 'add one, as in [estimators.raw] with kind = "passthrough"')
 
-        return Scenario(
+        scenario = Scenario(
             name=file.name or document.name,
             description=file.description,
             duration=file.duration,
@@ -98,7 +102,7 @@ def resolve(document: Document) -> Scenario:
             clock=file.clock,
             direct=file.direct,
             plant=plant_part,
-            model=Part(plant.model_kind, model, parameters),
+            model=Part(model_kind, model, parameters),
             events=events,
             sensors=sensors,
             links=links,
@@ -112,6 +116,9 @@ def resolve(document: Document) -> Scenario:
             warnings=[*warnings, *_warnings(document, sensors, links)],
             document=document,
         )
+        with within("model"):
+            scenario.model_for(next(iter(estimators)))  # what only the model itself can check
+        return scenario
 
 
 def _believed(known: Table, beliefs: Table) -> Table:
@@ -120,6 +127,17 @@ def _believed(known: Table, beliefs: Table) -> Table:
         key: _believed(known[key], value) if isinstance(value, dict) and isinstance(known.get(key), dict) else value
         for key, value in beliefs.items()
     }
+
+
+def _with_defaults(file: ScenarioFile, plant: Plant) -> ScenarioFile:
+    if "duration" not in file.model_fields_set and (duration := plant.defaults().duration):
+        file = file.model_copy(update={"duration": duration})
+    with within("plant"):
+        plant.check_duration(file.duration)
+    if file.warmup >= file.duration:
+        problem = f"{file.duration:g} s ends within the warm-up of {file.warmup:g} s. Lower `warmup`."
+        raise OptionError(("duration",), problem)
+    return file
 
 
 def _with_device(file: ScenarioFile) -> ScenarioFile:
@@ -174,24 +192,29 @@ def _named(section: str, tables: Mapping[str, Table]) -> Iterator[tuple[str, Tab
     return _enabled(section, tables)
 
 
-def _part(registry: Registry, table: Table) -> Part:
+def _part(registry: Registry, table: Table, defaults: Mapping[str, float] | None = None) -> Part:
     options = dict(table)
     kind = options.pop("kind", None)
     if not isinstance(kind, str):
         raise OptionError(("kind",), f"name the kind of {registry.noun}. {suggest('', registry.kinds())}")
     cls = registry.find(kind)
-    return Part(kind, cls, validate(getattr(cls, "Options", cls), options))
+    schema = getattr(cls, "Options", cls)
+    return Part(
+        kind, cls, validate(schema, {k: v for k, v in (defaults or {}).items() if k in schema.model_fields} | options)
+    )
 
 
-def _named_parts(registry: Registry, section: str, tables: Mapping[str, Table]) -> dict[str, Part]:
+def _named_parts(
+    registry: Registry, section: str, tables: Mapping[str, Table], defaults: Mapping[str, float] | None = None
+) -> dict[str, Part]:
     parts = {}
     for name, table in _named(section, tables):
         with within(section, name):
-            parts[name] = _part(registry, table)
+            parts[name] = _part(registry, table, defaults)
     return parts
 
 
-def _check_sensors(sensors: Mapping[str, Part], links: Mapping[str, Part]) -> None:
+def _check_sensors(sensors: Mapping[str, Part], links: Mapping[str, Part], duration: float) -> None:
     if not sensors:
         raise OptionError(("sensors",), "no sensor is enabled")
     ports: dict[int, str] = {}
@@ -199,12 +222,16 @@ def _check_sensors(sensors: Mapping[str, Part], links: Mapping[str, Part]) -> No
         for key, link in sensor.options.links_used().items():
             if link not in links:
                 raise OptionError(("sensors", name, *key), f"there is no table [links.{link}]. {suggest(link, links)}")
+        with within("sensors", name):
+            require_samples(sensor.options.rate, duration)
         port = sensor.options.port
         if port is not None and ports.setdefault(port, name) != name:
             raise OptionError(("sensors", name, "port"), f"the sensor '{ports[port]}' has port {port} too")
 
 
 def _channels(sensors: Mapping[str, Sensor]) -> list[Channel]:
+    if (count := sum(len(sensor.channels) for sensor in sensors.values())) > limits.CHANNELS:
+        raise OptionError(("sensors",), f"they have {count:,} channels, and the limit is {limits.CHANNELS:,}")
     readers = Counter(channel.signal for sensor in sensors.values() for channel in sensor.channels)
     return [
         replace(

@@ -90,6 +90,8 @@ def build_plant(part: Part, duration: float, seed: int, **listeners: Callable[..
 def build_sensor(name: str, part: Part, signals: Sequence[Signal], seed: int) -> Sensor:
     with within("sensors", name):
         sensor: Sensor = part.cls(
-            part.options, [signal for signal in signals if signal.role != "status"], Streams(seed, ("sensors", name))
+            part.options,
+            [signal for signal in signals if signal.role != "status" and not signal.reference],
+            Streams(seed, ("sensors", name)),
         )
     return sensor

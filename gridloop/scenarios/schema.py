@@ -122,10 +122,3 @@ class ScenarioFile(Options):
     timing: Table = {}
     estimators: dict[str, Table] = {}
     expect: dict[str, Table] = {}
-
-    @model_validator(mode="after")
-    def _scores_something(self) -> Self:
-        if self.warmup >= self.duration:
-            problem = f"{self.duration:g} s ends within the warm-up of {self.warmup:g} s. Lower `warmup`."
-            raise OptionError(("duration",), problem)
-        return self

@@ -8,7 +8,7 @@ from typing import Any
 
 import tomlkit
 
-from gridloop.plants.recordings import file_hash
+from gridloop.plants.sources import file_hash
 from gridloop.scenarios.document import Table
 from gridloop.scenarios.files import FORMAT
 from gridloop.scenarios.scenario import EstimatorEntry, Scenario
@@ -39,9 +39,9 @@ def full_table(scenario: Scenario) -> Table:
 
 
 def recordings_in(value: Any) -> Iterator[Table]:
-    if isinstance(value, dict) and isinstance(value.get("file"), str) and "column" in value:
+    if isinstance(value, dict) and isinstance(value.get("file"), str):
         yield value
-    elif isinstance(value, dict | list):
+    if isinstance(value, dict | list):
         for inner in value.values() if isinstance(value, dict) else value:
             yield from recordings_in(inner)
 

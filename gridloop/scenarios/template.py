@@ -1,13 +1,12 @@
 """A new scenario file, with comments that show what can be changed."""
 
-import os
 import textwrap
 from pathlib import Path
 
 import tomlkit
 
 from gridloop.core.errors import InputError
-from gridloop.scenarios.files import FORMAT, bundled
+from gridloop.scenarios.files import FORMAT, bundled, relative_to
 from gridloop.scenarios.loader import load
 
 _TEMPLATE = """\
@@ -52,16 +51,17 @@ seed = {seed}
 """
 
 
-def write_template(path: Path, parent: str) -> None:
+def extending_template(path: Path, parent: str) -> str:
     scenario = load(parent)
     if parent not in bundled():
-        parent = Path(os.path.relpath(Path(parent).resolve(), path.resolve().parent)).as_posix()
+        parent = relative_to(path, Path(parent))
     plant = tomlkit.table()
     for key, value in scenario.plant.table().items():
         inline = tomlkit.inline_table()
         inline.update(value if isinstance(value, dict) else {})
-        plant[key] = inline or value
-    text = _TEMPLATE.format(
+        if value != {}:
+            plant[key] = inline or value
+    return _TEMPLATE.format(
         format=FORMAT,
         parent=tomlkit.item(parent).as_string(),
         duration=scenario.duration,
@@ -75,6 +75,9 @@ def write_template(path: Path, parent: str) -> None:
         estimators=", ".join(scenario.estimators),
         estimator=next(iter(scenario.estimators)),
     )
+
+
+def write_new(path: Path, text: str) -> None:
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         with path.open("x", encoding="utf-8") as file:

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Annotated, Any
 
 import numpy as np
-from pydantic import BeforeValidator, Field
+from pydantic import BeforeValidator, Field, WithJsonSchema
 
 from gridloop.core.arrays import Floats
 from gridloop.core.options import Names, NonNegative, within
@@ -22,7 +22,11 @@ def _with_dotted_names(value: Any) -> Any:
     return flatten(value) if isinstance(value, dict) else value
 
 
-Sigma = Annotated[NonNegative | dict[str, NonNegative], BeforeValidator(_with_dotted_names)]
+Sigma = Annotated[
+    NonNegative | dict[str, NonNegative],
+    BeforeValidator(_with_dotted_names),
+    WithJsonSchema({"anyOf": [{"type": "number"}, {"type": "object"}]}),
+]
 
 
 class MeterOptions(SensorOptions):

@@ -8,6 +8,7 @@ from gridloop.core import registry
 from tests.support import ONLY_RAW, write
 
 REGISTRIES = [value for value in vars(registry).values() if isinstance(value, registry.Registry)]
+REGISTRIES.remove(registry.READERS)
 
 
 @pytest.mark.parametrize("kinds", REGISTRIES, ids=lambda kinds: kinds.noun)

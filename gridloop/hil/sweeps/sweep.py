@@ -9,6 +9,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from gridloop.core import limits
 from gridloop.core.errors import InputError
 from gridloop.hil.interpreter import ending_gently
 from gridloop.hil.sweeps.cluster import run_on_cluster
@@ -25,7 +26,6 @@ from gridloop.scenarios.scenario import Scenario
 Progress = Callable[[int, int], None]
 """Told how many runs are done, of how many."""
 
-MOST_RUNS = 100_000
 _FINAL = ("passed", "failed")  # a run that broke is tried again
 
 
@@ -88,8 +88,8 @@ def _grid(vary: Mapping[str, Iterable[Any]], seeds: int, target: str | None) -> 
     if "seed" in grid or ("target" in grid and target):
         raise InputError("vary the seed with --seeds" if "seed" in grid else "the target cannot be both set and varied")
     runs = seeds * math.prod(map(len, grid.values()))
-    if not 1 <= runs <= MOST_RUNS:
-        raise InputError(f"a sweep may have 1 to {MOST_RUNS:,} runs, but this one has {runs:,}")
+    if not 1 <= runs <= limits.SWEEP_RUNS:
+        raise InputError(f"a sweep may have 1 to {limits.SWEEP_RUNS:,} runs, but this one has {runs:,}")
     return grid
 
 

@@ -42,6 +42,7 @@ def _start(peer: Peer) -> None:
     except PeerLostError as error:
         raise RunError(f"'{entry.name}' on {entry.target} {error}") from None
     known = [*(signal.name for signal in scenario.signals), *(c.name for c in scenario.channels_of(*entry.sensors))]
-    if not set(peer.outputs) & set(known):
+    # What is estimated from measured data often has no column in them.
+    if not set(peer.outputs) & set(known) and not any(signal.recorded for signal in scenario.signals):
         problem = f"none of its outputs is a signal of the plant, '{peer.outputs[0]}' for one."
         raise OptionError(("estimators", entry.name, "kind"), f"{problem} {suggest(peer.outputs[0], known)}")

@@ -27,7 +27,7 @@ def error_distributions(records: Records) -> dict[str, Any]:
     """By group, or by signal for an estimator whose signals are in none."""
     plots: dict[str, list[dict[str, Any]]] = defaultdict(list)
     for index, estimator in enumerate(records.estimators.values()):
-        outputs = list(estimator.outputs())
+        outputs = [own for own in estimator.outputs() if not own[1].recorded]
         counts: dict[str, Floats] = defaultdict(lambda: np.zeros(len(CENTRES)))
         for output, signal, _ in [own for own in outputs if own[1].group] or outputs[:_MOST_PLOTS]:
             held = estimator.held(output, signal)

@@ -1,6 +1,7 @@
 """The report of one run."""
 
 from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +20,7 @@ from gridloop.results.summary import Summary, describe_expectation
 _POINTS_ON_PAGE = 800_000
 _POINTS_IN_LINE = (40, 4000)
 _JOURNAL_LINES = 200
+_MOST_SIGNALS = 1500
 
 
 def run_page(records: Records, summary: Summary) -> str:
@@ -33,10 +35,8 @@ def run_page(records: Records, summary: Summary) -> str:
         overview=digest.overview(estimators),
         timing=digest.timing(estimators, summary["clock"] == "realtime"),
         hosts=digest.hosts(estimators),
-        accuracy=[
-            *(digest.errors(estimators, summary["units"], metric) for metric in METRICS),
-            digest.consistency(estimators),
-        ],
+        accuracy=_accuracy(summary),
+        has_truth=digest.has_truth(estimators),
         detection=digest.detection(estimators),
         journal=journal.head(_JOURNAL_LINES).to_dict("records"),
         journal_length=len(journal),
@@ -45,22 +45,38 @@ def run_page(records: Records, summary: Summary) -> str:
     )
 
 
+def _accuracy(summary: Summary) -> list[digest.Digest]:
+    estimators, units = summary["estimators"], summary["units"]
+    tables = [*(digest.errors(estimators, units, metric) for metric in METRICS), digest.consistency(estimators)]
+    tables = [*tables * digest.has_truth(estimators), digest.residuals(estimators, units)]
+    return [replace(table, rows=table.rows[:_MOST_SIGNALS]) for table in tables if table.rows]
+
+
+def _plotted(records: Records, faulty: set[str]) -> set[str]:
+    """The signals that fit on the page: those with a fault, then those that are estimated."""
+    estimated = {output for record in records.manifest.estimators.values() for output in record.outputs}
+    return set(sorted(records.signals, key=lambda name: (name not in faulty, name not in estimated))[:_MOST_SIGNALS])
+
+
 def _plot_data(records: Records) -> dict[str, Any]:
     manifest = records.manifest
     outputs = sum(len(record.outputs) for record in manifest.estimators.values())
-    lines = len(manifest.signals) + 2 * len(manifest.channels) + 2 * outputs
+    faults = {channel: rows["time"].to_numpy() for channel, rows in records.table("faults").groupby("channel")}
+    plotted = _plotted(records, {channel.signal for channel in manifest.channels if channel.name in faults})
+    lines = (len(manifest.signals) + 2 * len(manifest.channels) + 2 * outputs) * len(plotted) // len(manifest.signals)
     packer = Packer(int(np.clip(_POINTS_ON_PAGE // lines, *_POINTS_IN_LINE)))
     signals: dict[str, dict[str, Any]] = {
         name: {
             "name": name,
             "unit": signal.unit,
             "description": signal.description,
-            "truth": packer.line(records.truth.times, records.truth[name]),
+            "truth": None if signal.recorded else packer.line(records.truth.times, records.truth[name]),
             "measured": [],
             "estimates": [],
             "faults": [],
         }
         for name, signal in records.signals.items()
+        if name in plotted
     }
 
     def lines_of(name: str, series: Series) -> dict[str, Any]:
@@ -70,15 +86,22 @@ def _plot_data(records: Records) -> dict[str, Any]:
             "errors": packer.line(series.times, series.errors),
         }
 
-    faults = {channel: rows["time"].to_numpy() for channel, rows in records.table("faults").groupby("channel")}
-    for channel in manifest.channels:
+    for channel in (channel for channel in manifest.channels if channel.signal in plotted):
         series = records.measured(channel)
         signals[channel.signal]["measured"].append(lines_of(channel.name, series))
         if channel.name in faults:
             signals[channel.signal]["faults"] += _marks(faults[channel.name], series.times, records, packer)
     for index, estimator in enumerate(records.estimators.values()):
         alarms = _alarms_by_signal(estimator)
-        for output, signal, _ in estimator.outputs():
+        compared = {output: signal for output, signal, _ in estimator.outputs()}
+        for output in [output for output in estimator.record.outputs if output not in compared][:_MOST_SIGNALS]:
+            own = signals.setdefault(
+                output, {"name": output, "unit": "", "measured": [], "estimates": [], "faults": []}
+            )
+            own["estimates"].append(
+                lines_of(estimator.name, estimator.held(output, None)) | {"colour": index, "alarms": []}
+            )
+        for output, signal in ((output, signal) for output, signal in compared.items() if signal.name in plotted):
             label = estimator.name if output == signal.name else f"{estimator.name} ({output})"
             named = np.array(alarms.get(signal.name, []))
             signals[signal.name]["estimates"].append(
@@ -94,6 +117,7 @@ def _plot_data(records: Records) -> dict[str, Any]:
         "timing": timing,
         "network": network_plots(records),
         "distributions": error_distributions(records),
+        "left_out": len(records.signals) - len(plotted),
         "thinned": packer.thinned,
         "arrays": packer.arrays,
     }

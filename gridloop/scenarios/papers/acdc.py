@@ -200,7 +200,7 @@ def bad_data(evidence: Evidence) -> Finding:
     return Finding(
         holds=bool(rates["positive"].mean() > 0.5 and rates["negative"].min() >= 0.99),
         measured=f"{rates['positive'].mean():.0%} are found ({slack.min():.0%} to {slack.max():.0%} at bus 1's "
-        f"injection); true negatives are at least {rates['negative'].min():.1%}",
+        f"injection); true negatives are at least {rates['negative'].min():.2%}",
         figures={
             "found": rates["positive"].mean(),
             "true_negatives": rates["negative"].min(),

@@ -57,10 +57,10 @@ function drawSignal(plot, signal) {
       marker: { symbol: "triangle-down", size: 8, color },
     });
   });
-  traces.push(line(signal.truth, "truth", { line: { width: 1.2, color: "#1c2430" }, legendrank: 1 }));
+  if (signal.truth) traces.push(line(signal.truth, "truth", { line: { width: 1.2, color: "#1c2430" }, legendrank: 1 }));
   const layout = {
     yaxis: axis(signal.unit, { domain: [0.42, 0.92], hoverformat: ".5g" }),
-    yaxis2: axis("error", { domain: [0, 0.33], hoverformat: ".3g" }),
+    yaxis2: axis(signal.truth ? "error" : "residual", { domain: [0, 0.33], hoverformat: ".3g" }),
     yaxis3: { domain: [0.92, 1], visible: false, fixedrange: true, range: [0.4 - signal.estimates.length, 0.7] },
   };
   return drawOverTime(plot, traces, layout, signal.faults.length ? [bands(signal.faults, "rgba(214,39,40,0.16)")] : []);

@@ -1,0 +1,32 @@
+"""Sizes well above real use, beyond which input is refused before it can exhaust the machine."""
+
+from pathlib import Path
+
+from gridloop.core.errors import InputError
+
+SCENARIO_BYTES = 16 << 20
+GRID_BYTES = 128 << 20
+RECORDING_BYTES = 256 << 20
+RECORDING_CELLS = 40_000_000
+BUSES = 25_000
+CHANNELS = 250_000
+RATE = 1e6
+SAMPLES = 1e10
+"""Of one sensor or estimator in one run."""
+SWEEP_RUNS = 100_000
+
+
+def require_size(path: Path, most: int, noun: str) -> None:
+    try:
+        size = path.stat().st_size
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    if not path.is_file():
+        raise InputError(f"{path} is not a file")
+    if size > most:
+        raise InputError(f"{path} has {size >> 20} MB, and the limit for {noun} is {most >> 20} MB")
+
+
+def require_cells(path: Path, cells: int) -> None:
+    if cells > RECORDING_CELLS:
+        raise InputError(f"{path} has over {RECORDING_CELLS:,} cells, the limit for a recording. Cut out a part.")

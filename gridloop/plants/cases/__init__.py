@@ -1,0 +1,1 @@
+"""Grids from users' own files. No file is ever executed."""

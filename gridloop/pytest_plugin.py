@@ -1,0 +1,45 @@
+"""For a user's own tests: a fixture that runs a scenario, and options that point a whole suite at a board."""
+
+import re
+from collections.abc import Callable, Mapping
+from itertools import count
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import pytest
+
+import gridloop
+
+if TYPE_CHECKING:
+    from gridloop.results.run import Run
+
+
+def pytest_addoption(parser: pytest.Parser) -> None:
+    group = parser.getgroup("gridloop")
+    group.addoption("--gridloop-target", metavar="TARGET", help="where every estimator runs, such as a board's name")
+    group.addoption("--gridloop-clock", choices=("lockstep", "realtime"), help="the clock of every run")
+    group.addoption("--gridloop-out", metavar="DIR", type=Path, help="keep each run's folder and report here")
+
+
+@pytest.fixture
+def run_scenario(request: pytest.FixtureRequest, tmp_path: Path) -> Callable[..., "Run"]:
+    """Runs a scenario as `gridloop.run` does, and fails the test unless it passes or `check=False`.
+
+    A relative path is looked for beside the test's file first.
+    """
+    config, numbers = request.config, count(1)
+    kept = config.getoption("gridloop_out")
+    folder = config.invocation_params.dir / kept / re.sub(r"[^\w.-]+", "-", request.node.nodeid) if kept else tmp_path
+
+    def run(scenario: Any, overrides: Mapping[str, Any] | None = None, *, check: bool = True, **options: Any) -> "Run":
+        __tracebackhide__ = True
+        if isinstance(scenario, str | Path) and (request.path.parent / scenario).is_file():
+            scenario = request.path.parent / scenario
+        chosen = {key: value for key in ("target", "clock") if (value := config.getoption(f"gridloop_{key}"))}
+        usual: dict[str, Any] = {"out": folder / f"run-{next(numbers)}", "report": bool(kept)}
+        result = gridloop.run(scenario, overrides, **usual | options | chosen)
+        if check and not result.passed:
+            pytest.fail("\n".join([*result.summary["reasons"], f"The run is in {result.path}"]), pytrace=False)
+        return result
+
+    return run
