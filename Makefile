@@ -8,6 +8,7 @@ demo: $(VENV)/installed
 	$(BIN)/gridloop run wtg/gross-errors
 
 test: $(VENV)/installed-dev
+	$(BIN)/python -m compileall -q gridloop  # the tests start hundreds of processes
 	$(BIN)/pytest -n auto --maxprocesses 4
 
 acceptance: $(VENV)/installed-dev

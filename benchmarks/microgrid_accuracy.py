@@ -11,9 +11,11 @@ from benchmarks.support import swept
 
 ADAPTIVE_ALONE = {
     f"{table}.{name}.enabled": False for table in ("sensors", "estimators") for name in ("static", "periodic")
+} | {"estimators.told.enabled": False}
+VARIANTS = {
+    "estimators.told.enabled": True,
+    "estimators.no-pocs": {"kind": "sod-kalman", "pocs": False, "sensors": ["adaptive"]},
 }
-# The published filter cannot learn a load that its model pins. This tells it that the loads move.
-TOLD = {"model.load_noise": 1e3, "estimators.improved.enabled": False, "estimators.blind.enabled": False}
 
 
 def errors(case, first_seed=1, overrides=None):
@@ -25,8 +27,5 @@ def errors(case, first_seed=1, overrides=None):
 
 if __name__ == "__main__":
     first = int(sys.argv[1]) if len(sys.argv) > 1 else 1
-    rows = {
-        case: {**errors(case, first), "told": errors(case, first, TOLD)["paper"]} for case in ("ideal", "wifi", "lossy")
-    }
-    rows["lorawan"] = errors("lorawan", first, {"duration": 60})
+    rows = {case: errors(case, first, VARIANTS) for case in ("ideal", "wifi", "lossy", "lorawan")}
     print(pd.DataFrame(rows).T.round(4))

@@ -77,6 +77,8 @@ class Channel:
     """If given, the sigma depends on the reading, and `sigma` is the larger one at the instrument's rating."""
     period: float | None = None
     """For a channel that sends events: how often its node has a new value, in seconds."""
+    delta: float = 0.0
+    """The threshold that such a node starts with. Each event tells the next."""
     window: float = 0.0
     """The time from the first to the last of the samples that such a value averages."""
 

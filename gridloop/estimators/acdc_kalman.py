@@ -26,7 +26,7 @@ Window = Annotated[int, Field(ge=2, le=100_000)]
 class AcDcKalman(Estimator):
     """The AC/DC paper's method: a linear Kalman filter with lossy converter rows, and optionally PECE.
 
-    The state is a random walk. Its predicted covariance is the last one plus `process_noise`, or after `window`
+    The state is a random walk. Its predicted covariance is the last one plus `process_variance`, or after `window`
     frames that of PECE, in `full` or `diagonal` form. The transistors' resistance is taken at the last estimate's
     current. While the largest normalised residual is over `threshold`, that reading is removed.
     """
@@ -36,17 +36,20 @@ class AcDcKalman(Estimator):
         model: Model,
         *,
         losses: bool = True,
-        process_noise: Positive = 1e-6,
+        process_variance: Positive = 1e-6,
         pece: Literal["off", "full", "diagonal"] = "off",
         window: Window = 2000,
         remove_bad_data: bool = True,
         threshold: Positive = 4.5,
         watch: Sequence[str] = (),
     ) -> None:
-        """`watch` names states and channels whose predicted sigma, or residual and its sigma, become diagnostics."""
+        """`process_variance` is per frame, and `window` counts only for PECE.
+
+        `watch` names states and channels whose predicted sigma, or residual and its sigma, become diagnostics.
+        """
         self._model = grid = acdc_of(model)
         self.outputs = grid.outputs
-        self._losses, self._noise, self._window = losses, process_noise * np.eye(len(grid.states)), window
+        self._losses, self._noise, self._window = losses, process_variance * np.eye(len(grid.states)), window
         self._form = {"off": None, "full": full_form, "diagonal": diagonal_form}[pece]
         self._innovations = Innovations(window, len(grid.measured)) if self._form else None
         self._threshold = threshold if remove_bad_data else np.inf

@@ -27,7 +27,7 @@ _UNLIKELY = 1e-5
 class AcDcTracker(Estimator):
     """A Kalman filter with full PECE at the frame rate, on the zero injections and all the converter equations.
 
-    PECE is solved with the last covariance as its floor, so the filter needs no warm-up and never stops listening.
+    PECE is solved with the last covariance as its floor, so it works from the first frame and never stops listening.
     What it cannot foresee is weighed: a few readings that disagree with the prediction are bad data, unless they do
     so twice running and a change of the loads explains them. Many are such a change at once.
     """

@@ -43,11 +43,11 @@ class AcDcWls(Estimator):
     The state is the AC and the DC voltages. It needs no modulation index, and starts from its last estimate.
     """
 
-    def __init__(self, model: Model, *, balance_sigma: Positive = 1e-6, tolerance: Positive = 0.1) -> None:
-        """`tolerance` bounds the last step, in standard deviations."""
+    def __init__(self, model: Model, *, balance_sigma: Positive = 1e-6, tolerance_sigmas: Positive = 0.1) -> None:
+        """`tolerance_sigmas` bounds the last step."""
         self._model = grid = acdc_of(model)
         self.outputs = grid.outputs
-        self._balance_sigma, self._tolerance = balance_sigma, tolerance
+        self._balance_sigma, self._tolerance = balance_sigma, tolerance_sigmas
         dc_buses = grid.circuit.dc.buses
         self._states = [*grid.states[: grid.kron.shape[1]], *(f"bus.{bus}.v" for bus in dc_buses)]
         self._spread = block_diag(grid.kron, np.eye(len(dc_buses)))

@@ -29,13 +29,13 @@ class Holistic(Estimator):
         *,
         correct_bad_data: bool = True,
         false_alarms: FalseAlarms = 0.001,
-        tolerance: Positive = 0.1,
+        tolerance_sigmas: Positive = 0.1,
     ) -> None:
-        """`tolerance` bounds the last step, in standard deviations."""
+        """`tolerance_sigmas` bounds the last step."""
         self._model = site = battery_grid(model)
         self.outputs = site.outputs
         self._fit = SiteFit(site, false_alarms)
-        self._bad_data, self._tolerance = "correct" if correct_bad_data else "ignore", tolerance
+        self._bad_data, self._tolerance = "correct" if correct_bad_data else "ignore", tolerance_sigmas
         self._dynamic = site.columns[:, :DYNAMIC].ravel()
         means, variances = zip(*map(starting_belief, site.batteries.values()), strict=True)
         self._mean, self._covariance = np.concatenate(means), np.diag(np.concatenate(variances))
@@ -59,7 +59,9 @@ class Holistic(Estimator):
         self._mean, self._covariance = posterior.state[self._dynamic], posterior.covariance(self._dynamic)
         self._currents = list(zip(posterior.state[currents], posterior.covariance(currents).diagonal(), strict=True))
         sigma = np.sqrt(np.einsum("ij,ij->i", found.spread, found.spread))
-        return Estimate(found.values, sigma=sigma, suspects=found.suspects, diagnostics=found.diagnostics())
+        return Estimate(
+            found.values, sigma=sigma, suspects=found.suspects, alarm=found.alarm, diagnostics=found.diagnostics()
+        )
 
     def _predict(self, dt: float) -> None:
         kept, noise = np.empty_like(self._mean), np.zeros_like(self._covariance)

@@ -16,6 +16,7 @@ from gridloop.models.battery_grid import DYNAMIC, BatteryGridModel
 from gridloop.models.converters import SIGNALS, STATES
 
 _VOLTAGE = SIGNALS.index("v")
+_UNMEASURED = 0.1**2
 _DRIFT = 3e6  # s in which a meter's bias may move by its whole sigma
 
 
@@ -89,13 +90,15 @@ class HolisticTracker(Estimator):
     def _with_batteries(self, found: SiteEstimate, frame: Frame) -> Estimate:
         values, spread, firsts = found.values.copy(), found.spread, self._first_outputs.tolist()
         alone = np.einsum("ij,ij->i", spread, spread)
-        suspects, diagnostics, alarm = found.suspects + self._biased_meters(found), found.diagnostics(), False
+        suspects, diagnostics, alarm = found.suspects + self._biased_meters(found), found.diagnostics(), found.alarm
         for own, first in zip(self._batteries, firsts, strict=True):
             row = first + _VOLTAGE
             own.bank.read_current(found.values[first + CURRENT], alone[first + CURRENT])
             foreseen, doubt = own.bank.voltage()
             if own.bank.read_voltage(found.values[row], alone[row]):
                 values, spread = root_update(values, spread, row, foreseen, doubt)
+                if alone[row] > _UNMEASURED * own.battery.rated_voltage**2:  # then the current came from the power
+                    own.bank.read_current(values[first + CURRENT], np.square(spread[first + CURRENT]).sum())
             else:
                 alarm = True
             suspects += own.read_gauge(frame)

@@ -84,3 +84,9 @@ def root_update(mean: Floats, root: Floats, index: int, reading: float, variance
     spread = coupling[index] + variance
     shrunk = root - np.outer(coupling / (spread + np.sqrt(variance * spread)), root[index])
     return mean + coupling * ((reading - mean[index]) / spread), shrunk
+
+
+def predicted(motion: tuple[Floats, Floats, Floats], state: Floats, covariance: Floats) -> tuple[Floats, Floats]:
+    """By F, b and Q."""
+    transition, shift, noise = motion
+    return transition.dot(state) + shift, transition.dot(covariance).dot(transition.T) + noise

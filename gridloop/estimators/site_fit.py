@@ -19,6 +19,8 @@ from gridloop.models.converters import STATES
 
 CURRENT = STATES.index("i")
 _BALANCE_SIGMA = 1e-5  # of the rated power: eq. (29) is exact, but its weight must be bounded
+_LINK_SIGMA = 0.1
+_OF_THE_CELLS = ("soc", "v1", "v2", "i", "v", "duty", "i_dc")
 _FREE_TURNS = 3  # iterations in which the losses may change sides; at zero current they could do so for ever
 
 
@@ -36,6 +38,8 @@ class SiteEstimate:
     spread: Floats
     """S, for their covariance S S'."""
     suspects: list[int]
+    alarm: bool
+    """Something is wrong that no channel can be blamed for."""
 
     def diagnostics(self) -> dict[str, float]:
         residual = self.posterior.residual
@@ -43,24 +47,32 @@ class SiteEstimate:
 
 
 class SiteFit:
-    """Its rows are those of the grid's meters, then the batteries' channels, then their balances."""
+    """Its rows are those of the grid's meters, then the batteries' channels, balances and rated link voltages."""
 
     def __init__(self, model: BatteryGridModel, false_alarms: float, ignored: Mask | None = None) -> None:
         """`ignored` marks those of the model's `battery_channels` that take no part."""
         self._model, meters = model, model.grid.meters
         taken = slice(None) if ignored is None else ~ignored
         self._battery_channels = model.battery_channels[taken]
-        self._rows = np.concatenate([np.arange(len(meters.points)), model.battery_rows[taken], model.balance_rows])
+        self._rows = np.concatenate(
+            [np.arange(len(meters.points)), model.battery_rows[taken], model.balance_rows, model.link_rows]
+        )
         self._of_batteries = slice(len(meters.points), len(meters.points) + len(self._battery_channels))
         self.channel_of: Indices = np.full(len(self._rows), -1)
         self.channel_of[: len(meters.channels)] = meters.channels
         self.channel_of[self._of_batteries] = self._battery_channels
         self._is_channel = self.channel_of >= 0
+        self._is_tested = self._is_channel | (np.arange(len(self._rows)) < meters.constraints.start)
+        parts = [model.channels[index].signal.rpartition(".")[2] for index in self._battery_channels]
+        self._counts_once, self._used_until = np.isin(parts, _OF_THE_CELLS), np.full(len(parts), -np.inf)
+        links = np.array([data.dc_voltage for data in model.parameters.batteries.values()])
+        self._known = np.concatenate([0 * links, links])
         watts = np.array([battery.rated_voltage * battery.data.rated_current for battery in model.batteries.values()])
         self._later_sigma = np.concatenate(
             [
                 np.maximum(model.sigma[self._battery_channels], SMALLEST_SIGMA),
                 _BALANCE_SIGMA * watts / (1e6 * model.parameters.base_mva),
+                _LINK_SIGMA * links,
             ]
         )
         self.limit = normal_limit(int(self._is_channel.sum()), false_alarms)
@@ -69,9 +81,9 @@ class SiteFit:
 
     def fit(self, frame: Frame, prior: Prior, bad_data: str, tolerance: float = 0.1) -> SiteEstimate | Estimate:
         """The fit, or the failed step's answer. `bad_data` is to `correct` by eq. (49), `remove` or `ignore`."""
-        model, grid = self._model, self._model.grid
-        closed, balances = grid.closed(frame), np.zeros(len(model.batteries))
-        readings = np.concatenate([grid.meters.readings(frame.values), frame.values[self._battery_channels], balances])
+        grid = self._model.grid
+        closed = grid.closed(frame)
+        readings = np.concatenate([grid.meters.readings(frame.values), self._battery_readings(frame), self._known])
         sigma, present = np.concatenate([grid.row_sigmas(frame), self._later_sigma]), np.isfinite(readings)
         readings[~present] = 0.0
         start = self._first_state(frame) if self._start is None else self._start.copy()
@@ -92,12 +104,13 @@ class SiteFit:
                 suspects[int(self.channel_of[row])], present[row] = None, False
                 continue
             leverage = posterior.leverage()
-            row, size = largest(posterior.residual * normaliser(leverage, used & self._is_channel))
-            if bad_data == "ignore" or size <= self.limit or len(suspects) == MOST_SUSPECTS:
+            row, size = largest(posterior.residual * normaliser(leverage, used & self._is_tested))
+            blames_forecast = bad_data != "ignore" and size > self.limit and not self._is_channel[row]
+            if bad_data == "ignore" or size <= self.limit or blames_forecast or len(suspects) == MOST_SUSPECTS:
                 if not posterior.converged:
                     break
                 self._start = posterior.state
-                return self._estimate(posterior, list(suspects))
+                return self._estimate(posterior, list(suspects), blames_forecast)
             suspects[int(self.channel_of[row])] = None
             if bad_data == "correct":
                 readings[row] -= sigma[row] * posterior.residual[row] / (1 - leverage[row])
@@ -105,6 +118,12 @@ class SiteFit:
                 present[row] = False
         self._start = None
         return Estimate(status=Status.NOT_CONVERGED, message="the iteration did not settle", suspects=list(suspects))
+
+    def _battery_readings(self, frame: Frame) -> Floats:
+        """Without those that tell of the cells and were used before, or a filter would grow sure of their noise."""
+        times = frame.times[self._battery_channels]
+        stale, self._used_until = self._counts_once & (times <= self._used_until), np.fmax(times, self._used_until)
+        return np.where(stale, np.nan, frame.values[self._battery_channels])
 
     def _first_state(self, frame: Frame) -> Floats:
         return self._model.initial_state(frame)
@@ -136,18 +155,22 @@ class SiteFit:
 
         return iterated_update(linearise, start, prior, tolerance)
 
-    def _estimate(self, posterior: Posterior, suspects: list[int]) -> SiteEstimate:
+    def _estimate(self, posterior: Posterior, suspects: list[int], alarm: bool) -> SiteEstimate:
         model, (values, jacobian) = self._model, self._table
         size, slopes = model.grid_states, jacobian[model.signal_rows]
         on_grid = model.grid.polar(np.exp(posterior.state[:size].view(complex)))
         own = values[model.signal_rows] + slopes @ posterior.last_step[: len(model.states)]
         spread = np.vstack([slopes @ posterior.root[: len(model.states)], posterior.root[:size]])
         spread[len(own) :: 2] *= on_grid[::2, None]
-        return SiteEstimate(posterior, np.concatenate([own, on_grid]), spread, suspects)
+        return SiteEstimate(posterior, np.concatenate([own, on_grid]), spread, suspects, alarm)
 
     def _new_usage(self, closed: bytes, present: bytes) -> tuple[Mask, list[str]]:
         """The rows that count, and the states that they leave open."""
         meters, statuses = self._model.grid.meters, np.frombuffer(closed, dtype=bool)
         used = np.frombuffer(present, dtype=bool).copy()
         used[: len(meters.points)] = meters.used(used[: len(meters.channels)], statuses)
-        return used, self._model.undetermined(self._rows[used], statuses)
+        for ratings_count in (False, True):
+            used[-len(self._model.link_rows) :] = ratings_count
+            if not (unknown := self._model.undetermined(self._rows[used], statuses)):
+                break
+        return used, unknown

@@ -1,6 +1,7 @@
 """The DC microgrid paper's estimator, and its baselines."""
 
 import math
+from dataclasses import replace
 from functools import lru_cache
 from itertools import groupby
 from typing import Annotated
@@ -11,9 +12,10 @@ from pydantic import Field
 from gridloop.core.arrays import Floats
 from gridloop.core.estimates import Estimate, Estimator
 from gridloop.core.frames import Frame
-from gridloop.core.options import Positive
+from gridloop.core.options import NonNegative, Positive
 from gridloop.core.signals import SMALLEST_SIGMA
 from gridloop.estimators.arrivals import Arrivals
+from gridloop.estimators.kalman import predicted
 from gridloop.estimators.pocs import Pocs
 from gridloop.estimators.stretches import Stretch, Stretches
 from gridloop.models.base import Model
@@ -25,11 +27,14 @@ Period = Annotated[float, Field(ge=1e-6)]
 class PeriodicKalman(Estimator):
     """The textbook Kalman filter at a fixed inner rate. It takes each reading when it arrives, and silence for none."""
 
-    def __init__(self, model: Model, *, period: Period = 1e-4) -> None:
+    def __init__(self, model: Model, *, period: Period = 1e-4, input_noise: NonNegative = 0.0) -> None:
+        """`input_noise` is the intensity of white noise on the unknown inputs, in usual steps squared times seconds."""
         self._model = linear = linear_of(model)
         self.outputs = linear.outputs
         self._period, self._arrivals = period, Arrivals(linear)
-        motion, size = linear.dynamics.discretised(period), len(linear.states)
+        noise = linear.dynamics.noise + input_noise * np.square(linear.inputs).sum(axis=1)
+        self._dynamics = replace(linear.dynamics, noise=noise)
+        motion, size = self._dynamics.discretised(period), len(linear.states)
         self._variances = np.maximum(linear.sigma, SMALLEST_SIGMA) ** 2
         self._stretches, self._updates = (
             lru_cache(maxsize=64)(
@@ -45,7 +50,7 @@ class PeriodicKalman(Estimator):
         self._fresh: set[int] = set()
 
     def step(self, frame: Frame) -> Estimate:
-        events, now = self._arrivals.of(frame), self._step_of(frame.time)
+        events, now = self._arrivals.of(frame), math.floor(frame.time / self._period + 1e-6)
         rows = zip(
             events.received.tolist(),
             events.channels.tolist(),
@@ -53,15 +58,17 @@ class PeriodicKalman(Estimator):
             events.deltas.tolist(),
             strict=True,
         )
-        for count, own in groupby(rows, key=lambda row: self._step_of(row[0])):
+        for count, own in groupby(rows, key=lambda row: min(math.ceil(row[0] / self._period - 1e-6), now)):
             self._run_to(count)
             for received, channel, value, delta in own:
                 self._held[channel] = value
                 self._fresh.add(channel)
-                self._heard(channel, received, value, delta)
+                self._heard(channel, min(received, frame.time), value, delta)
         self._run_to(now)
         state, covariance = self._updates(self._weights().tobytes()).apply(1, self._state, self._covariance, self._held)
         self._estimated(frame.time, state)
+        if (rest := frame.time - now * self._period) > 1e-9:
+            state, covariance = predicted(self._dynamics.discretised(rest), state, covariance)
         rows_out = self._model.output_matrix
         return Estimate(rows_out @ state, sigma=np.sqrt(np.abs((rows_out @ covariance * rows_out).sum(axis=1))))
 
@@ -70,9 +77,6 @@ class PeriodicKalman(Estimator):
 
     def _estimated(self, time: float, state: Floats) -> None:
         """A frame's estimate is ready."""
-
-    def _step_of(self, time: float) -> int:
-        return math.ceil(time / self._period - 1e-6)
 
     def _weights(self) -> Floats:
         weights, fresh = self._silent_weights.copy(), list(self._fresh)
@@ -105,14 +109,17 @@ class SodKalman(PeriodicKalman):
         model: Model,
         *,
         period: Period = 1e-4,
+        input_noise: NonNegative = 0.0,
         pocs: bool = True,
         window: Positive = 0.128,
         bandwidth: Positive = 60.0,
         iterations: Annotated[int, Field(ge=1, le=1000)] = 10,
     ) -> None:
         """Without `pocs` it is the static-threshold filter of the authors' earlier work. `bandwidth` is in hertz."""
-        super().__init__(model, period=period)
-        self._last, self._deltas = self._held[:-1].copy(), np.full(len(model.channels), np.inf)
+        super().__init__(model, period=period, input_noise=input_noise)
+        # Eq. (9): until its first event, a node counts as silent about the starting state.
+        self._last, self._deltas = self._held[:-1].copy(), np.array([c.delta or np.inf for c in model.channels])
+        self._silent_weights = 1 / (self._variances + self._deltas**2 / 3)
         self._pocs = Pocs(self._last, window, bandwidth, iterations) if pocs else None
 
     def _heard(self, channel: int, time: float, value: float, delta: float) -> None:

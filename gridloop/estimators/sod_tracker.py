@@ -16,6 +16,7 @@ from gridloop.core.options import NonNegative, Positive
 from gridloop.core.signals import SMALLEST_SIGMA
 from gridloop.estimators.arrivals import Arrivals
 from gridloop.estimators.evidence import Evidence
+from gridloop.estimators.kalman import predicted
 from gridloop.models.base import Model
 from gridloop.models.linear import Dynamics, linear_of
 
@@ -98,7 +99,7 @@ class SodTracker(Estimator):
         rest = round(max(frame.time - now * self._period, 0.0) + self._middle, 9)
         if rest not in self._onward:
             self._onward = {rest: self._dynamics.discretised(rest)}
-        state, covariance = _predicted(self._onward[rest], state, covariance)
+        state, covariance = predicted(self._onward[rest], state, covariance)
         rows = self._output_rows
         sigma = np.sqrt(np.abs((rows @ covariance * rows).sum(axis=1)))
         return Estimate(rows @ state, sigma=sigma, diagnostics={"loss": evidence.loss, "lag": evidence.lag})
@@ -123,7 +124,7 @@ class SodTracker(Estimator):
             if step == last:
                 return state, covariance
             step += 1
-            self._predictions[step] = state, covariance = _predicted(self._motion, state, covariance)
+            self._predictions[step] = state, covariance = predicted(self._motion, state, covariance)
 
     def _update(self, state: Floats, covariance: Floats, place: int, loss: float) -> tuple[Floats, Floats, float]:
         """With the events and, unless `loss` is 1, the silence of one step. Also the largest event's innovation."""
@@ -156,8 +157,3 @@ class SodTracker(Estimator):
         solved = lapack.dgesv(together, np.column_stack([weights[:, None] * coupling, pulls]))[2]
         lessened = coupling.T.dot(solved[:, :-1])
         return state + solved[:, -1].dot(coupling), covariance - (lessened + lessened.T) / 2, surprise
-
-
-def _predicted(motion: tuple[Floats, Floats, Floats], state: Floats, covariance: Floats) -> tuple[Floats, Floats]:
-    transition, shift, noise = motion
-    return transition.dot(state) + shift, transition.dot(covariance).dot(transition.T) + noise

@@ -1,8 +1,6 @@
 """The gateway's part for one reader: it collects a sensor's events, and sends them on as batches."""
 
-from collections import deque
-
-from gridloop.core.frames import Batch, Events
+from gridloop.core.frames import NO_EVENTS, Batch, Events
 from gridloop.core.ticks import to_seconds, to_ticks
 from gridloop.hil.clock import Clock
 from gridloop.network.protocol import Protocol
@@ -10,30 +8,28 @@ from gridloop.sensors.base import NodeEvent, Reading
 
 
 class Batcher:
-    def __init__(self, clock: Clock, protocol: Protocol) -> None:
-        self._clock, self._protocol = clock, protocol
-        self._arrived: deque[tuple[int, NodeEvent]] = deque()
+    def __init__(self, clock: Clock, protocol: Protocol, hold: float = 0.0) -> None:
+        self._clock, self._protocol, self._hold = clock, protocol, hold
+        self._arrived: list[tuple[float, NodeEvent]] = []
+        self._newest: dict[int, NodeEvent] = {}
         self._count = 0
 
     def add(self, event: NodeEvent) -> None:
-        self._arrived.append((self._clock.tick, event))
+        self._arrived.append((to_seconds(self._clock.tick), event))
 
     def take(self, tick: int) -> Reading | None:
-        """All that had arrived by this tick, as one reading with the time of its newest sample."""
-        rows, faulty = [], set()
-        while self._arrived and self._arrived[0][0] <= tick:
-            received, event = self._arrived.popleft()
-            rows.append((event.position, event.sequence, event.time, to_seconds(received), event.value, event.delta))
-            if event.faulty:
-                faulty.add(event.position)
-        if not rows:
+        """What a frame at this tick shows, with the time of its newest value. Its payload is empty if none is new."""
+        time = to_seconds(tick)
+        due = [(received, event) for received, event in self._arrived if event.time <= time]
+        self._arrived = [(received, event) for received, event in self._arrived if event.time > time]
+        shown = [event for _, event in due]
+        for event in shown:
+            self._newest[event.position] = max(event, self._newest.get(event.position, event))
+        shown += [event for event in self._newest.values() if event.delta or event.time >= time - self._hold - 1e-10]
+        if not shown:
             return None
-        self._count += len(rows)
-        batch = Batch.of(self._count, Events.of(rows))
-        return Reading(
-            self._count,
-            to_ticks(max(row[2] for row in rows)),
-            batch.values,
-            self._protocol.encode(batch),
-            sorted(faulty),
-        )
+        self._count += len(due)
+        rows = [(event.position, event.sequence, event.time, at, event.value, event.delta) for at, event in due]
+        payload = self._protocol.encode(Batch.of(self._count, Events.of(rows))) if rows else b""
+        faulty = sorted({event.position for event in shown if event.faulty})
+        return Reading(self._count, to_ticks(max(event.time for event in shown)), NO_EVENTS.values, payload, faulty)

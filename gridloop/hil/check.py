@@ -33,7 +33,7 @@ def check(scenario: Source, overrides: Mapping[str, Any] | None = None) -> dict[
             "rate": entry.timing.rate,
             "channels": len(model.channels),
             "states": len(model.states),
-            "unobservable": model.unobservable(),
+            "unobservable": _needed(model.unobservable(), outputs.get(name)),
             "critical": model.critical(),
             "outputs": outputs.get(name),
         }
@@ -47,3 +47,9 @@ def check(scenario: Source, overrides: Mapping[str, Any] | None = None) -> dict[
         "estimators": estimators,
         "warnings": list(loaded.warnings),
     }
+
+
+def _needed(states: list[str], outputs: list[str] | None) -> list[str]:
+    """Without those of a bus or a battery that the estimator gives no output for."""
+    places = {tuple(output.split(".")[:2]) for output in outputs or ()}
+    return [state for state in states if not outputs or "." not in state or tuple(state.split(".")[:2]) in places]

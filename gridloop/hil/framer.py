@@ -44,7 +44,11 @@ class Framer:
         self._early: list[tuple[int, Reading]] = []
         self._news: simpy.Event = self._clock.event()
         self._all_opened = False
-        self._batchers = {i: Batcher(world.clock, own) for i, own in enumerate(peer.protocols) if own.carries_events}
+        self._batchers = {
+            i: Batcher(world.clock, own, timing.hold) for i, own in enumerate(peer.protocols) if own.carries_events
+        }
+        # Nobody knows whether an event is under way, so a frame that may get one waits for as long as it can.
+        self._waits_in_full = any(peer.scenario.sensors[stations[index].name].options.link for index in self._batchers)
         for index, batcher in self._batchers.items():
             stations[index].on_event.append(batcher.add)
         for index, station in enumerate(stations):
@@ -65,7 +69,9 @@ class Framer:
                 yield self._news
                 continue
             frame = self._open[0]
-            if frame.awaited:
+            if self._waits_in_full and self._timing.wait:
+                yield self._clock.until(frame.tick + to_ticks(self._timing.wait), Turn.FRAMES)
+            elif frame.awaited:
                 limit = self._clock.until(frame.tick + to_ticks(self._timing.wait), Turn.FRAMES)
                 while frame.awaited and not limit.processed:
                     yield self._news | limit
@@ -73,9 +79,9 @@ class Framer:
             self._release()
             self._open.popleft()
             frame.samples = samples = cast(list[Reading | None], self._mirror.choose(frame.tick))
-            for sensor, batcher in self._batchers.items():  # nobody can wait for an event, which may never come
+            for sensor, batcher in self._batchers.items():
                 samples[sensor] = batch = batcher.take(frame.tick)
-                if batch is not None:
+                if batch is not None and batch.payload:
                     self._publish(sensor, batch.payload)
             frame.closed = self._clock.tick
             hand_over(frame)

@@ -118,6 +118,16 @@ class SensorStation:
         for listener in self.on_delivery:
             listener(reading)
 
+    def dispatch(self, reading: Reading, link: str | None) -> None:
+        if link is None:
+            self.deliver(reading)
+        else:
+            self.clock.process(self._deliver_over(link, reading))
+
+    def _deliver_over(self, link: str, reading: Reading) -> Process:
+        if (yield self.carry(reading, link, len(reading.payload))):
+            self.deliver(reading)
+
     def _encoded(self, sample: Sample, faulty: list[int]) -> Reading:
         """With its values as the wire rounds them, which is what every estimator gets."""
         payload = self._protocol.encode(sample)
@@ -134,7 +144,8 @@ class SensorStation:
         value: float | None = None,
         delta: float | None = None,
     ) -> None:
-        arrival, airtime = None if loss else to_seconds(self.clock.tick), to_seconds(packet.airtime)
+        now, airtime = to_seconds(self.clock.tick), to_seconds(packet.airtime)
+        fate = None if loss else now, loss, now
         self._world.recorder.message(
-            Message(time, self.name, node, packet.kind, sequence, packet.size, arrival, loss, airtime, value, delta)
+            Message(time, self.name, node, packet.kind, sequence, packet.size, *fate, airtime, value, delta)
         )

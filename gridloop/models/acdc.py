@@ -5,8 +5,10 @@ imaginary parts, then the DC ones.
 """
 
 from collections.abc import Sequence
+from typing import Self
 
 import numpy as np
+from pydantic import model_validator
 from scipy.linalg import block_diag
 
 from gridloop.core.arrays import Complexes, Floats, Indices, Mask
@@ -37,6 +39,15 @@ class AcDcData(Options):
     converters: dict[str, ConverterData]
     reduced: list[Name]
     """The zero-injection buses that are no part of the state."""
+
+    @model_validator(mode="after")
+    def _has_its_converters_in_place(self) -> Self:
+        places = {"ac_bus": self.ac.buses, "dc_bus": [line.from_bus for line in self.dc.branches.values()]}
+        for name, converter in self.converters.items():
+            for key, buses in places.items():
+                if getattr(converter, key) not in buses:
+                    raise OptionError(("converters", name, key), f"no converter can be there. {suggest('', buses)}")
+        return self
 
 
 def real_rows(rows: Complexes, dc_buses: int) -> Floats:

@@ -1,8 +1,10 @@
 """A balanced grid with battery systems."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
+from pydantic import field_validator
 
 from gridloop.core.arrays import Floats, Indices, Mask
 from gridloop.core.errors import OptionError
@@ -29,6 +31,14 @@ class BatteryGridData(NetworkData):
     base_mva: Positive
     batteries: dict[str, SystemBelief]
 
+    @field_validator("batteries", mode="before")
+    @classmethod
+    def _are_the_plants(cls, batteries: Any) -> Any:
+        for name, own in batteries.items() if isinstance(batteries, dict) else ():
+            if isinstance(own, dict) and "bus" not in own:
+                raise OptionError((name,), "the plant has no such battery. Drop this table with enabled = false.")
+        return batteries
+
 
 class BatteryGridModel(Model):
     """The state is ln |V| and the angle of each bus in turn, then `STATES` of each battery system.
@@ -51,13 +61,16 @@ class BatteryGridModel(Model):
 
         count, index = len(self.batteries), grid.network.bus_index
         for name, data in parameters.batteries.items():
-            if data.bus not in index or inverter_bus(name) not in index:
+            transformer = parameters.branches.get(inverter_bus(name))
+            if transformer is None or transformer.to_bus != data.bus:
                 raise OptionError(("batteries", name), "the grid has no such battery at that bus")
         self._buses = [(index[inverter_bus(name)], index[data.bus]) for name, data in parameters.batteries.items()]
         self._grid_rows = len(grid.meters.points)
         blocks = self._grid_rows + np.arange(count * (BALANCE + 1)).reshape(count, -1)
         self.signal_rows: Indices = blocks[:, :BALANCE].ravel()
         self.balance_rows: Indices = blocks[:, BALANCE]
+        self.link_rows: Indices = blocks[:, SIGNALS.index("v_dc")]
+        """Where nothing measures a DC link's voltage, its rating stands in."""
         row_of = dict(zip(own, self.signal_rows.tolist(), strict=True))
         self.battery_channels: Indices = np.flatnonzero([channel.signal in row_of for channel in channels])
         self.battery_rows: Indices = np.array([row_of[c.signal] for c in channels if c.signal in row_of], np.intp)
@@ -119,7 +132,8 @@ class BatteryGridModel(Model):
     def unobservable(self) -> list[str]:
         closed = self.grid.network.normally_closed
         used = self.grid.meters.used(np.ones(len(self.grid.meters.channels), dtype=bool), closed)
-        return self.undetermined(np.concatenate([np.flatnonzero(used), self.battery_rows, self.balance_rows]), closed)
+        rows = np.concatenate([np.flatnonzero(used), self.battery_rows, self.balance_rows, self.link_rows])
+        return self.undetermined(rows, closed)
 
     def critical(self) -> list[str]:
         return [] if len(self.battery_channels) else self.grid.critical()

@@ -51,8 +51,6 @@ class MicrogridData(Options):
     """The demand at 110 V of buses 3, 4 and 5, where it is not 4.5, 4 and 6 kW."""
     process_noise: NonNegative = 0.1
     """The intensity of the white noise on each state, in its unit squared per second."""
-    load_noise: NonNegative = 0.0
-    """Further such noise on the load currents alone."""
     start_sigma: NonNegative = 5.0
     """The standard deviation of each state's disturbance at the start."""
 
@@ -95,11 +93,7 @@ def dynamics_of(data: MicrogridData) -> Dynamics:
     if np.linalg.eigvals(matrix).real.max() >= 0:
         raise OptionError((), "with these gains and time constants the microgrid is unstable")
     demand = load_inputs(data) @ list((LOADS | data.loads_kw).values())
-    return Dynamics(
-        matrix,
-        demand + list(drift.values()),
-        np.array([data.process_noise + data.load_noise * name.startswith("load") for name in STATES]),
-    )
+    return Dynamics(matrix, demand + list(drift.values()), np.full(len(STATES), data.process_noise))
 
 
 class MicrogridModel(LinearModel):

@@ -17,6 +17,7 @@ from gridloop.plants.acdc_options import AcDcOptions, Converter, ConverterStep, 
 from gridloop.plants.acdc_signals import acdc_signals
 from gridloop.plants.base import Event, Plant, Surroundings
 from gridloop.plants.bundled import bundled_data, rows_of
+from gridloop.plants.grid_events import unforeseen_load
 from gridloop.plants.load_noise import LoadNoise
 from gridloop.plants.profiles import Curve, Profile, curve_of
 
@@ -57,7 +58,7 @@ class AcDcGrid(Plant):
         self._varying: list[tuple[Floats, Curve]] = []
         self._add_set_points(case, options, surroundings)
         self._noise = LoadNoise(options, int(self._splits[1]), to_seconds(_STEP), surroundings.streams)
-        self._response_time = options.response_time
+        self._response_time, self._warn = options.response_time, surroundings.warn
         self._tick = self._state_tick = 0
         self._state = self._wanted = self._set_points()
         self._flow.start = self._flow.solve(self._targets(self._state))
@@ -81,6 +82,8 @@ class AcDcGrid(Plant):
 
     def check(self, event: Event) -> None:
         self._change(event)
+        if isinstance(event, LoadStep) and event.element in self._data.ac.zero_injection + self._data.dc.zero_injection:
+            self._warn(unforeseen_load(event.element, "p_kw"))
 
     def apply(self, event: Event) -> None:
         self._state, self._state_tick = self._state_at(self._tick), self._tick

@@ -43,6 +43,8 @@ class Converter(ConverterLosses):
             raise OptionError(
                 ("p_kw",), 'needs control = "p-q": a converter that holds the DC voltage has no say in it'
             )
+        if self.control == "p-q" and self.v_dc != 1:
+            raise OptionError(("v_dc",), 'needs control = "vdc-q"')
         return self
 
 

@@ -31,9 +31,9 @@ class SystemOptions(SystemData):
     enabled: bool = True
     current: Profile | None = None
     """The schedule in amperes, positive for discharge."""
-    power_mw: Profile | None = None
+    p_mw: Profile | None = None
     """Or the schedule as the inverter's output."""
-    follows: Literal["current", "power_mw"] | None = None
+    follows: Literal["current", "p_mw"] | None = None
     """Which of the two counts, where one is inherited."""
     q_mvar: Profile = 0.0
     soc_min: Probability = 0.1
@@ -42,8 +42,8 @@ class SystemOptions(SystemData):
 
     @model_validator(mode="after")
     def _has_one_schedule(self) -> Self:
-        if self.follows is None and self.current is not None and self.power_mw is not None:
-            raise OptionError((), 'it has both `current` and `power_mw`. Choose one, as in follows = "power_mw".')
+        if self.follows is None and self.current is not None and self.p_mw is not None:
+            raise OptionError((), 'it has both `current` and `p_mw`. Choose one, as in follows = "p_mw".')
         if self.follows is not None and getattr(self, self.follows) is None:
             raise OptionError((self.follows,), "this key is required, since `follows` names it")
         if self.soc_min >= self.soc_max:
@@ -60,8 +60,8 @@ class BatterySystem:
         self.name, self.options = name, options
         self._battery = Battery(options)
         self._step, self._note = step, surroundings.note
-        self._by_power = options.follows == "power_mw" or (options.follows is None and options.power_mw is not None)
-        key = "power_mw" if self._by_power else "current"
+        self._by_power = options.follows == "p_mw" or (options.follows is None and options.p_mw is not None)
+        key = "p_mw" if self._by_power else "current"
         self._schedule = curve_of(("batteries", name, key), getattr(options, key) or 0.0, surroundings)
         self._reactive = curve_of(("batteries", name, "q_mvar"), options.q_mvar, surroundings)
         self._random = surroundings.streams.generator("batteries", name, "noise")

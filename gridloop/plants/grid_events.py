@@ -87,3 +87,8 @@ class Breakers:
             raise RunError(
                 f"the trip of {self._last_trip} splits the grid, and leaves an island of {listing(apart, 8)}"
             )
+
+
+def unforeseen_load(bus: str, key: str) -> str:
+    problem = f"An event puts a load at bus {bus}, where estimators are told that nothing is ever injected."
+    return f"{problem} Unless you mean to mislead them, set plant.loads.{bus}.{key} = 0."

@@ -30,10 +30,10 @@ class Generator(Options):
 
 
 class InjectionOptions(LoadNoiseOptions):
-    load: Profile = 1.0
+    load_factor: Profile = 1.0
     """A factor on every load of the case that `loads` does not replace."""
     loads: dict[str, Load] = {}
-    pv: dict[str, Profile] = {}
+    pv_mw: dict[str, Profile] = {}
     """Further generation by bus, in MW at unity power factor."""
     generators: dict[str, Generator] = {}
 
@@ -53,11 +53,15 @@ class Injections:
         )
         """What `at` would give for the case as it stands."""
         self._added = np.zeros_like(self._loads)
-        self.generating_buses = {*generation, *options.pv}
+        self.generating_buses = {*generation, *options.pv_mw}
         active = {*self.generating_buses, *options.loads, *(bus for bus, load in loads.items() if load)}
         self.idle_buses = [bus for bus in network.buses if bus not in active]
         self.noise = LoadNoise(options, len(network.buses), step, surroundings.streams)
-        self._factor = curve_of(("load",), options.load, surroundings)
+        self._factor = curve_of(("load_factor",), options.load_factor, surroundings)
+
+        steady = options.load_factor if isinstance(options.load_factor, float) else 1.0
+        self.usual_loads = {bus: steady * load for bus, load in loads.items()}
+        """What an operator would forecast: the case's, but for what the scenario replaces by a constant."""
 
         self._own_loads: list[tuple[int, complex, Curve]] = []
         for bus, own in options.loads.items():
@@ -65,12 +69,14 @@ class Injections:
             usual, self._loads[index] = complex(self._loads[index]), 0
             direction = usual / usual.real if usual.real and own.q_mvar is None else 1
             self._own_loads.append((index, direction, curve_of(("loads", bus, "p_mw"), own.p_mw, surroundings)))
+            if isinstance(own.p_mw, float) and isinstance(reactive := own.q_mvar or 0.0, float):
+                self.usual_loads[bus] = direction * own.p_mw + 1j * reactive
             if own.q_mvar is not None:
                 self._own_loads.append((index, 1j, curve_of(("loads", bus, "q_mvar"), own.q_mvar, surroundings)))
         self._voltages: list[tuple[int, Curve]] = []
         self._pv = [
-            (bus_named(network, bus, "pv", bus), curve_of(("pv", bus), profile, surroundings))
-            for bus, profile in options.pv.items()
+            (bus_named(network, bus, "pv_mw", bus), curve_of(("pv_mw", bus), profile, surroundings))
+            for bus, profile in options.pv_mw.items()
         ]
         for bus, generator in options.generators.items():
             index = bus_named(network, bus, "generators", bus)

@@ -15,7 +15,7 @@ from gridloop.models.network import Network, NetworkData
 from gridloop.plants.base import Event, Plant, Surroundings
 from gridloop.plants.battery_system import BatterySystem, SystemOptions
 from gridloop.plants.cases.case import Case
-from gridloop.plants.grid_events import ACTIONS, Breakers, LoadStep, Switching, bus_named, element_of
+from gridloop.plants.grid_events import ACTIONS, Breakers, LoadStep, Switching, bus_named, element_of, unforeseen_load
 from gridloop.plants.grid_signals import grid_signals, grid_values, power_signals
 from gridloop.plants.injections import InjectionOptions, Injections
 from gridloop.plants.regulation import RegulatedFlow
@@ -34,7 +34,7 @@ class SteadyGrid(Plant):
     actions = ACTIONS
 
     def __init__(self, case: Case, options: SteadyGridOptions, surroundings: Surroundings) -> None:
-        self._case, self._step = case, to_ticks(options.step)
+        self._case, self._step, self._warn = case, to_ticks(options.step), surroundings.warn
         self._systems = [
             BatterySystem(name, own, options.step, surroundings)
             for name, own in options.batteries.items()
@@ -77,7 +77,7 @@ class SteadyGrid(Plant):
             "zero_injection": [bus for bus in injections.idle_buses if bus not in others],
             "forecasts": {
                 bus: [-load.real / case.base_mva, -load.imag / case.base_mva]
-                for bus, load in case.loads.items()
+                for bus, load in injections.usual_loads.items()
                 if load and bus not in others and bus not in injections.generating_buses
             },
         }
@@ -109,6 +109,8 @@ class SteadyGrid(Plant):
 
     def check(self, event: Event) -> None:
         element_of(event, self._network)
+        if isinstance(event, LoadStep) and event.element in self.model_parameters()["zero_injection"]:
+            self._warn(unforeseen_load(event.element, "p_mw"))
 
     def apply(self, event: Event) -> None:
         if isinstance(event, LoadStep):

@@ -18,7 +18,8 @@ def known_figures(signals: Sequence[Signal], channels: Sequence[Channel]) -> Ite
     yield from ("steps", "coverage", "timing.deadline", "timing.deadline_misses", "timing.miss_rate", "timing.valid")
     yield from (f"statuses.{status}" for status in Status)
     yield from (
-        f"traffic.{name}" for name in ("messages", "events", "bytes", "airtime", "delivered", "lost", "undelivered")
+        f"traffic.{name}"
+        for name in ("messages", "transmitted", "events", "bytes", "airtime", "delivered", "lost", "undelivered")
     )
     totals = (*_DETECTION, "sound_steps", "false_alarms", "false_alarm_rate", "episodes", "episodes_detected")
     yield from (f"detection.{name}" for name in (*totals, "false_flag_rate"))

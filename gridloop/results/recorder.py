@@ -48,6 +48,7 @@ class Message(NamedTuple):
     size: int
     arrival: float | None
     loss: str | None
+    ended: float
     airtime: float
     value: float | None
     delta: float | None

@@ -139,7 +139,7 @@ class EstimatorRecords:
         if channel.period is not None:
             times = self.times[self.scored] if scored_only else self.times
             events = self._records.events.get((channel.sensor, channel.node), self._records.messages.iloc[:0])
-            values = newest_arrived(events, times)["value"].to_numpy()
+            values = newest_arrived(events, times, self.record.timing.wait)["value"].to_numpy()
             known = np.isfinite(values)
             return self._records.against_truth(self._records.signals[channel.signal], times[known], values[known])
         sent = self._records.measured(channel)

@@ -118,6 +118,12 @@ def _warnings(records: Records, estimator: EstimatorRecords, scores: dict[str, A
         yield f"'{name}': {traffic['undelivered']} messages left the testbed but never reached it, from {first:g} s on."
     if not traffic["events"] and traffic["delay"]["p50"] is not None and traffic["delay"]["p50"] > wait:
         yield f"'{name}': most samples take longer than timing.wait ({wait:g} s), and so miss their own frame."
+    at_frames = all((channel.period or 0) * estimator.record.timing.rate > 0.999 for channel in estimator.channels)
+    if at_frames and wait < (traffic["delay"]["p50"] or 0) < 0.25 / estimator.record.timing.rate:
+        yield f"'{name}': its events just miss their own frame, and count a period late. Set timing.wait."
+    own = records.messages["loss"][records.messages["sensor"].isin(estimator.record.sensors)]
+    if (late := int((own == "late").sum())) > len(own) / 10:
+        yield f"'{name}': {late} of the PMUs' messages missed the concentrator. Raise the sensor's `wait`."
     if records.oversized & set(estimator.record.sensors):
         yield f"'{name}': messages were lost as too large for their link. Measure fewer signals with each sensor."
     if not scores["timing"]["valid"]:

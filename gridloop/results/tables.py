@@ -24,6 +24,7 @@ _MESSAGES = {
     "bytes": pa.int64(),
     "arrival": _NUMBER,
     "loss": _TEXT,
+    "ended": _NUMBER,
     "airtime": _NUMBER,
     "value": _NUMBER,
     "delta": _NUMBER,

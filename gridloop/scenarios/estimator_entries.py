@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from gridloop.core import limits
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.options import validate, validate_arguments, within
-from gridloop.core.registry import ESTIMATORS
+from gridloop.core.registry import ESTIMATORS, PROTOCOLS
 from gridloop.core.requirements import parse_requirement
 from gridloop.core.ticks import to_ticks
 from gridloop.results.manifest import FrameTiming
@@ -28,6 +28,8 @@ def estimator_entry(
     target = EXTERNAL if own.kind == EXTERNAL else own.target or file.target
     with within("timing"):
         defaults = {"start_timeout": 600.0 if target == EXTERNAL else 60.0}
+        if all(PROTOCOLS.find(sensors[sensor].cls.protocol).carries_events for sensor in chosen):
+            defaults["wait"] = 0.0
         timing = _timing(
             validate(Timing, defaults | file.timing | own.timing), max(sensors[s].options.frame_rate for s in chosen)
         )

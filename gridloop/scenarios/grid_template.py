@@ -22,7 +22,7 @@ record = ["bus.*.vm", "bus.*.va", "branch.*.status"]  # the truth to keep, besid
 [plant]
 kind = "grid"
 file = {file}
-# load = {{ kind = "sine", mean = 1.0, amplitude = 0.05, period = 60.0 }}  # or {{ file = "load.csv", column = "NAME" }}
+# load_factor = {{ kind = "sine", mean = 1.0, amplitude = 0.05, period = 60.0 }}  # or a recording
 # load_noise = 0.01
 # reactive_limits = true
 

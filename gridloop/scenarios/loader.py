@@ -123,10 +123,13 @@ def resolve(document: Document) -> Scenario:
 
 def _believed(known: Table, beliefs: Table) -> Table:
     """The plant's parameters under the `[model]` table, which may change one key deep within them."""
-    return known | {
-        key: _believed(known[key], value) if isinstance(value, dict) and isinstance(known.get(key), dict) else value
-        for key, value in beliefs.items()
-    }
+    believed = dict(known)
+    for key, value in beliefs.items():
+        if not isinstance(value, dict):
+            believed[key] = value
+        elif value.get("enabled") is not False:
+            believed[key] = _believed(known[key], value) if isinstance(known.get(key), dict) else value
+    return believed
 
 
 def _with_defaults(file: ScenarioFile, plant: Plant) -> ScenarioFile:

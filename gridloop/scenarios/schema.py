@@ -22,7 +22,7 @@ class Timing(Options):
     rate: Rate | None = None
     """Frames per second. By default, that of the estimator's fastest sensor."""
     wait: Seconds | None = None
-    """How long a frame waits for samples that are under way. By default, half a period."""
+    """How long a frame waits for samples that are under way. By default half a period, or none for events."""
     deadline: PositiveSeconds | None = None
     """When the estimate is due, after the frame's time. By default one period, or half a period after `wait`."""
     hold: Seconds = 0.0

@@ -1,10 +1,10 @@
 """Nodes that agree on the average round trip, and widen their thresholds with it."""
 
 from collections.abc import Sequence
-from typing import Annotated, Self
+from typing import Annotated
 
 import numpy as np
-from pydantic import Field, model_validator
+from pydantic import Field
 from scipy.sparse.csgraph import connected_components
 
 from gridloop.core.arrays import Floats
@@ -35,14 +35,6 @@ class Adaptive(Options):
     period: PositiveSeconds = 0.1
     """How often a node checks whether to broadcast."""
 
-    @model_validator(mode="after")
-    def _can_settle(self) -> Self:
-        if self.gain * self.period > 0.25:
-            raise OptionError(
-                ("gain",), f"the consensus would swing: keep it within {0.25 / self.period:g} at this period"
-            )
-        return self
-
 
 def adjacency_of(graph: Sequence[Sequence[str]] | None, nodes: Sequence[str]) -> Floats:
     if len(nodes) < 2:
@@ -63,7 +55,13 @@ def adjacency_of(graph: Sequence[Sequence[str]] | None, nodes: Sequence[str]) ->
 class Adaptation:
     def __init__(self, options: Adaptive, nodes: Sequence[str], link: str | None) -> None:
         self._options, self._nodes, self._link = options, nodes, link
-        self._consensus = Consensus(adjacency_of(options.graph, nodes), options.gain, options.sigma, options.resolution)
+        adjacency = adjacency_of(options.graph, nodes)
+        most = 1 / (options.period * np.linalg.eigvalsh(np.diag(adjacency.sum(axis=1)) - adjacency)[-1])
+        if options.gain > most * (1 + 1e-9):
+            raise OptionError(
+                ("gain",), f"the consensus would swing: keep it within {most:.3g} on this graph and period"
+            )
+        self._consensus = Consensus(adjacency, options.gain, options.sigma, options.resolution)
         self._has_measured = [False] * len(nodes)
         self.factors: Floats = np.ones(len(nodes))
         """Each node's threshold over the static one."""

@@ -81,6 +81,9 @@ class Station(Protocol):
     def deliver(self, reading: Reading, absent: Sequence[int] = ()) -> None:
         """Hand a reading to the servers, without the values at the positions `absent`."""
 
+    def dispatch(self, reading: Reading, link: str | None) -> None:
+        """Carry a whole reading over the link, if there is one, and deliver it when it arrives."""
+
     def averager(self, rate: float) -> Callable[[], Floats]:
         """Sample the truth at this rate from now on. Each call gives the mean since the call before."""
 

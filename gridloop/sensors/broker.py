@@ -4,10 +4,16 @@ import re
 from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import Field
+from pydantic import AfterValidator, Field
 
 from gridloop.core.errors import OptionError
 from gridloop.core.options import Options
+
+
+def _a_host(host: str) -> str:
+    if not re.fullmatch(r"([\w-]{1,63}\.)*[\w-]{1,63}\.?|[\da-fA-F]*(:[\da-fA-F.]*){2,7}", host, re.ASCII):
+        raise OptionError((), f"'{host}' is no host name or address. A port goes under `port`.")
+    return host
 
 
 class Authority(Options):
@@ -17,7 +23,7 @@ class Authority(Options):
 class Broker(Options):
     """Its user name and password come from the environment, never from here."""
 
-    host: Annotated[str, Field(pattern=r"^[\w.:-]+$")]
+    host: Annotated[str, AfterValidator(_a_host)]
     port: Annotated[int, Field(ge=1, le=65535)] | None = None
     """By default 1883, or 8883 with TLS."""
     tls: bool = False

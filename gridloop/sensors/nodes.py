@@ -123,6 +123,8 @@ class SendOnDeltaNodes(PeriodicNodes):
             for channel, threshold in zip(self.channels, self._thresholds, strict=True):
                 if np.isnan(threshold):
                     raise OptionError((), f'gives no threshold for {channel.signal}. A key "*" covers all others.')
+        thresholds = zip(self.channels, self._thresholds.tolist(), strict=True)
+        self.channels = [replace(channel, delta=delta) for channel, delta in thresholds]
         self._heartbeat = to_ticks(options.heartbeat) if options.heartbeat else np.inf
         if options.adaptive and options.adaptive.enabled:
             with within("adaptive"):

@@ -24,6 +24,7 @@ from gridloop.sensors.noise import white_noise
 
 BREAKERS = "breakers"
 """The node that reports every breaker, as a topology processor would."""
+_SIGMA = 0.01 / 3
 _FRAME_BYTES = 26  # a float data frame without its phasors and analogs
 
 
@@ -36,9 +37,9 @@ class PmuOptions(SensorOptions):
     breakers: bool = True
     signals: Annotated[Names, Field(min_length=1)] = ["*"]
     """Of all that the keys above give, only these names or patterns. A phasor's one part brings the other."""
-    accuracy_class: Annotated[float, AfterValidator(known_class)] | None = None
+    accuracy_class: Annotated[float, AfterValidator(known_class)] | Literal[False] = False
     """That of the instrument transformers, in place of the two sigmas below."""
-    sigma: NonNegative = 0.01 / 3
+    sigma: NonNegative = _SIGMA
     """The noise on the real and the imaginary part of each phasor, in per unit."""
     relative_sigma: NonNegative = 0.0
     """Further noise, as a share of the phasor's magnitude."""
@@ -63,10 +64,13 @@ class PmuOptions(SensorOptions):
             raise OptionError(
                 ("rate",), "should be a whole number of frames per second up to 1000, such as 10, 25 or 50"
             )
-        if self.accuracy_class is not None and self.numbers == "integer":
+        if self.accuracy_class and self.numbers == "integer":
             raise OptionError(
                 ("numbers",), "integers are too coarse for `accuracy_class`, which has no share for rounding"
             )
+        if self.accuracy_class and (self.relative_sigma or self.sigma not in (0, _SIGMA)):
+            key = "relative_sigma" if self.relative_sigma else "sigma"
+            raise OptionError((key,), "has no effect beside `accuracy_class`. Set accuracy_class = false.")
         return self
 
     def links_used(self) -> dict[tuple[str, ...], str]:
@@ -81,7 +85,8 @@ def _chosen(options: PmuOptions, available: Sequence[Signal]) -> list[Signal]:
     with within("buses"):
         order: dict[str | None, int] = {bus: index for index, bus in enumerate(select(options.buses, places, "bus"))}
     with within("currents"):
-        branches = set(select(options.currents, list({s.element: 0 for s in available if s.element}), "branch"))
+        known = list({signal.element: 0 for signal in available if signal.element})
+        branches = set(known if options.currents == ["*"] else select(options.currents, known, "branch"))
     signals = [s for s in available if s.place in order and (s.element is None or s.element in branches)]
     signals += [signal for signal in available if signal.role == "breaker" and options.breakers]
     with within("signals"):
@@ -133,7 +138,7 @@ class Pmus(Sensor):
         noise, phasors = next(self._noise), self._map.read(truth)
         first, second = noise[self._map.first], noise[self._map.second]
         values: Floats = truth + self._sigmas.of(truth) * noise
-        if self._options.accuracy_class is None:
+        if not self._options.accuracy_class:
             sigma = np.hypot(self._options.sigma, self._options.relative_sigma * np.abs(phasors))
             self._map.write(phasors + sigma * (first + 1j * second), values)
             return values
@@ -164,7 +169,7 @@ class Pmus(Sensor):
 
     @staticmethod
     def _channel(signal: Signal, options: PmuOptions) -> Channel:
-        if options.accuracy_class is not None and (accuracy := accuracy_of(signal, options.accuracy_class)):
+        if options.accuracy_class and (accuracy := accuracy_of(signal, options.accuracy_class)):
             largest = max(accuracy.ratio[-1], accuracy.phase[-1] if signal.phasor else 0.0)
             return replace(channel_of(signal, accuracy.rating * largest, node=signal.place), accuracy=accuracy)
         if signal.phasor:

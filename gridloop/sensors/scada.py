@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from gridloop.core.randomness import Streams
 from gridloop.core.signals import Signal
 from gridloop.core.ticks import instants
-from gridloop.sensors.base import Process, Reading, Sensor, Station
+from gridloop.sensors.base import Process, Sensor, Station
 from gridloop.sensors.meters import MeterOptions, Meters
 
 
@@ -23,12 +23,4 @@ class Scada(Sensor):
     def run(self, station: Station, end: int) -> Process:
         for tick in instants(self._rate, end):
             yield station.until(tick)
-            reading = station.read(station.truth() + self._meters.noise())
-            if self._link is None:
-                station.deliver(reading)
-            else:
-                station.clock.process(self._send(station, reading, self._link))
-
-    def _send(self, station: Station, reading: Reading, link: str) -> Process:
-        if (yield station.carry(reading, link, len(reading.payload))):
-            station.deliver(reading)
+            station.dispatch(station.read(station.truth() + self._meters.noise()), self._link)

@@ -25,6 +25,7 @@ from tests.support import (
     tool,
     write,
 )
+from tests.tutorial import follow
 
 pytestmark = pytest.mark.acceptance
 PATIENT = {"timing.deadline": 30, "timing.overrun": "queue"}  # a busy machine must not change a status
@@ -246,3 +247,11 @@ def test_armhf_under_emulation_with_debians_numpy(lab):
     added = lab.add("arm32", "--python", lab.emulated_python("armhf", "qemu-arm", debian))
     assert added.returncode == 0 and "Fetching numpy" not in added.stderr, added.stderr
     assert_estimates_match_local("arm32", "armv7l")
+
+
+def test_the_tutorial_on_a_board(lab):
+    def is_wanted(command):
+        return "gridloop new" in command or ("pi4" in command and "board add" not in command)
+
+    printed = follow(is_wanted, lambda command: command.replace("pi4", "pi"))
+    assert "1 passed" in printed["pytest --gridloop-target pi4"]

@@ -115,13 +115,35 @@ def test_improved_learns_the_start_the_bias_and_the_resistance(quick):
 @pytest.mark.parametrize("channels", ["bus.*", "bess.alpha.v_dc", "bess.alpha.*"])
 def test_the_count_survives_a_spell_of_useless_readings(quick, channels, fault):
     faults = [{"channels": channels, "start": 5, "end": 8, **fault}]
-    run = quick({"faults": faults, "duration": 14, "warmup": 9}, "ieee33/noise")
+    small = {"plant.batteries.alpha.capacity_ah": 10}  # a count that stood still would be off by 0.033
+    run = quick(small | {"faults": faults, "duration": 14, "warmup": 9}, "ieee33/noise")
     for name in ("paper", "improved", "wls"):
         assert run.figure(f"{name}.coverage") == 1 and "raised" not in set(run.steps(name)["status"])
-    assert run.figure("improved.max.bess.alpha.soc") < 0.05
+    if (channels, fault.get("value")) != ("bess.alpha.*", 0):  # ten meters that agree on zero outvote the grid's one
+        assert max(run.figure(f"{name}.max.bess.alpha.soc") for name in ("paper", "improved")) < 0.015
 
 
 def test_a_frame_of_several_modbus_reads_gives_the_same_estimates(quick):
     inline, local = (quick({"duration": 10}, "ieee33/noise", target=target) for target in ("inline", "local"))
     assert len(gridloop.load("ieee33/noise").channels_of("grid")) > 62
     assert all(inline.estimates(name).equals(local.estimates(name)) for name in inline.summary["estimators"])
+
+
+@pytest.mark.parametrize("hold", [0, 10])
+def test_slow_battery_meters_count_once_and_leave_the_grid_observable(quick, hold):
+    run = quick({"duration": 200, "sensors.batteries.rate": 0.1, "timing.hold": hold}, "ieee33/noise")
+    for name in ("paper", "improved"):
+        assert run.figure(f"{name}.coverage") == 1 and run.figure(f"{name}.rmse.bess.alpha.soc") < 0.02
+        assert run.figure(f"{name}.consistency.within_3_sigma.bess.alpha.soc") > 0.95
+
+
+def test_a_wrong_forecast_raises_the_alarm_and_blames_no_meter(quick):
+    half = {"plant.load_factor": {"kind": "ramp", "initial": 0.5, "final": 0.5}, "model.pseudo_sigma": 0.2}
+    few = {"sensors.grid.signals": ["bus.[124].vm", "bus.15.vm", "branch.1-2.from.[pq]", "bus.bess-*.[pq]"]}
+    steps = quick(half | few | {"duration": 5}, "ieee33/noise").steps("paper")
+    assert steps["alarm"].all() and steps["suspects"].map(len).sum() == 0
+
+
+def test_check_finds_the_bundled_estimators_observable():
+    found = gridloop.check("ieee33/noise", {"target": "inline"})
+    assert [own["unobservable"] for own in found["estimators"].values()] == [[]] * 4

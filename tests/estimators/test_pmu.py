@@ -3,7 +3,7 @@ import pytest
 from filterpy.kalman import KalmanFilter
 
 import gridloop
-from gridloop.estimators.kalman import information_update
+from gridloop.estimators.kalman import Update, posterior_root
 from gridloop.estimators.linear_wls import LinearWls
 from gridloop.estimators.pmu_kalman import PmuKalman
 from gridloop.scenarios.scenario import build_plant
@@ -37,9 +37,10 @@ def test_the_information_form_is_the_textbook_update_under_a_full_covariance():
     random, peer = np.random.default_rng(0), KalmanFilter(4, 7)
     root, variance, measured = random.normal(size=(4, 4)), random.uniform(0.1, 1, 7), random.normal(size=7)
     peer.x, peer.P, peer.H, peer.R = np.zeros(4), root @ root.T, random.normal(size=(7, 4)), np.diag(variance)
-    change, covariance = information_update(peer.P, peer.H, measured, variance)
+    design = peer.H / np.sqrt(variance)[:, None]
+    update = Update(posterior_root(peer.P, design.T @ design), design, measured / np.sqrt(variance))
     peer.update(measured)
-    assert change == pytest.approx(peer.x) and covariance == pytest.approx(peer.P)
+    assert update.change == pytest.approx(peer.x) and update.covariance() == pytest.approx(peer.P)
 
 
 def test_the_wls_is_numpys_least_squares():

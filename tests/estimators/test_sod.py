@@ -44,7 +44,7 @@ def test_stretches_give_what_eqs_10_to_14_give_step_by_step(quick):
     events = run.messages.query("kind == 'event'").dropna(subset="arrival")
     arriving = dict(iter(events.groupby(np.ceil(events["arrival"] / 1e-4 - 1e-6))))
     peer, names, expected = textbook(model, 1e-4), [channel.name for channel in model.channels], []
-    held, deltas = np.zeros(10), np.full(10, 1e9)
+    held, deltas = model.matrix @ peer.x, np.ones(10)  # eq. (9)
     for step in range(2901):
         fresh = np.zeros(10, dtype=bool)
         for event in arriving[step].itertuples() if step in arriving else ():
@@ -111,7 +111,7 @@ def test_silence_is_a_truncation_and_a_gap_in_the_numbers_voids_it():
 
 
 @pytest.mark.parametrize(("case", "overrides"), [("lossy", {"duration": 3}), ("lorawan", {"duration": 30})])
-def test_improved_beats_the_paper_and_the_report_shows_the_network(quick, open_page, case, overrides):
+def test_the_report_shows_the_network_and_improved_gains_where_the_link_is_fast(quick, open_page, case, overrides):
     run = quick(BOTH | overrides, f"microgrid/{case}", report=True)
     assert run.figure("improved.groups.state.rmse") < (0.5 if case == "lossy" else 1.2) * run.figure(
         "paper.groups.state.rmse"
@@ -134,3 +134,17 @@ def test_the_filters_take_sampled_sensors_too(quick):
         ONE_FILTER | scada | {"duration": 0.2, "estimators.blind.enabled": True, "warmup": 0.05}, "microgrid/ideal"
     )
     assert run.figure("paper.groups.state.rmse") < run.figure("blind.groups.state.rmse") / 3
+
+
+def test_the_comparator_feeds_the_rebuilt_signal_only_where_the_filter_is_far_from_it():
+    paper = estimator_of(gridloop.load("microgrid/ideal"), "paper")
+    rest, last = paper._model.initial_state(), paper._last.copy()
+    paper._pocs.present = lambda time: last + np.array([1.5, 0.5] * 5)
+    paper._estimated(0.0, rest)
+    assert paper._held[:-1] - last == pytest.approx([1.5, 0] * 5)
+
+
+def test_an_inner_period_longer_than_a_frame_still_estimates_the_frames_time():
+    scenario = gridloop.load("microgrid/ideal", {"estimators.blind.period": 0.05})
+    coarse, fine = estimator_of(scenario, "blind"), estimator_of(gridloop.load("microgrid/ideal"), "blind")
+    assert coarse.step(frame(0.07)).sigma == pytest.approx(fine.step(frame(0.07)).sigma)

@@ -89,7 +89,8 @@ def test_unobservable_buses_and_critical_meters_are_named_and_forecasts_fill_in(
     blind = quick(GRID_ALONE | sparse_meters, "ieee33/noise").steps("wls").iloc[0]
     assert (blind["status"], blind["message"]) == ("unobservable", "nothing determines the voltage at 33")
     run = quick(
-        GRID_ALONE | {SIGNALS: ["bus.1.vm", "bus.1.[pq]"], "model.pseudo_sigma": 0.3, "plant.load": 0.8}, "ieee33/noise"
+        GRID_ALONE | {SIGNALS: ["bus.1.vm", "bus.1.[pq]"], "model.pseudo_sigma": 0.3, "plant.load_factor": 0.8},
+        "ieee33/noise",
     )
     assert run.figure("wls.coverage") == 1 and run.figure("wls.groups.vm.rmse") < 0.004
 

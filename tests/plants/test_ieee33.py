@@ -35,7 +35,7 @@ def test_the_bare_feeder_matches_the_reference():
 
 
 def test_two_batteries_behind_ideal_transformers_match_the_reference():
-    ideal = {"follows": "power_mw", "power_mw": 0.16416, "transformer": {"r": 0, "x": 1e-6, "g": 0, "b": 0}}
+    ideal = {"follows": "p_mw", "p_mw": 0.16416, "transformer": {"r": 0, "x": 1e-6, "g": 0, "b": 0}}
     assert_voltages(truth({ALPHA: ideal, "plant.batteries.beta": ideal}), "voltages_two_batteries.csv", 1e-8)
 
 
@@ -56,7 +56,7 @@ def test_the_battery_follows_its_differential_equations_and_the_published_pack()
 @pytest.mark.parametrize("megawatts", [0.15, -0.15])
 def test_energy_balances_with_every_loss_on_the_right_side(megawatts):
     seconds = 1200
-    own = {"follows": "power_mw", "power_mw": megawatts, "q_mvar": 0.05}
+    own = {"follows": "p_mw", "p_mw": megawatts, "q_mvar": 0.05}
     found = truth(QUIET | {ALPHA: own, "plant.step": 2}, np.arange(0, seconds + 1, 2))
     data = gridloop.load("ieee33/noise").model.options.batteries["alpha"]
     signal = {name: found[f"bess.alpha.{name}"] for name in ("soc", "v1", "v2", "v", "i", "v_dc", "i_dc", "p")}
@@ -89,7 +89,7 @@ def test_it_stops_at_a_limit_until_the_schedule_turns(amperes, limit):
 
 
 def test_the_course_does_not_depend_on_who_looks():
-    changing = {"plant.load_noise": 0.05, "plant.pv.18": {"kind": "solar", "peak": 0.5, "sunrise": -2e4}}
+    changing = {"plant.load_noise": 0.05, "plant.pv_mw.18": {"kind": "solar", "peak": 0.5, "sunrise": -2e4}}
     seldom, often = truth(changing, [20]), truth(changing, np.arange(0, 20.1, 0.25))
     assert all(seldom[name][0] == often[name][-1] for name in seldom)
 
@@ -97,7 +97,7 @@ def test_the_course_does_not_depend_on_who_looks():
 def test_loads_may_be_scaled_replaced_and_recorded():
     write("load.csv", "time,kW\n0,100\n2000,300\n")
     own = {"p_mw": {"file": "load.csv", "column": "kW", "scale": 0.001}}
-    found = truth(GRID_ALONE | {"plant.load": 0.5, "plant.loads.2": own, "plant.pv.3": 0.2}, [1000])
+    found = truth(GRID_ALONE | {"plant.load_factor": 0.5, "plant.loads.2": own, "plant.pv_mw.3": 0.2}, [1000])
     powers = [1e4 * found[f"bus.{bus}.{part}"][0] for bus in (2, 3) for part in "pq"]
     assert powers == pytest.approx([-200, -120, 155, -20])
 
@@ -115,12 +115,12 @@ def test_a_load_can_move_to_a_tie_line_and_an_island_ends_the_run(quick):
     ("overrides", "says"),
     [
         ({f"{ALPHA}.bus": 34}, "batteries.alpha.bus: there is no bus '34'"),
-        ({f"{ALPHA}.power_mw": 0.1}, "both `current` and `power_mw`"),
-        ({ALPHA: {"power_mw": 50, "follows": "power_mw"}}, "cannot give 50 MW"),
+        ({f"{ALPHA}.p_mw": 0.1}, "both `current` and `p_mw`"),
+        ({ALPHA: {"p_mw": 50, "follows": "p_mw"}}, "cannot give 50 MW"),
         ({f"{ALPHA}.soc_min": 0.99}, "below soc_max"),
-        ({"plant.load": 9}, "no solution"),
-        ({"plant.pv.77": 1}, "there is no bus '77'"),
-        ({"plant.load": {"kind": "points", "times": [0, 5], "values": [1]}}, "1 values for 2 times"),
+        ({"plant.load_factor": 9}, "no solution"),
+        ({"plant.pv_mw.77": 1}, "there is no bus '77'"),
+        ({"plant.load_factor": {"kind": "points", "times": [0, 5], "values": [1]}}, "1 values for 2 times"),
         ({"model.batteries.gamma.soc": 0.5}, "gamma"),
     ],
 )

@@ -77,7 +77,7 @@ def test_a_table_reads_the_same_however_it_was_saved(content):
         (timed("17-06-06 23:50", "17-06-07 00:00", "17-06-07 00:10"), {}, "year first or last"),
         (PLAIN.replace("wind", "wind (km/h)"), {"column": "wind (m/s)"}, "in another unit"),
         ("", {}, "no rows"),
-        (b"PK\x03\x04\x00\x00\x08", {}, "not a text file"),
+        (b"PK\x03\x04\x00\x00\x08", {}, "no Excel workbook"),
     ],
 )
 def test_what_is_wrong_or_ambiguous_is_named(content, options, cause):

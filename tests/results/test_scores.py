@@ -75,7 +75,12 @@ def test_detection_against_a_scripted_detector(quick):
         1,
         2,
     )
-    assert found["channels"]["i_rms"] == {"faulty_steps": 2, "detection_rate": 0.5, "identification_rate": 0}
+    assert found["channels"]["i_rms"] == {
+        "faulty_steps": 2,
+        "detection_rate": 0.5,
+        "identification_rate": 0,
+        "false_flag_rate": 0,
+    }
 
 
 def test_a_fault_counts_in_the_frame_that_it_reaches(quick):

@@ -6,7 +6,7 @@ from gridloop.scenarios.scenario import build_plant
 from gridloop.sensors.adaptation import adjacency_of
 from gridloop.sensors.consensus import Consensus
 from tests.network.brokers import ONE_FILTER
-from tests.support import ONLY_RAW, course
+from tests.support import ONLY_RAW, course, estimator_file
 
 
 def test_nodes_on_any_plant_send_when_their_average_leaves_the_band(quick):
@@ -86,3 +86,26 @@ def test_thresholds_follow_the_round_trip(quick):
 def test_bad_options_are_named(overrides, says):
     with pytest.raises(gridloop.InputError, match=says):
         gridloop.load("microgrid/ideal", {f"sensors.adaptive.{key}": value for key, value in overrides.items()})
+
+
+def test_a_frame_waits_for_events_if_it_is_told_to(quick):
+    behind_wifi = ONLY_RAW | {"sensors.scada": {"kind": "periodic", "rate": 1, "link": "w"}, "links.w.kind": "wifi"}
+    hasty, patient = quick(behind_wifi), quick(behind_wifi | {"timing.wait": 0.5})
+    assert any("Set timing.wait" in warning for warning in hasty.summary["warnings"])
+    assert np.array_equal(patient.estimates("raw"), patient.measurements) and not patient.summary["warnings"]
+    assert patient.figure("raw.rmse_ratio.u_a") == pytest.approx(1)
+
+
+def test_a_silent_nodes_value_stays_in_the_frames_and_so_does_its_fault(quick):
+    detector = estimator_file("return Estimate(frame.values, suspects=[0] * int(frame.values[0] > 3))")
+    nodes = {"sensors.scada": {"kind": "send-on-delta", "rate": 1, "signals": "u_rms", "delta": 1}, "warmup": 0}
+    fault = {"faults": [{"channels": "u_rms", "kind": "offset", "size": 5, "start": 10, "end": 20}]}
+    run = quick(detector | nodes | fault)
+    assert (run.figure("mine.traffic.events"), run.figure("mine.coverage")) == (3, 1)
+    assert (run.figure("mine.detection.faulty_steps"), run.figure("mine.detection.false_alarms")) == (10, 0)
+
+
+def test_a_gain_that_would_make_a_star_swing_is_refused():
+    star = [["bus.1.v", f"bus.{bus}.{part}"] for bus in range(1, 6) for part in "vi"]
+    with pytest.raises(gridloop.InputError, match="keep it within 1 on this graph"):
+        gridloop.load("microgrid/ideal", {"sensors.adaptive.adaptive": {"graph": star, "gain": 2}})

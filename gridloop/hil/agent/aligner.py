@@ -11,15 +11,16 @@ from gridloop.core.ticks import to_seconds
 
 
 class Aligner:
-    def __init__(self, widths: Sequence[int], hold: int) -> None:
+    def __init__(self, widths: Sequence[int], hold: int, wait: int = 0) -> None:
         """`widths` are the sensors' numbers of channels. A sample is repeated until it is `hold` ticks old."""
         self._places = [slice(*ends) for ends in pairwise(accumulate(widths, initial=0))]
         self._width = sum(widths)
-        self._hold = hold
+        self._hold, self._wait = hold, wait
         self._waiting: list[list[Sample]] = [[] for _ in widths]
         self._newest: list[Sample | None] = [None for _ in widths]
         self._events: list[Floats] = []
         self._event_values, self._event_times = np.full(self._width, np.nan), np.full(self._width, -np.inf)
+        self._is_band = np.zeros(self._width, dtype=bool)
         self._has_events = False
 
     def add(self, sensor: int, samples: Iterable[Sample]) -> None:
@@ -42,16 +43,20 @@ class Aligner:
         return Frame(sequence, to_seconds(tick), values, times, events)
 
     def _take_events(self, time: float, values: Floats, times: Floats) -> Events:
-        """Those that had reached the gateway by this time. Each channel's newest value goes into the arrays."""
-        shown, events = self._event_times >= time - to_seconds(self._hold) - 1e-10, NO_EVENTS
+        """Those from up to this time that came within the wait. Each channel's newest value goes into the arrays.
+
+        That of a node with a threshold stays there, since its silence says that the value still holds.
+        """
+        shown, events = self._is_band | (self._event_times >= time - to_seconds(self._hold) - 1e-10), NO_EVENTS
         if self._events:
             rows = np.vstack(self._events)
-            due = rows[:, 3] <= time
+            due = (rows[:, 2] <= time) & (rows[:, 3] <= time + to_seconds(self._wait) + 1e-10)
             self._events = [] if due.all() else [rows[~due]]
             events = Events.of(rows[due][rows[due, 3].argsort(kind="stable")])
             np.maximum.at(self._event_times, events.channels, events.times)
             newest = events.times == self._event_times[events.channels]
             self._event_values[events.channels[newest]], shown[events.channels[newest]] = events.values[newest], True
+            self._is_band[events.channels[newest]] = events.deltas[newest] > 0
         values[shown], times[shown] = self._event_values[shown], self._event_times[shown]
         return events
 

@@ -74,7 +74,9 @@ def _serve(connection: Connection, find: Finder, connect: Connector, guard: Guar
         channels = [channel for channel in model.channels if channel.sensor == sensor["name"]]
         clients.append(connect(PROTOCOLS.find(sensor["protocol"])(channels, sensor["settings"]), sensor))
         cleanup.callback(clients[-1].close)
-    aligner = Aligner(list(Counter(channel.sensor for channel in model.channels).values()), setup["hold"])
+    aligner = Aligner(
+        list(Counter(channel.sensor for channel in model.channels).values()), setup["hold"], setup["wait"]
+    )
     polls = _polls(connection, clients)
     if setup["backlog"]:
         polls = iter(Backlog(polls, **setup["backlog"]))

@@ -110,6 +110,7 @@ class AgentPeer(Peer):
                 }
                 for name, protocol, (host, port) in zip(self.entry.sensors, self.protocols, addresses, strict=True)
             ],
+            "wait": to_ticks(timing.wait),
             "hold": to_ticks(timing.hold),
             "backlog": backlog if scenario.clock == "realtime" else None,
             "timeout": timing.timeout,

@@ -49,6 +49,8 @@ class Connection:
         client.on_connect, client.on_disconnect, client.on_message = self._connected, self._disconnected, self._received
         client.on_subscribe = self._granted
         username, password = map(os.environ.get, CREDENTIALS)
+        if broker and password and not username:
+            raise ConnectionError(f"a password for {self.where} needs {CREDENTIALS[0]} too")
         if broker and username:
             client.username_pw_set(username, password)
         try:

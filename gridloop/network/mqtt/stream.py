@@ -41,7 +41,7 @@ class Mqtt(Protocol):
         names = [self._signals[index] for index in own.channels.tolist()]
         columns = [column.tolist() for column in (own.sequences, own.times, own.received, own.values, own.deltas)]
         events = [dict(zip(_KEYS, row, strict=True)) for row in zip(names, *columns, strict=True)]
-        batch = {"count": sample.sequence, "run": self.settings.get("run"), "events": events}
+        batch = {"count": sample.sequence, "format": 1, "run": self.settings.get("run"), "events": events}
         return json.dumps(batch, separators=(",", ":")).encode()
 
     def decode(self, payload: bytes) -> Batch:

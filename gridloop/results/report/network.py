@@ -14,7 +14,7 @@ PLOTS = {
     "Events": "per second",
     "Threshold": "in the signals' units",
     "Delay": "ms",
-    "Air time": "% of the time",
+    "Air time": "% of the time, summed over the nodes",
     "Age of information": "ms",
 }
 
@@ -29,7 +29,7 @@ def network_courses(messages: pd.DataFrame, duration: float) -> tuple[Floats, di
     def total(rows: pd.DataFrame, weights: Any = None) -> Floats:
         return np.histogram(rows["time"], edges, weights=weights)[0].astype(float)
 
-    courses = {"Age of information": 1e3 * information_age(whole, middles)}
+    courses = {"Age of information": 1e3 * information_age(messages, middles)}
     with np.errstate(invalid="ignore"):
         courses["Delay"] = 1e3 * total(arrived, arrived["arrival"] - arrived["time"]) / total(arrived)
     if len(events):
@@ -41,8 +41,18 @@ def network_courses(messages: pd.DataFrame, duration: float) -> tuple[Floats, di
         ]
         courses["Threshold"] = pd.concat(held, axis=1).mean(axis=1).to_numpy()
     if messages["airtime"].any():
-        courses["Air time"] = 100 * total(messages, messages["airtime"]) / edges[1]
+        courses["Air time"] = 100 * np.diff(_airtime_until(messages, edges)) / edges[1]
     return middles, courses
+
+
+def _airtime_until(messages: pd.DataFrame, times: Floats) -> Floats:
+    """As if each message had all its attempts just before it ended."""
+    ends = messages["ended"].to_numpy()
+    moments = np.concatenate([ends - messages["airtime"].to_numpy(), ends])
+    order = moments.argsort(kind="stable")
+    on_air = np.repeat([1.0, -1.0], len(ends))[order].cumsum()
+    total: Floats = np.interp(times, moments[order], np.append(0.0, (on_air[:-1] * np.diff(moments[order])).cumsum()))
+    return total
 
 
 def network_plots(records: Records) -> list[dict[str, Any]]:

@@ -67,7 +67,7 @@ EXPERIMENTS = {
         "acdc/step",
         _LEAN
         | {"estimators.wls.enabled": False, "duration": 23.5}
-        | _filters(stiff={"process_noise": 1e-10, "remove_bad_data": False}),
+        | _filters(stiff={"process_variance": 1e-10, "remove_bad_data": False}),
         seeds=5,
         quick_seeds=1,
     ),

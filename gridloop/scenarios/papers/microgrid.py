@@ -7,7 +7,7 @@ from gridloop.scenarios.papers.claims import Claim, Evidence, Experiment, Findin
 from gridloop.scenarios.papers.microgrid_evidence import SETTLED, count, disagreement, error, rmse
 from gridloop.scenarios.papers.microgrid_exhibits import exhibits
 
-_QUIET = {"plant.steps.enabled": False}
+_QUIET = {"plant.steps.enabled": False, "estimators.told.enabled": False}
 _NO_PERIODIC = {"sensors.periodic.enabled": False, "estimators.periodic.enabled": False}
 _SHORT = {"duration": 3}
 EXPERIMENTS = {
@@ -62,14 +62,19 @@ def traffic(evidence: Evidence) -> Finding:
         "steps",
         figures={"packets": packets, "events": own, "events_with_steps": stepping},
         note="The wider threshold saves some events, but each event needs an acknowledgement to time, and the "
-        "consensus has messages of its own. The paper's droop is not given.",
+        "consensus has messages of its own. Our heartbeat adds events to both sides. The paper's droop is not given.",
     )
+
+
+def _has_less_error(evidence: Evidence, rival: str) -> bool:
+    saved = Mean.of([rmse([run], rival, SETTLED) - rmse([run], "paper", SETTLED) for run in evidence["wifi"]])
+    return (saved.value or 0.0) > (saved.margin or np.inf)
 
 
 def error_static(evidence: Evidence) -> Finding:
     adaptive, static, blind = (rmse(evidence["wifi"], name, SETTLED) for name in ("paper", "static", "blind"))
     return Finding(
-        holds=adaptive < static,
+        holds=_has_less_error(evidence, "static"),
         measured=f"{adaptive:.3f} against {static:.3f}",
         figures={"adaptive": adaptive, "static": static, "blind": blind},
         note=f"Both are worse than no measurement at all, which gives {blind:.3f}: eq. (12) feeds one held error to "
@@ -83,9 +88,8 @@ def error_periodic(evidence: Evidence) -> Finding:
         for link in ("wifi", "ideal")
         for name in ("paper", "periodic")
     }
-    saved = Mean.of([rmse([run], "periodic", SETTLED) - rmse([run], "paper", SETTLED) for run in evidence["wifi"]])
     return Finding(
-        holds=(saved.value or 0.0) > (saved.margin or np.inf),
+        holds=_has_less_error(evidence, "periodic"),
         measured=f"{found['paper_wifi']:.3f} against {found['periodic_wifi']:.3f} over WiFi; without delay, "
         f"{found['paper_ideal']:.3f} against {found['periodic_ideal']:.3f}",
         figures=found,
@@ -114,7 +118,8 @@ def lorawan(evidence: Evidence) -> Finding:
         holds=bool(
             delays["lorawan"] > 1 > delays["wifi"] and errors["lorawan"] > SPOILT * errors["ideal"] > errors["wifi"]
         ),
-        measured=f"Delays of up to {delays['lorawan']:.1f} s against {delays['wifi']:.2f} s; an error of "
+        measured=f"At the 99th percentile, delivered events take {delays['lorawan']:.1f} s against "
+        f"{delays['wifi']:.2f} s; an error of "
         f"{errors['lorawan']:.2f} against {errors['wifi']:.2f}, and {errors['ideal']:.2f} without delay",
         figures={f"{link}_delay": delays[link] for link in links} | {f"{link}_error": errors[link] for link in links},
     )
@@ -145,7 +150,7 @@ CLAIMS = [
     Claim(
         "microgrid.error-static",
         "It has a lower error than the static threshold (Figs. 5 and 8)",
-        "Over WiFi, the RMSE after the first second is lower.",
+        "Over WiFi, the RMSE after the first second is lower, with 95 % confidence.",
         Verdict.REPRODUCED,
         error_static,
     ),

@@ -8,6 +8,7 @@ import pandas as pd
 from gridloop.core.arrays import Floats
 from gridloop.models.microgrid import STATES
 from gridloop.results.run import Run
+from gridloop.results.traffic import UNSENT
 from gridloop.sensors.adaptation import adjacency_of
 from gridloop.sensors.consensus import Consensus
 
@@ -30,9 +31,11 @@ def rmse(runs: Sequence[Run], estimator: str = "paper", since: float = 0.0) -> f
 
 
 def sent(run: Run, sensor: str, kind: str | None = None) -> Floats:
-    """When each of a sensor's messages was sent, in order."""
+    """When each of a sensor's messages was made, in order, but for those that never left their queue."""
     messages = run.messages
-    chosen = (messages["sensor"] == sensor) & (kind is None or messages["kind"] == kind)
+    chosen = (
+        (messages["sensor"] == sensor) & (kind is None or messages["kind"] == kind) & ~messages["loss"].isin(UNSENT)
+    )
     return np.sort(messages["time"][chosen].to_numpy())
 
 

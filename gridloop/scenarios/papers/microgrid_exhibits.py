@@ -82,7 +82,8 @@ def exhibits(evidence: Evidence) -> list[Section]:
         ),
         Section(
             "Improved against paper",
-            "Means over the seeds, with 95 % confidence intervals.",
+            "Means over the seeds, with 95 % confidence intervals. With load steps, most of the gain comes from "
+            "knowing that loads move: `told` is the published filter with that knowledge.",
             [side_by_side(title, evidence[name]) for title, name in compared.items()],
             wide=True,
         ),

@@ -1,0 +1,22 @@
+import re
+
+import pytest
+
+from gridloop import InputError
+from tests.plants.peers import CASES, distance, pypower_voltages, tables_of
+
+pytestmark = pytest.mark.acceptance
+
+
+def test_every_case_of_up_to_3000_buses_is_solved_or_refused():
+    distances, refusals = {}, {}
+    for path in sorted(CASES.glob("case*.m")):
+        if path.stat().st_size < 2e6 and len((case := tables_of(path))["bus"]) <= 3000:
+            try:
+                distances[path.stem] = distance(pypower_voltages(case), path)
+            except InputError as error:
+                refusals[path.stem] = str(error)
+    print(f"{len(distances)} solved within {max(distances.values()):.1e} pu; refused: {refusals}")
+    assert {name: own for name, own in distances.items() if not own < 1e-6} == {}
+    assert len(distances) >= max(60, 9 * len(refusals))
+    assert all(re.search("line|not modelled", cause) for cause in refusals.values())
