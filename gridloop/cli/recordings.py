@@ -1,5 +1,6 @@
 """The command that shows a recording."""
 
+import re
 from dataclasses import asdict
 from pathlib import Path
 from typing import Annotated, Any
@@ -21,6 +22,8 @@ def convert(
     ],
     out: Annotated[Path, _key("FILE.csv", "The file to write.")],
     time: Annotated[str | None, _key("COLUMN", "The time column.")] = None,
+    start: Annotated[str, _key("TIME", "Time zero: seconds after the first row, or a date and time.")] = "0",
+    header: Annotated[int | None, _key("LINE", "The line that names the columns.")] = None,
     where: Annotated[list[str] | None, _key("COLUMN=VALUE", "Keep only these rows.")] = None,
     period: Annotated[float | None, _key("SECONDS", "Between rows that are only counted.")] = None,
     time_unit: Annotated[str | None, _key("UNIT", "ns, us, ms, s, min, h or d.")] = None,
@@ -34,7 +37,8 @@ def convert(
     from gridloop.cli.terminal import say
     from gridloop.scenarios.document import parse_assignment
 
-    keys = {"time": time, "period": period, "time_unit": time_unit, "dates": dates, "decimal": decimal}
+    keys: dict[str, Any] = {"time": time, "period": period, "time_unit": time_unit, "dates": dates, "decimal": decimal}
+    keys |= {"header": header, "start": float(start) if re.fullmatch(r"-?\d+(\.\d*)?", start) else start}
     rows = dict(map(parse_assignment, where or ()))
     done = gridloop.convert(recording, out, **keys, where=rows, sheet=sheet, encoding=encoding)
     if json:

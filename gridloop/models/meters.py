@@ -13,7 +13,9 @@ from gridloop.models.observability import Observability, analyse
 
 ENDS = ("from", "to")
 
-_CONSTRAINT_SIGMA = 0.03  # of the median sigma of a power or current: heavier weights would wreck the conditioning
+# Of the median and the first decile of the sigmas of powers and currents. Heavier weights would wreck the
+# conditioning, and lighter ones would take many iterations to prevail over the best meters.
+_CONSTRAINT_SIGMA = np.array([0.03, 0.1])
 _AT_BUSES = {"vm": Quantity.VM, "va": Quantity.VA, "p": Quantity.P, "q": Quantity.Q}
 _AT_ENDS = {"i_re": Quantity.I_RE, "i_im": Quantity.I_IM, "p": Quantity.P, "q": Quantity.Q}
 
@@ -36,7 +38,7 @@ class Meters:
             rows += [(part, network.bus_index[bus], forecast[part], sigma) for part in (Quantity.P, Quantity.Q)]
         self._pseudo = slice(len(located), len(rows))
         flowing = [sigma for quantity, _, _, sigma in rows if quantity < Quantity.VM]
-        tight = _CONSTRAINT_SIGMA * float(np.median(flowing or [0.01]))
+        tight = float((_CONSTRAINT_SIGMA * np.quantile(flowing or [0.01], [0.5, 0.1])).min())
         parts = (Quantity.I_RE, Quantity.I_IM)
         rows += [(part, network.bus_index[bus], 0.0, tight) for bus in data.zero_injection for part in parts]
         self.constraints = slice(self._pseudo.stop, len(rows))

@@ -6,8 +6,10 @@ from dataclasses import dataclass
 from datetime import datetime
 from functools import lru_cache
 from pathlib import Path
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
 from gridloop.core import limits
 from gridloop.core.arrays import Floats, Indices
@@ -62,6 +64,8 @@ class RecordingFile(Source):
     time_unit: TimeUnit | None = None
     dates: DateOrder | None = None
     decimal: Decimal | None = None
+    header: Annotated[int, Field(ge=1)] | None = None
+    """The line that names the columns. By default it is found."""
     sheet: str | None = None
     encoding: str | None = None
     """Such as `cp1251`. By default Unicode, or else Windows-1252."""
@@ -69,7 +73,7 @@ class RecordingFile(Source):
     def measured(self) -> Measured:
         digest = self.checked_hash(limits.RECORDING_BYTES, "a recording")
         with blaming("file"):
-            table = _table(Path(self.file), digest, self.sheet, self.encoding)
+            table = _table(Path(self.file), digest, self.sheet, self.encoding, self.header)
         with blaming("where"):
             table = self._selected(table)
         with blaming("time"):
@@ -148,8 +152,8 @@ class Recording(RecordingFile):
 
 
 @lru_cache(maxsize=2)
-def _table(path: Path, digest: str, sheet: str | None, encoding: str | None) -> Table:
-    return read_table(path, sheet, encoding)
+def _table(path: Path, digest: str, sheet: str | None, encoding: str | None, header: int | None) -> Table:
+    return read_table(path, sheet, encoding, header)
 
 
 def gaps(times: Floats, used: slice) -> Iterator[str]:
@@ -180,4 +184,5 @@ def _how_to_tell_apart(table: Table, one: int, other: int) -> str:
     for name, first, second in zip(table.names, table.rows[one], table.rows[other], strict=False):
         if first != second and not is_blank(first) and not is_number(first.strip()) and ":" not in first:
             return f'Choose one series, as in where = {{ "{name}" = "{first.strip()}" }}.'
-    return "Choose one series with where = { COLUMN = VALUE }, or give each row a full date and time."
+    full = "a full date and time, with its UTC offset if the clocks changed"
+    return f"Choose one series with where = {{ COLUMN = VALUE }}, or give each row {full}."

@@ -4,18 +4,20 @@ import math
 from collections import Counter
 from collections.abc import Iterator
 from dataclasses import replace
+from difflib import get_close_matches
 from typing import Annotated, Any
 
 import numpy as np
 from pydantic import BeforeValidator
 
 from gridloop.core.arrays import Floats, wrap_angle
-from gridloop.core.errors import OptionError
+from gridloop.core.errors import OptionError, listing, suggest
 from gridloop.core.options import Options, within
 from gridloop.core.paths import flatten
 from gridloop.core.signals import Phasor, Signal
 from gridloop.core.ticks import to_seconds
 from gridloop.plants.base import Defaults, Plant, Surroundings
+from gridloop.plants.cadence import cadence_of
 from gridloop.plants.cases.files import GridFile
 from gridloop.plants.grid import GridOptions, UserGrid
 from gridloop.plants.recordings import GAP, Measured, RecordingFile, gaps
@@ -43,7 +45,7 @@ def _by_signal(table: Any) -> Any:
     signals: dict[str, dict[str, Any]] = {}
     for path, value in flatten(table).items():
         name, _, key = path.rpartition(".")
-        is_key = name and (key in Column.model_fields or not isinstance(value, str))
+        is_key = name and (get_close_matches(key, Column.model_fields, cutoff=0.9) or not isinstance(value, str))
         signals.setdefault(name if is_key else path, {})[key if is_key else "column"] = value
     return signals
 
@@ -66,17 +68,25 @@ class Replay(Plant):
     def __init__(self, options: ReplayOptions, surroundings: Surroundings) -> None:
         measured, self._options, self._time = options.measured(), options, 0.0
         columns = options.signals or dict(_every_column(measured))
-        self._times = times = np.unique(measured.seconds[np.isfinite(measured.seconds)])
+        times = np.unique(measured.seconds[np.isfinite(measured.seconds)])
         if len(times) < 2 or not columns:
             raise OptionError(("file",), f"{options.file} has fewer than two rows of numbers")
-        self._spacing = float(np.median(np.diff(times)))
+        self._stamps = times
+        self._times, self._spacing, is_steady = cadence_of(times)
+        self._longest_hold = self._spacing - _EARLY if is_steady else GAP * self._spacing
         options.require_cover(times, 0.0)
         self._doubts = [f"{measured.table.path.name}: {doubt}" for doubt in measured.table.doubts]
+        if (outages := np.diff(self._times) > self._longest_hold + 3 * _EARLY).any():
+            first = self._times[outages.argmax()]
+            self._doubts.append(
+                f"Rows are missing at {outages.sum()} places, first after {first:g} s. Nothing is sent there."
+            )
+        if not options.signals and (left_out := [n for i, n in measured.value_columns() if measured.table.is_text(i)]):
+            self._doubts.append(f"These columns hold mostly text, and are no signals: {listing(left_out, 6)}.")
         known = self._grid_signals(surroundings)
-        self.signals = _with_phasors([self._signal(name, own, measured, known) for name, own in columns.items()])
-        self._values = np.column_stack(
-            [self._course(signal, columns[signal.name], measured) for signal in self.signals]
-        )
+        signals = [self._signal(name, own, measured, known) for name, own in columns.items()]
+        self._values = np.column_stack([self._course(signal, columns[signal.name], measured) for signal in signals])
+        self.signals = _with_phasors(signals, self._values)
         self._is_reference = np.array([signal.reference for signal in self.signals])
         self._is_angle = np.array([signal.angle for signal in self.signals])
         if self._is_reference.all():
@@ -86,7 +96,7 @@ class Replay(Plant):
 
     def defaults(self) -> Defaults:
         """The whole recording at its own rate, with no further noise."""
-        rate = float(f"{1 / self._spacing:.4g}")
+        rate = float(f"{1 / self._spacing:.14g}")
         sensors = {"rate": rate, "sigma": 0.0, "stated_sigma": 0.01, "frequency_sigma": 0.0, "rocof_sigma": 0.0}
         return Defaults(float(self._times[-1]) + 1 / rate - 2 * _EARLY, sensors)
 
@@ -100,11 +110,11 @@ class Replay(Plant):
         self._time = to_seconds(tick)
 
     def observe(self) -> Floats:
-        """A measurement is held as it was recorded, and absent in a long gap. A reference is interpolated."""
+        """A measurement is held as it was recorded, and absent where rows are missing. A reference is interpolated."""
         row = int(self._times.searchsorted(self._time + _EARLY, side="right")) - 1
         values: Floats = self._values[row].copy()
         following, age = min(row + 1, len(self._times) - 1), self._time - self._times[row]
-        if age > GAP * self._spacing:
+        if age > self._longest_hold:
             values[~self._is_reference] = math.nan
         if following > row and age > 0:
             change = self._values[following] - values
@@ -128,8 +138,13 @@ class Replay(Plant):
         with blaming("signals", name, "column"):
             heading = measured.table.names[measured.table.find(own.column)]
         stated = unit_of(heading) if abs(own.scale) == 1 else None
-        unit = own.unit or stated or ("rad" if name.endswith(".angle") else "")
+        unit = own.unit or ("rad" if name.endswith(".angle") else stated or "")
         signal = known.get(name) or Signal(name, unit, heading, angle=unit == "rad")
+        if stated and not own.unit and _plain_unit(stated) not in (_plain_unit(signal.unit), "deg" * signal.angle):
+            problem = f"'{heading}' is not in {signal.unit}. Set the `scale` that converts it, or else its `unit`."
+            raise OptionError(("signals", name), problem)
+        if known and name not in known and name.startswith(("bus.", "branch.")):
+            self._doubts.append(f"The grid has no signal '{name}', so no equation uses it. {suggest(name, known)}")
         return replace(
             signal, group=signal.group if own.reference else None, recorded=not own.reference, reference=own.reference
         )
@@ -137,8 +152,11 @@ class Replay(Plant):
     def _course(self, signal: Signal, own: Column, measured: Measured) -> Floats:
         """Its value at each of the recording's times."""
         with blaming("signals", signal.name, "column"):
-            rows, values = measured.column(measured.table.find(own.column), with_gaps=not own.reference)
-        values = values * own.scale + own.offset
+            rows, values = measured.column(index := measured.table.find(own.column), with_gaps=not own.reference)
+        in_degrees = (
+            signal.angle and abs(own.scale) == 1 and _plain_unit(unit_of(measured.table.names[index]) or "") == "deg"
+        )
+        values = (np.radians(values) if in_degrees else values) * own.scale + own.offset
         if not own.reference:
             return values
         times = measured.seconds[rows]
@@ -151,7 +169,7 @@ class Replay(Plant):
                 ("signals", signal.name), "a reference needs values from the start to the end of the recording"
             )
         self._doubts += [f"{own.column}: {doubt}" for doubt in gaps(times, slice(None))]
-        return np.interp(self._times, times, np.unwrap(values) if signal.angle else values)
+        return np.interp(self._stamps, times, np.unwrap(values) if signal.angle else values)
 
 
 def _every_column(measured: Measured) -> Iterator[tuple[str, Column]]:
@@ -161,15 +179,25 @@ def _every_column(measured: Measured) -> Iterator[tuple[str, Column]]:
         yield without_unit(heading) if names[without_unit(heading)] == 1 else heading, Column(column=heading)
 
 
-def _with_phasors(signals: list[Signal]) -> list[Signal]:
+def _plain_unit(unit: str) -> str:
+    plain = unit.casefold().replace(".", "").removesuffix("s") or unit
+    return {"degree": "deg", "°": "deg", "radian": "rad", "-": "1"}.get(plain, plain)
+
+
+def _with_phasors(signals: list[Signal], values: Floats) -> list[Signal]:
     """A capture's STATION.PHASOR.magnitude and .angle are one phasor, which a PMU sensor can send again."""
     names = {signal.name for signal in signals if signal.recorded}
+    frequencies = values[:, [signal.name.endswith(".frequency") for signal in signals]]
+    nominal = 60.0 if (frequencies > 55).sum() > (frequencies < 55).sum() else 50.0
+    stations = {name.partition(".")[0] for name in names if name.endswith(".angle")}
     for index, signal in enumerate(signals):
         whole, _, part = signal.name.rpartition(".")
         if part in ("magnitude", "angle") and {f"{whole}.magnitude", f"{whole}.angle"} <= names:
             station, _, own = whole.partition(".")
-            phasor = Phasor(whole, "A" if own.upper().startswith("I") else "V", 1.0, 50.0)
+            phasor = Phasor(whole, "A" if own.upper().startswith("I") else "V", 1.0, nominal)
             signals[index] = replace(
                 signal, role="angle" if part == "angle" else "magnitude", phasor=phasor, place=station
             )
+        elif part in ("frequency", "rocof") and whole in stations and signal.recorded:
+            signals[index] = replace(signal, role="rocof" if part == "rocof" else "frequency", place=whole)
     return signals

@@ -13,7 +13,8 @@ from gridloop.core.errors import InputError, OptionError, listing, suggest
 def as_text(cell: Any) -> str:
     """As a careful writer would put it in a CSV file, so that one parser serves every format."""
     if isinstance(cell, timedelta):
-        return repr(cell.total_seconds())
+        minutes, seconds = divmod(cell.total_seconds(), 60)  # as a clock, so that no unit in its name applies
+        return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
     if isinstance(cell, date | time):
         return cell.isoformat()
     return "" if cell is None else str(int(cell) if isinstance(cell, bool) else cell)
@@ -61,6 +62,10 @@ def parquet_rows(path: Path) -> list[list[str]]:
         raise InputError(f"{path} is damaged, or is no Parquet file") from None
     names = ["" if name.startswith("__index_level_") else name for name in table.column_names]
     durations = [pa.types.is_duration(column.type) for column in table.columns]
-    names = [(name or "time") + " (s)" if timed else name for name, timed in zip(names, durations, strict=True)]
+    names = [name or "time" * timed for name, timed in zip(names, durations, strict=True)]
     columns: Iterable[Iterable[str]] = (map(as_text, column.to_pylist()) for column in table.columns)
+    for index in (table.schema.pandas_metadata or {}).get("index_columns", ()):
+        if isinstance(index, dict) and index.get("name"):  # pandas stores a range as no column
+            counts = range(index["start"], index["stop"], index["step"])
+            names, columns = [str(index["name"]), *names], [map(str, counts), *columns]
     return [names, *map(list, zip(*columns, strict=True))]

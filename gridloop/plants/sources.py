@@ -16,6 +16,10 @@ class Source(Options):
     """If given, the file must have this hash. A run folder's scenario sets it."""
 
     def checked_hash(self, most_bytes: int, noun: str) -> str:
+        if not self.file.isprintable() and not Path(self.file).exists():
+            raise OptionError(
+                ("file",), f"{self.file!r} holds a control character. Put a Windows path in single quotes."
+            )
         with blaming("file"):
             require_size(Path(self.file), most_bytes, noun)
             digest = file_hash(Path(self.file))

@@ -5,6 +5,7 @@ import re
 import unicodedata
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Literal
 
@@ -72,7 +73,8 @@ class Table:
         if len(found) > 1:
             raise InputError(f"{self.path} has {len(found)} columns called '{name}'. Rename all but one.")
         if not found:
-            raise InputError(f"{self.path} has no column '{name}'. {suggest(name, self.names)}")
+            doubts = "".join(f" Note that {doubt}" for doubt in self.doubts)
+            raise InputError(f"{self.path} has no column '{name}'. {suggest(name, self.names)}{doubts}")
         if unit_of(name) and unit_of(self.names[found[0]]) not in (None, unit_of(name)):
             raise InputError(f"{self.path} has '{self.names[found[0]]}', in another unit. Name that, and set `scale`.")
         return found[0]
@@ -97,7 +99,9 @@ class Table:
     def numbers(self, column: int, decimal: Decimal | None = None) -> Floats:
         """The column's values, with NaN for empty cells."""
         cells = self.cells(column)
-        if decimal != "," and self.delimiter != ";" and _PLAIN_NUMBERS.fullmatch("".join(cells)):
+        if not self.delimiter and "," not in "".join(cells):  # a workbook's own numbers
+            decimal = "."
+        if (decimal or self._own_mark) != "," and self.delimiter != ";" and _PLAIN_NUMBERS.fullmatch("".join(cells)):
             with suppress(ValueError):  # the usual case, at many times the speed
                 if np.isfinite(values := np.array(cells, dtype=float)).all():
                     return values
@@ -106,12 +110,24 @@ class Table:
         if not sound:
             best = min(readings.values(), key=lambda values: values.count(None))
             raise self.complaint(best.index(None), column, "is not a number")
+        if len(sound) > 1 and self._own_mark:
+            return np.array(readings[self._own_mark], dtype=float)
         first, last = np.array(sound[0], dtype=float), np.array(sound[-1], dtype=float)
         differing = np.flatnonzero(np.isfinite(first) & (first != last))
         # 1.234 is a plain number, except among semicolons, whose locales group thousands with points.
         if len(differing) and ("," in cells[differing[0]] or self.delimiter == ";"):
             raise self.complaint(differing[0], column, 'can be read two ways. Set decimal = "." or ",".')
         return first
+
+    @cached_property
+    def _own_mark(self) -> str | None:
+        """The decimal mark, if the cells that can be read only one way agree on it."""
+        cells = (
+            {tidy(cell) for row in self.rows[:200] for cell in row} if self.delimiter in ("\t", ";", "|", " ") else ()
+        )
+        fitting = {tuple(mark for mark in ".," if _NUMBER[mark].fullmatch(cell)) for cell in cells}
+        marks = [own[0] for own in fitting if len(own) == 1]
+        return marks[0] if len(marks) == 1 else None
 
 
 def is_blank(cell: str) -> bool:

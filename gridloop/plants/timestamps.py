@@ -9,7 +9,7 @@ import numpy as np
 
 from gridloop.core.arrays import Floats
 from gridloop.core.errors import InputError, listing
-from gridloop.plants.tables import Decimal, Table, is_blank, is_number, plain_name, unit_of
+from gridloop.plants.tables import Decimal, Table, is_blank, is_number, unit_of, without_unit
 
 DateOrder = Literal["day-first", "month-first"]
 TimeUnit = Literal["ns", "us", "ms", "s", "min", "h", "d"]
@@ -17,8 +17,8 @@ TimeUnit = Literal["ns", "us", "ms", "s", "min", "h", "d"]
 _SECONDS_IN = {"ns": 1e-9, "us": 1e-6, "ms": 1e-3, "s": 1.0, "min": 60.0, "h": 3600.0, "d": 86400.0}
 _SPELLINGS = {
     "ns": "ns nsec nanosecond",
-    "us": "us \u03bcs usec microsecond",
-    "ms": "ms msec millisecond",
+    "us": "us \u03bcs usec micro microsecond",
+    "ms": "ms msec milli millisecond",
     "s": "s sec second",
     "min": "min minute",
     "h": "h hr hour",
@@ -31,7 +31,10 @@ _QUALIFIERS = {"stamp", "utc", "unix", "epoch"}
 _PACKED_DATE = re.compile(r"(199|20\d)\d(0[1-9]|1[0-2])(0[1-9]|[12]\d|3[01])([01]\d|2[0-3])?([0-5]\d){0,2}")
 _TIME_WORDS = {"t", "time", "timestamp", "datetime", "date", "epoch", "elapsed"}
 _DATE = re.compile(r"(\d{1,4})[-/.](\d{1,2})[-/.](\d{1,4})(?:[T, ]+(.*))?")
-_CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([AP]M)?\s*(Z|UTC|GMT|[+-]\d\d(?::?\d\d)?)?", re.I)
+_MIDNIGHT = "T00:00:00"  # which a workbook adds to a date
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_NAMED_MONTH = re.compile(rf"(\d\d?)[- ]({'|'.join(_MONTHS)})[a-z]*[- ](\d{{4}})(.*)", re.I)
+_CLOCK = re.compile(r"(\d+):(\d\d)(?::(\d\d(?:[.,]\d+)?))?\s*([AP]M)?\s*(Z|UTC|GMT)?([+-]\d\d(?::?\d\d)?)?", re.I)
 
 
 @dataclass(frozen=True)
@@ -43,15 +46,37 @@ class Timeline:
     """The offset of the first row, in which a `start` without one is meant."""
 
 
+def is_moment(cell: str) -> bool:
+    return bool(_date(cell) or _CLOCK.fullmatch(cell)) and not is_number(cell)
+
+
+def names_a_time(name: str) -> bool:
+    words = set(_words(without_unit(name)))
+    is_plain = words <= {*_TIME_WORDS, *_UNIT_WORDS, *_QUALIFIERS}
+    return is_plain and bool(words & (_TIME_WORDS - {"t"}) or words & {"seconds", "minutes", "hours", "millis"})
+
+
+def _words(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", name).casefold())
+
+
+def _date(cell: str) -> re.Match[str] | None:
+    if named := _NAMED_MONTH.fullmatch(cell):
+        cell = f"{named[3]}-{_MONTHS.index(named[2].casefold()) + 1}-{named[1]}{named[4]}"
+    return _DATE.fullmatch(cell)
+
+
 def find_time_column(table: Table) -> int:
     dated = [
         index
         for index, cell in enumerate(table.rows[0][: len(table.names)])
-        if _DATE.fullmatch(cell.strip()) and not is_number(cell.strip())
+        if _date(cell.strip()) and not is_number(cell.strip())
     ]
     if not dated and not table.names[0] and _CLOCK.fullmatch(table.rows[0][0].strip()):  # an index without a name
         return 0
-    found = dated or [index for index in range(len(table.names)) if _is_named_as_time(table, index)]
+    named = [index for index in range(len(table.names)) if _is_named_as_time(table, index)]
+    moving = [index for index in dated if len(set(table.cells(index))) > 1 or len(time_columns(table, index)) > 1]
+    found = moving or [index for index in named if index not in dated] or dated
     if len(found) == 1:
         return found[0]
     counted = "" if found else " If the rows are only counted, set period = SECONDS."
@@ -85,19 +110,23 @@ def read_times(
     seconds = [moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() if moment else np.nan for moment in moments]
     timeline = Timeline(np.array(seconds), dated=not _CLOCK.fullmatch(first), zone=zone or UTC)
     known = np.isfinite(timeline.seconds)
-    if not timeline.dated and np.ptp(timeline.seconds[known]) < _SECONDS_IN["d"]:  # a clock starts again at midnight
+    steps = np.diff(timeline.seconds[known])
+    turns_back = (steps < 0).any() and (steps > 0).any()  # a clock starts again at midnight
+    if turns_back and not timeline.dated and np.ptp(timeline.seconds[known]) < _SECONDS_IN["d"]:
         timeline.seconds[known] = np.unwrap(timeline.seconds[known], period=_SECONDS_IN["d"])
     return timeline
 
 
 def _is_named_as_time(table: Table, column: int) -> bool:
-    name = plain_name(table.names[column])
-    words, unit = set(name.split("_")), unit_of(table.names[column])
-    if not words <= {*_TIME_WORDS, *_UNIT_WORDS, *_QUALIFIERS}:
-        return False
-    if words & (_TIME_WORDS - {"t"}) or name in ("seconds", "minutes", "hours"):
+    name = table.names[column]
+    if names_a_time(name):
         return True
-    if "t" not in words or (unit and unit.casefold() not in _UNIT_WORDS):
+    words, unit = set(_words(without_unit(name))), unit_of(name)
+    if (
+        "t" not in words
+        or not words <= {"t", *_UNIT_WORDS, *_QUALIFIERS}
+        or (unit or "s").casefold() not in _UNIT_WORDS
+    ):
         return False
     steps = np.diff(
         [float(cell.replace(",", ".")) for cell in table.cells(column) if re.fullmatch(r"\d+[.,]?\d*", cell)]
@@ -113,17 +142,19 @@ def time_columns(table: Table, column: int) -> set[int]:
 
 def _halves(table: Table) -> tuple[list[int], list[int]]:
     first = [cell.strip() for cell in table.rows[0][: len(table.names)]]
-    days = [
-        i for i, cell in enumerate(first) if (date := _DATE.fullmatch(cell)) and not date[4] and not is_number(cell)
-    ]
-    return days, [index for index, cell in enumerate(first) if _CLOCK.fullmatch(cell)]
+    clocks = [index for index, cell in enumerate(first) if _CLOCK.fullmatch(cell)]
+    dated = [index for index, cell in enumerate(first) if clocks and index not in clocks and is_moment(cell)]
+    return [index for index in dated if ":" not in "".join(table.cells(index)).replace(_MIDNIGHT, "")], clocks
 
 
 def _with_other_half(table: Table, column: int) -> list[str]:
     """A column's cells. Where the day and the time of day stand in two columns, both together."""
     days, clocks = _halves(table)
     if len(time_columns(table, column)) == 2:
-        return [f"{day} {clock}".strip() for day, clock in zip(table.cells(*days), table.cells(*clocks), strict=True)]
+        return [
+            f"{day.removesuffix(_MIDNIGHT)} {clock}".strip()
+            for day, clock in zip(table.cells(*days), table.cells(*clocks), strict=True)
+        ]
     in_minutes = (unit_of(table.names[column]) or "").casefold().startswith(("mm:ss", "m:ss", "min:s"))
     return [f"0:{cell:0>5}" if in_minutes and cell else cell for cell in table.cells(column)]
 
@@ -131,7 +162,7 @@ def _with_other_half(table: Table, column: int) -> list[str]:
 def _counted(table: Table, column: int, unit: str | None, decimal: Decimal | None) -> Timeline:
     values, name = table.numbers(column, decimal), table.names[column]
     stated = (unit_of(name) or "").casefold()
-    words = [*re.findall(r"\w+", stated), *plain_name(name).split("_")]
+    words = [*re.findall(r"\w+", stated), *_words(without_unit(name))]
     if unit is None and all(_PACKED_DATE.fullmatch(cell) for cell in table.cells(column) if cell):
         raise table.complaint(
             0, column, 'looks like a packed date. Write it as 2020-01-31T12:00, or set time_unit = "s".'
@@ -147,7 +178,10 @@ def _counted(table: Table, column: int, unit: str | None, decimal: Decimal | Non
     for epoch_unit in [unit] if unit else ["s", "ms", "us", "ns"]:
         if 6e8 < first * _SECONDS_IN[epoch_unit] < 4.2e9:  # 1989 to 2103
             return Timeline(values * _SECONDS_IN[epoch_unit], dated=True)
-    if unit is None and (first > 4.2e9 or (30_000 < first < 60_000 and np.nanmedian(np.abs(np.diff(values))) < 1)):
+    is_a_day = 30_000 < first < 60_000 or 720_000 < first < 750_000  # as Excel and MATLAB count them
+    if unit is None and (
+        first > 4.2e9 or (is_a_day and ("date" in words or np.nanmedian(np.abs(np.diff(values))) < 1))
+    ):
         problem = 'may be a spreadsheet\'s count of days, or another code. Set time_unit = "d", "s" or so.'
         raise table.complaint(int(np.nanargmin(values)), column, problem)
     return Timeline(values * _SECONDS_IN[unit or "s"], dated=False)
@@ -162,9 +196,10 @@ def _is_packed_clock(values: Floats) -> bool:
 
 
 def _date_order(table: Table, column: int, cells: list[str]) -> DateOrder:
-    dates = {row: match for row, cell in enumerate(cells) if (match := _DATE.fullmatch(cell)) and len(match[1]) < 4}
+    dates = {row: match for row, cell in enumerate(cells) if (match := _date(cell)) and len(match[1]) < 4}
+    only_last_moves = len({match[1] for match in dates.values()}) == 1 < len({match[3] for match in dates.values()})
     for row, match in dates.items():
-        if "-" in match[0][:3] and len(match[3]) < 4:
+        if ("-" in match[0][:3] or only_last_moves) and len(match[3]) < 4:
             raise table.complaint(
                 row, column, 'may have its year first or last. Write it in full, or set dates = "day-first".'
             )
@@ -179,9 +214,9 @@ def _date_order(table: Table, column: int, cells: list[str]) -> DateOrder:
 
 def _moment(cell: str, order: DateOrder) -> datetime:
     day, clock_text = datetime(2000, 1, 1), cell
-    if date := _DATE.fullmatch(cell):
+    if date := _date(cell):
         a, b, c = int(date[1]), int(date[2]), int(date[3])
-        year = c if len(date[3]) > 2 else 2000 + c
+        year = c if len(date[3]) > 2 else c + (1900 if c >= 70 else 2000)
         parts = (a, b, c) if len(date[1]) == 4 else (year, b, a) if order == "day-first" else (year, a, b)
         day, clock_text = datetime(*parts), date[4] or "0:00"
     clock = _CLOCK.fullmatch(clock_text)
@@ -192,7 +227,5 @@ def _moment(cell: str, order: DateOrder) -> datetime:
         raise ValueError(cell)
     if clock[4]:
         hours = hours % 12 + (12 if clock[4].upper() == "PM" else 0)
-    zone = None
-    if clock[5]:
-        zone = UTC if clock[5].isalpha() else datetime.fromisoformat(f"2000-01-01T00:00{clock[5]}").tzinfo
+    zone = datetime.fromisoformat(f"2000-01-01T00:00{clock[6]}").tzinfo if clock[6] else UTC if clock[5] else None
     return day.replace(tzinfo=zone) + timedelta(hours=hours, minutes=minutes, seconds=seconds)

@@ -2,9 +2,12 @@
 
 from pathlib import Path
 
+import numpy as np
 import tomlkit
 
 from gridloop.core.errors import InputError, OptionError
+from gridloop.models.network import Network
+from gridloop.plants.cases.case import Case
 from gridloop.plants.cases.files import GridFile
 from gridloop.scenarios.files import FORMAT, relative_to
 
@@ -28,13 +31,13 @@ file = {file}
 
 # [[events]]
 # at = 5.0
-# action = "trip"
-# element = {branch}
+{event}
 
 # Every bus and one end of every branch has meters, so the grid is observable. Patterns and names choose fewer.
 {sensors}
 # [sensors.pmus]
 # kind = "pmu"
+# rate = 1  # as the other meters; for more, give wls timing = {{ hold = 1.0 }}
 # buses = [{bus}]
 
 # [[faults]]
@@ -62,7 +65,7 @@ rated_sigma = {share}
 
 def grid_template(path: Path, grid: Path) -> str:
     try:
-        network = GridFile(file=str(grid)).case().network
+        network = (case := GridFile(file=str(grid)).case()).network
     except OptionError as error:
         raise InputError(error.problem) from None
     sensors = {
@@ -83,9 +86,19 @@ def grid_template(path: Path, grid: Path) -> str:
     texts = {
         "description": f"{grid.name}: {len(network.buses)} buses and {len(network.branches)} branches.",
         "file": relative_to(path, grid),
-        "branch": next(reversed(network.branches), ""),
         "bus": network.buses[0],
         "channel": f"bus.{network.buses[-1]}.vm",
     }
     quoted = {key: tomlkit.item(text).as_string() for key, text in texts.items()}
-    return _TEMPLATE.format(format=FORMAT, duration=20.0, sensors="\n".join(tables), **quoted)
+    return _TEMPLATE.format(format=FORMAT, duration=20.0, sensors="\n".join(tables), event=_event(case), **quoted)
+
+
+def _event(case: Case) -> str:
+    """A trip that cuts nothing off, or on a radial feeder a load step."""
+    network = Network(case.network)
+    closed = network.normally_closed
+    for index in np.flatnonzero(closed)[:50]:
+        if network.islands(closed & (np.arange(len(closed)) != index)).max() == network.islands(closed).max():
+            return f'# action = "trip"\n# element = "{network.branches[index]}"'
+    bus = max(network.buses, key=lambda bus: case.loads.get(bus, 0j).real)
+    return f'# action = "load"\n# element = "{bus}"\n# p_mw = {0.1 * case.loads.get(bus, 0j).real:.2g}'

@@ -202,9 +202,10 @@ def _part(registry: Registry, table: Table, defaults: Mapping[str, float] | None
         raise OptionError(("kind",), f"name the kind of {registry.noun}. {suggest('', registry.kinds())}")
     cls = registry.find(kind)
     schema = getattr(cls, "Options", cls)
-    return Part(
-        kind, cls, validate(schema, {k: v for k, v in (defaults or {}).items() if k in schema.model_fields} | options)
-    )
+    usual = {key: value for key, value in (defaults or {}).items() if key in schema.model_fields}
+    if any(map(options.get, ("sigma", "rated_sigma", "relative_sigma", "accuracy_class"))):
+        usual.pop("stated_sigma", None)  # then estimators are told of that noise
+    return Part(kind, cls, validate(schema, usual | options))
 
 
 def _named_parts(

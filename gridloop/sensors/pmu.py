@@ -43,6 +43,8 @@ class PmuOptions(SensorOptions):
     """The noise on the real and the imaginary part of each phasor, in per unit."""
     relative_sigma: NonNegative = 0.0
     """Further noise, as a share of the phasor's magnitude."""
+    stated_sigma: NonNegative | None = None
+    """What estimators are told in place of `sigma`."""
     frequency_sigma: NonNegative = 0.005 / 3
     rocof_sigma: NonNegative = 0.01 / 3
     links: dict[str, str] = {}
@@ -173,7 +175,8 @@ class Pmus(Sensor):
             largest = max(accuracy.ratio[-1], accuracy.phase[-1] if signal.phasor else 0.0)
             return replace(channel_of(signal, accuracy.rating * largest, node=signal.place), accuracy=accuracy)
         if signal.phasor:
-            absolute, relative = options.sigma, options.relative_sigma
+            absolute = options.sigma if options.stated_sigma is None else options.stated_sigma
+            relative = options.relative_sigma
             if options.numbers == "integer":  # rounding adds a twelfth of the squared step
                 polar = options.coordinates == "polar"
                 span = VOLTAGE_RANGE if signal.phasor.unit == "V" else options.current_range

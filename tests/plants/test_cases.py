@@ -1,3 +1,4 @@
+import re
 from pathlib import Path
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy.io import savemat
 import gridloop
 from gridloop import InputError
 from gridloop.core import limits
+from gridloop.scenarios.grid_template import grid_template
 from tests.plants.peers import CASES, distance, pypower_voltages, tables_of
 from tests.support import cli, write
 
@@ -120,3 +122,11 @@ def test_pmus_and_their_estimators_work_on_a_users_grid():
     for name in scenario["estimators"]:
         assert run.figure(f"{name}.coverage") == 1
         assert run.figure(f"{name}.rmse.bus.89.vm") < run.figure(f"{name}.raw.rmse.bus.89.vm")
+
+
+def test_the_templates_suggestions_work_on_a_radial_feeder_with_meters_of_all_sizes():
+    pp.to_json(networks.create_cigre_network_lv(), "net.json")
+    text = grid_template(Path("my.toml"), Path("net.json"))
+    text = re.sub(r"(?m)^# (?=\[|[\w]+ = )(?!.*(mine|my_filter|buses))", "", text)
+    run = gridloop.run(write("my.toml", text), {"duration": 7}, target="inline", report=False)
+    assert run.passed and run.figure("wls.detection.detection_rate") == 1 and len(run.journal) == 1

@@ -48,6 +48,21 @@ def timed(*times, name="time"):
         timed("2020-01-01,23:50", "2020-01-02,00:00", "2020-01-02,00:10", name="Date,Time"),
         timed("0,15.1", "600,15.3", "1200,12", name="seconds,T (°C)"),
         timed("#1,0", "#2,600", "#3,1200", name="id,time"),
+        "# " + PLAIN.replace(",", " "),
+        "Wind farm A, turbine 3\n" + PLAIN,
+        "# site A, turbine 3, 10 min, export\nExported,2020-01-01,12:00\n" + PLAIN,
+        PLAIN.replace("600", "# sensor changed, 12\n600"),
+        timed("0,4", "600,4", "1200,4", name="time,4032"),
+        timed("0,4", "10,4", "20,4", name="time,x").replace("wind\n", "wind\nmin,1,m/s\n"),
+        timed("0,4", "10,4", "20,4", name="time,x").replace("wind\n", "wind\nmin,kW\n"),
+        timed(0, 6e5, 12e5, name="Time/ms"),
+        timed(0, 6e5, 12e5, name="TimeMs"),
+        timed("31-Dec-1999 23:50:00", "01-Jan-2000 00:00:00", "1 January 2000 00:10"),
+        timed("31/12/99 23:50", "01/01/00 00:00", "01/01/00 00:10"),
+        timed("2020-01-01 01:00 UTC+01:00", "2020-01-01 00:10 UTC", "2020-01-01 00:20Z"),
+        timed("2020-01-01,0", "2020-01-01,600", "2020-01-01,1200", name="date,time"),
+        "time\twind\tp\n0\t7,500\t1,5\n600\t8,250\t2\n1200\t9\t2\n",
+        "# time,wind\n# min,m/s\n0,7.5\n10,8.25\n20,9\n",
         "time,wind\nmin,m/s\n0,7.5\n10,8.25\n20,9\n",
     ],
 )
@@ -76,6 +91,8 @@ def test_a_table_reads_the_same_however_it_was_saved(content):
         (timed(2017060600, 2017060601, 2017060602), {}, "packed date"),
         (timed("17-06-06 23:50", "17-06-07 00:00", "17-06-07 00:10"), {}, "year first or last"),
         (PLAIN.replace("wind", "wind (km/h)"), {"column": "wind (m/s)"}, "in another unit"),
+        (timed("20/01/13", "20/01/14", "20/01/15"), {}, "year first or last"),
+        (timed(43831, 43832, 43833, name="date"), {}, "Set time_unit"),
         ("", {}, "no rows"),
         (b"PK\x03\x04\x00\x00\x08", {}, "no Excel workbook"),
     ],
@@ -84,6 +101,15 @@ def test_what_is_wrong_or_ambiguous_is_named(content, options, cause):
     with pytest.raises(InputError) as error:
         read(content, **options)
     assert cause in str(error.value)
+
+
+def test_no_row_loses_its_place():
+    assert read(timed("00:00", "05:00", "20:00"))[0] == [0, 18_000, 72_000]
+    assert read("p,wind\n1,1\n,\n3,3\n,\n", period=1) == ([0, 2], [1, 3])
+    assert read("wind\n1\n3\n", period=1) == ([0, 1], [1, 3])
+    empty_at_first = "time,unit,wind\n2020-01-01 00:00,T1,\n2020-01-01 00:10,T1,3\n2020-01-01 00:20,T1,4\n"
+    assert read(empty_at_first, start=600) == ([0, 600], [3, 4])
+    assert read("a,b\nrow,wind\n0,1\n1,2\n", header=2, time="row") == ([0, 1], [1, 2])
 
 
 def test_where_start_and_scale():

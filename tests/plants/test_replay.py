@@ -1,8 +1,10 @@
 import struct
+from datetime import date, time, timedelta
 from pathlib import Path
 
 import dpkt
 import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
@@ -10,6 +12,7 @@ import gridloop
 from gridloop import InputError
 from gridloop.core import limits
 from tests.network.captures import payloads, write_capture
+from tests.plants.peers import CASES
 from tests.support import cli, estimator_file, reference, write
 
 CAPTURES = ["C37.118_1PMU_TCP", "C37.118_1PMU_UDP", "C37.118_2PMUsInSync_TCP"]
@@ -64,8 +67,8 @@ def test_the_shared_captures_convert_to_what_tshark_decodes(name):
     done = gridloop.convert(reference(f"c37118/{name}.pcap"), "out.csv")
     table, origin = pd.read_csv(done.path), pd.Timestamp(done.start).timestamp()
     for row in pd.read_csv(reference(f"c37118/{name}.expected.csv")).itertuples():
-        time = row.soc - origin + row.fracsec / (16777215 if row.idcode == 241 else 1e6)
-        (ours,) = table[(table["time"] - time).abs() < 1e-6].to_dict("records")
+        moment = row.soc - origin + row.fracsec / (16777215 if row.idcode == 241 else 1e6)
+        (ours,) = table[(table["time"] - moment).abs() < 1e-6].to_dict("records")
         assert ours[f"{row.station}.{row.phasor}.magnitude"] == pytest.approx(row.magnitude, abs=0.00051)
         assert np.degrees(ours[f"{row.station}.{row.phasor}.angle"]) == pytest.approx(row.angle_deg, abs=0.00051)
         assert ours[f"{row.station}.frequency"] == pytest.approx(row.freq_hz, abs=0.00051)
@@ -100,7 +103,7 @@ def test_a_capture_replays_to_a_users_estimator(name, sensor):
     scenario = {"plant": {"kind": "recording", "file": str(path)}, "sensors.s.kind": sensor, "duration": 2}
     run = gridloop.run(write("my.toml", ""), scenario | {"estimators.mine.kind": mine}, report=False)
     ours, recorded = run.estimates("mine"), converted(path)[:100]
-    for column in recorded.filter(regex="magnitude|angle"):
+    for column in recorded.filter(regex="magnitude|angle|frequency"):
         assert ours[column].to_numpy() == pytest.approx(recorded[column].to_numpy(), rel=1e-6, abs=1e-6, nan_ok=True)
     assert run.passed and run.summary["estimators"]["mine"]["rmse"] == {}
 
@@ -133,3 +136,40 @@ def test_a_recording_beyond_a_limit_is_refused(monkeypatch):
         file.truncate(300 << 20)
     with pytest.raises(InputError, match="has 300 MB, and the limit for a recording is 256 MB"):
         converted("huge.csv")
+
+
+@pytest.mark.parametrize(("spacing", "jitter"), [(60, 0), (7, 0), (1 / 30, 0), (1, 0.02)])
+def test_each_row_is_sent_once_beside_its_own_reference(spacing, jitter):
+    times = spacing * np.arange(60) + jitter * np.random.default_rng(0).standard_normal(60)
+    content = "time,x,y\n" + "".join(f"{time:.3f},{row},{row}\n" for row, time in enumerate(times))
+    run = replay(content, signals={"x": "x", "y": {"column": "y", "reference": True}})
+    assert run.estimates("raw")["x"].tolist() == list(range(60))
+    assert run.truth["y"].to_numpy() == pytest.approx(np.arange(60), abs=1e-4)
+
+
+def test_nothing_is_sent_for_missing_rows():
+    run = replay("time,x\n0,0\n1,1\n2,2\n5,5\n6,6\n")
+    assert run.estimates("raw")["x"].fillna(-1).tolist() == [0, 1, 2, -1, -1, 5, 6]
+    assert "first after 2 s" in run.summary["warnings"][0]
+
+
+def test_units_in_the_names_are_heeded():
+    content, grid = "time,V (kV),A (deg)\n0,110,90\n1,110,90\n", {"file": str(CASES / "case9.m")}
+    with pytest.raises(InputError, match=r"'V \(kV\)' is not in pu"):
+        replay(content, grid=grid, signals={"bus.1.vm": "V"})
+    run = replay(content, {"sensors.meters.sigma": 1e-3}, grid=grid, signals={"bus.1.va": "A", "bus.99.vm": "V"})
+    assert run.truth["bus.1.va"][0] == pytest.approx(np.pi / 2) and "'bus.99.vm'" in run.summary["warnings"][0]
+    assert pd.read_csv(run.path / "channels.csv")["sigma"].tolist() == [1e-3] * 2
+
+
+def test_a_workbooks_own_types_are_not_read_anew():
+    book = openpyxl.Workbook()
+    for row in [("Date", "Time", "v"), *((date(2020, 1, d), time(12), 1.234) for d in (1, 2, 3))]:
+        book.active.append(row)
+    book.save("days.xlsx")
+    assert converted("days.xlsx", decimal=",").to_numpy().tolist() == [[86_400 * day, 1.234] for day in range(3)]
+    book.active.delete_rows(1, 4)
+    for row in [("Time (h)", "v"), *((timedelta(hours=hours), 1) for hours in (0, 1, 30))]:
+        book.active.append(row)
+    book.save("hours.xlsx")
+    assert converted("hours.xlsx")["time"].tolist() == [0, 3600, 108_000]

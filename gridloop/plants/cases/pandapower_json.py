@@ -3,6 +3,7 @@
 import json
 import math
 from collections import defaultdict
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +42,9 @@ def read_pandapower(path: Path) -> Case:
         if "bus" not in tables:
             raise InputError("it has no table 'bus', so it is not a pandapower network")
         require_buses(len(tables["bus"]))
-        return _Reader(defaultdict(dict, tables), float(net["sn_mva"]), float(net["f_hz"])).case()
+        case = _Reader(defaultdict(dict, tables), float(net["sn_mva"]), float(net["f_hz"])).case()
+        saved = [f"its power flow option '{name}' is not applied." for name in net.get("user_pf_options") or ()]
+        return replace(case, doubts=(*case.doubts, *saved))
     except json.JSONDecodeError as error:
         raise InputError(f"it is not JSON: {error}") from None
     except KeyError as error:
