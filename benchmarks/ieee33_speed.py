@@ -6,7 +6,7 @@ python -m benchmarks.ieee33_speed
 from pandapower.networks import case33bw
 
 import gridloop
-from benchmarks.pandapower_peer import PandapowerEstimator
+from benchmarks.peers.pandapower_wls import PandapowerEstimator
 from benchmarks.support import GRID_ALONE, estimator_of, median_times, noisy_frames
 
 if __name__ == "__main__":

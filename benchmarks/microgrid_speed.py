@@ -3,21 +3,13 @@
 python -m benchmarks.microgrid_speed
 """
 
-import time
 from tempfile import TemporaryDirectory
 
 import gridloop
 from benchmarks.microgrid_accuracy import ADAPTIVE_ALONE
+from benchmarks.support import Stopwatch
 
 SECONDS = 20
-
-
-class Stopwatch(gridloop.Monitor):
-    def started(self, folder, manifest):
-        self.seconds = -time.perf_counter()
-
-    def ended(self):
-        self.seconds += time.perf_counter()
 
 
 if __name__ == "__main__":

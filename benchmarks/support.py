@@ -58,3 +58,13 @@ def median_times(works, turn=20):
                     work(given)
                     times[name].append(perf_counter() - began)
     return {name: float(np.median(own)) for name, own in times.items()}
+
+
+class Stopwatch(gridloop.Monitor):
+    """Times the loop alone."""
+
+    def started(self, folder, manifest):
+        self.seconds = -perf_counter()
+
+    def ended(self):
+        self.seconds += perf_counter()

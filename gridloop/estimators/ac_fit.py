@@ -12,7 +12,8 @@ from gridloop.estimators.residuals import normaliser
 from gridloop.models.ac import DENSE_BUSES, AcEquations, Point
 from gridloop.models.grid import GridModel
 
-_SLOW = 0.2**2  # of the last step's decrease in cost: beyond it the kept gain is too far from the true one
+_SLOW = 0.1**2  # of the decrease in cost two steps ago: beyond it the kept gain is too far from the true one
+_FARTHEST = 0.05  # pu from where it was kept; the sigmas are then still right to a few per cent
 _SETTLED = 1e-3  # a step that lowers the cost by less has left the residuals as they are
 _LONGEST_STEP = 0.5
 
@@ -21,20 +22,27 @@ class Linearisation:
     """The gain at one state, and the accuracies that follow from it."""
 
     def __init__(self, equations: AcEquations, point: Point, scale: Floats, tested: Mask) -> None:
-        self._scale, self._tested, self._sizes = scale, tested, np.abs(point.voltages)
+        self._scale, self._tested, self.voltages = scale, tested, point.voltages
         self.gain: DenseGain | SparseGain
-        if len(self._sizes) <= DENSE_BUSES:
+        if len(self.voltages) <= DENSE_BUSES:
             self.gain = DenseGain(equations.dense_jacobian(point) * scale[:, None])
         else:
             whitened: sparse.csr_array = equations.jacobian(point)
             whitened.data *= np.repeat(scale, np.diff(whitened.indptr))
             self.gain = SparseGain(whitened)
 
+    def step(self, residual: Floats, slope: Floats | float) -> tuple[Floats, float, Floats]:
+        """The change of the state, the decrease in cost that it promises, and the change of the pulls."""
+        whitened = residual * self._scale
+        gradient = self.gain.transposed.dot(whitened) + slope
+        step = self.gain.solve(gradient)
+        return step, step.dot(gradient), (whitened - self.gain.whitened.dot(step)) * self._scale
+
     @cached_property
     def sigma(self) -> Floats:
         """Of each bus's magnitude and angle."""
         sigma = np.sqrt(self.gain.diagonals[0])
-        sigma[::2] *= self._sizes
+        sigma[::2] *= np.abs(self.voltages)
         return sigma
 
     @cached_property
@@ -58,9 +66,11 @@ class Solution:
 
 
 class AcProblem:
-    """One topology and one set of readings. The gradient is always exact, so a kept gain changes no solution.
+    """One topology and one set of readings.
 
-    Zero injections have bounded weights, and their targets move against what is left of them until nothing is.
+    The solution has z - h(x) = R p and H(x)' p = 0, where p holds each row's pull and R is zero for a zero injection.
+    Both are always evaluated exactly, so neither a kept Jacobian nor its bounded weights change the solution. On the
+    normal equations alone, a kept gain would fail beside heavy weights.
     """
 
     def __init__(self, model: GridModel, closed: Mask, present: Mask) -> None:
@@ -72,13 +82,11 @@ class AcProblem:
         self.critical = int(found.critical[: len(present)].sum())
         self.freedom = int(self.used.sum()) - self.equations.shape[1]
         self._tested = self.used & ~found.critical & (np.arange(len(self.used)) < meters.constraints.start)
-        self._unused = np.flatnonzero(~self.used)
-        self._is_constrained = meters.constraints.stop > meters.constraints.start
         self._sigma: Floats | None = None
         self.linearisation: Linearisation | None = None
 
     def linearise(self, point: Point) -> Linearisation:
-        self.linearisation = Linearisation(self.equations, point, np.sqrt(self._weights), self._tested)
+        self.linearisation = Linearisation(self.equations, point, self._scale, self._tested)
         return self.linearisation
 
     def solve(
@@ -86,30 +94,34 @@ class AcProblem:
     ) -> Solution:
         """From `state`, whose `point` is given. Raises `LinAlgError` if the gain cannot be factorised."""
         if sigma is not self._sigma:
-            self._sigma, self._weights = sigma, self.used / sigma**2
-        targets, angles, constraints = readings.copy(), self._meters.angles, self._meters.constraints
-        targets[self._unused] = 0.0
-        kept, last, size = self.linearisation, np.inf, 0.0
+            self._sigma, self._scale, self._variance = sigma, self.used / sigma, self.used * sigma**2
+            self._variance[self._meters.constraints] = 0.0
+        targets, angles, pulls = np.where(self.used, readings, 0.0), self._meters.angles, np.zeros(len(readings))
+        kept, size, before, last = self.linearisation, 0.0, np.inf, np.inf
+        if kept and np.abs(point.voltages - kept.voltages).max() > _FARTHEST:
+            kept = None
         for iteration in range(1, most + 1):
             residual = targets - point.values
             if len(angles):
                 residual[angles] = wrap_angle(residual[angles])
-            weighted = residual * self._weights
-            cost = weighted.dot(residual)
-            gradient = self.equations.gradient(point, weighted)
-            step = kept.gain.solve(gradient) if kept and size < 0.1 else None
-            if step is None or (decrease := step.dot(gradient)) > max(_SLOW * last, _SETTLED):
+            slope: Floats | float = 0.0
+            if iteration > 1:
+                residual -= self._variance * pulls
+                slope = self.equations.gradient(point, pulls.copy())
+            if kept and size < _FARTHEST:
+                step, decrease, change = kept.step(residual, slope)
+                size = np.abs(step).max()
+            if not kept or not size < _FARTHEST or decrease > max(_SLOW * before, _SETTLED):
                 kept = self.linearise(point)
-                step = kept.gain.solve(gradient)
-                decrease = step.dot(gradient)
-            size, last = np.abs(step).max(), decrease
-            near, state = (
-                (state, point),
-                state + (step if size < _LONGEST_STEP else step * _LONGEST_STEP / size).view(complex),
-            )
+                step, decrease, change = kept.step(residual, slope)
+                size = np.abs(step).max()
+            before, last, near = last, decrease, (state, point)
+            pulls += change
+            state = state + (step if size < _LONGEST_STEP else step * _LONGEST_STEP / size).view(complex)
             if (converged := size < tolerance and decrease < _SETTLED) or iteration == most:
                 break
             point = self.equations.at(state)
-            if self._is_constrained and size < 0.01:
-                targets[constraints] -= point.values[constraints]
-        return Solution(state, residual, cost, iteration, converged, near)
+            if size > 0.01:  # too far out for their pulls to mean anything
+                pulls[self._meters.constraints] = 0.0
+        residual = self._variance * pulls
+        return Solution(state, residual, pulls.dot(residual), iteration, converged, near)

@@ -28,7 +28,7 @@ def _require_digits(pivots: Floats, diagonal: Floats, least: float) -> None:
 
 class DenseGain:
     def __init__(self, whitened: Floats) -> None:
-        self._whitened = whitened
+        self.whitened, self.transposed = whitened, whitened.T
         self.solve: Callable[[Floats], Floats]
         try:
             self._root = root = inverse_root(gain := whitened.T @ whitened)
@@ -41,15 +41,15 @@ class DenseGain:
     @cached_property
     def diagonals(self) -> tuple[Floats, Floats]:
         """Each state's variance, diag G^-1, and each row's leverage, diag H G^-1 H'."""
-        return np.square(self._root).sum(axis=1), np.square(self._whitened @ self._root).sum(axis=1)
+        return np.square(self._root).sum(axis=1), np.square(self.whitened @ self._root).sum(axis=1)
 
 
 class SparseGain:
     def __init__(self, whitened: sparse.csr_array) -> None:
-        self._whitened = whitened
+        self.whitened, self.transposed = whitened, sparse.csr_array(whitened.T)
         try:
             self._factors = splu(
-                gain := sparse.csc_matrix(whitened.T @ whitened),
+                gain := sparse.csc_matrix(self.transposed @ whitened),
                 permc_spec="MMD_AT_PLUS_A",
                 diag_pivot_thresh=0.0,
                 options={"SymmetricMode": True},
@@ -65,7 +65,7 @@ class SparseGain:
     @cached_property
     def diagonals(self) -> tuple[Floats, Floats]:
         """As `DenseGain`'s, from only those entries of G^-1 that lie on the pattern of G's factor."""
-        place, own = self._factors.perm_c, self._whitened
+        place, own = self._factors.perm_c, self.whitened
         permuted = sparse.csr_array((own.data, place[own.indices], own.indptr), shape=own.shape)
         ones = sparse.csr_array((np.ones(len(own.data)), permuted.indices, own.indptr), shape=own.shape)
         lower = _selected_inverse(sparse.csc_matrix(sparse.tril(ones.T @ ones)), self._factors.L, self._pivots)

@@ -53,7 +53,7 @@ def model_of(data, signals, sigma=0.01):
 def test_it_agrees_with_pandapower():
     from pandapower.networks import case33bw
 
-    from benchmarks.pandapower_peer import PandapowerEstimator
+    from benchmarks.peers.pandapower_wls import PandapowerEstimator
 
     scenario = feeder()
     ours, theirs = estimator_of(scenario, "wls"), PandapowerEstimator(case33bw(), scenario.model_for("wls"))

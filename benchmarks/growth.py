@@ -1,0 +1,78 @@
+"""What ten times the duration, the buses or the nodes costs, and what the command and the agent cost at rest."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from tempfile import TemporaryDirectory
+
+import numpy as np
+
+import gridloop
+from benchmarks.results import Result
+from benchmarks.support import Stopwatch, estimator_of, median_times, noisy_frames
+from benchmarks.wls import grid_scenario
+
+GRIDLOOP = [sys.executable, "-m", "gridloop"]
+FLAT = 1.25
+
+
+def whole_command(scenario, *settings):
+    """The wall time and the peak memory in MB of `gridloop run` with its report, and the run's summary."""
+    with TemporaryDirectory() as out:
+        flags = [part for setting in settings for part in ("--set", setting)]
+        began, command = time.perf_counter(), [*GRIDLOOP, "run", scenario, "--out", out, "--json", *flags]
+        process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
+        summary = json.load(process.stdout)
+        _, status, usage = os.wait4(process.pid, 0)
+        assert status == 0, summary["reasons"]
+        return time.perf_counter() - began, usage.ru_maxrss / 1e3, summary
+
+
+def with_duration(scenario, seconds, *settings):
+    short, long = (whole_command(scenario, f"duration={own}", *settings) for own in (seconds, 10 * seconds))
+    work = f"{scenario}, {10 * seconds:,} s"
+    yield Result(f"{work}: time", long[0], short[0], "a tenth of it", most=11 * short[0])
+    yield Result(f"{work}: peak memory", long[1], short[1], "a tenth of it", "MB", FLAT * short[1])
+    agents = max(own["host"]["peak_memory"] for own in long[2]["estimators"].values())
+    yield Result(f"{work}: largest agent", agents / 1e6, unit="MB", most=120)
+
+
+def with_buses():
+    works = {}
+    for case in ("case118", "case1354pegase"):
+        scenario = grid_scenario(case)
+        works[case] = estimator_of(scenario, "wls").step, noisy_frames(scenario, "wls", 100)[0]
+    small, large = median_times(works).values()
+    # A sparse factorisation of a nearly planar graph needs n^1.5.
+    yield Result("A WLS step, 1,354 buses", large, small, "118 buses", most=small * (1354 / 118) ** 1.5)
+
+
+def with_nodes():
+    def seconds(signals):
+        nodes = {"kind": "periodic", "signals": signals, "rate": 10, "link": "cell"}
+        scenario = {"sensors.pmus": nodes, "links.cell": {"kind": "wifi", "mbps": 54}, "duration": 60}
+        scenario |= {f"estimators.{name}.enabled": False for name in ("wls", "improved")}
+        with TemporaryDirectory() as out:
+            watch, scenario = Stopwatch(), scenario | {"estimators.paper.kind": "passthrough"}
+            run = gridloop.run("nordic/steady", scenario, out=out, target="inline", report=False, monitor=watch)
+        assert run.figure("paper.traffic.events") == 600 * len(signals)
+        return watch.seconds
+
+    names = [signal.name for signal in gridloop.load("nordic/steady").signals if signal.name.endswith((".vm", ".va"))]
+    few, many = seconds(names[:15]), seconds(names[:150])
+    yield Result("A minute of 150 nodes in one WiFi cell", many, few, "15 nodes", most=11 * few)
+
+
+def measure():
+    def help_time():
+        began = time.perf_counter()
+        subprocess.run([*GRIDLOOP, "--help"], check=True, capture_output=True)
+        return time.perf_counter() - began
+
+    yield Result("gridloop --help", np.median([help_time() for _ in range(9)]), most=0.3)
+    yield from with_duration("nordic/steady", 60, "estimators.paper.enabled=false")
+    yield from with_duration("ieee33/day", 2000, "estimators.wls.enabled=false", "estimators.paper.enabled=false")
+    yield from with_buses()
+    yield from with_nodes()
