@@ -64,7 +64,7 @@ class Stopwatch(gridloop.Monitor):
     """Times the loop alone."""
 
     def started(self, folder, manifest):
-        self.seconds = -perf_counter()
+        self._began = perf_counter()
 
-    def ended(self):
-        self.seconds += perf_counter()
+    def progressed(self, time, tallies):
+        self.seconds = perf_counter() - self._began

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from gridloop.core.arrays import Floats, Indices
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Sample:
     """The content of one sensor message."""
 
@@ -57,7 +57,7 @@ class Events:
 NO_EVENTS = Events.of([])
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Batch(Sample):
     """What a gateway sends in place of a sample. Its `sequence` counts the sensor's events so far."""
 

@@ -7,7 +7,6 @@ from enum import IntEnum
 from typing import cast
 
 import simpy
-from simpy.events import EventPriority
 
 from gridloop.core.ticks import to_seconds
 
@@ -26,7 +25,7 @@ class _Moment(simpy.Event):
     def __init__(self, environment: simpy.Environment, delay: int, turn: Turn) -> None:
         super().__init__(environment)
         self._ok, self._value = True, None  # as simpy's Timeout does, which takes no priority
-        environment.schedule(self, EventPriority(turn), delay)
+        environment.schedule(self, turn, delay)  # type: ignore[arg-type]
 
 
 class Clock(simpy.Environment):
@@ -39,7 +38,7 @@ class Clock(simpy.Environment):
 
     @property
     def tick(self) -> int:
-        return cast(int, self.now)
+        return self._now  # type: ignore[return-value]
 
     def until(self, tick: int, turn: Turn) -> simpy.Event:
         return _Moment(self, max(tick - self.tick, 0), turn)
@@ -52,7 +51,7 @@ class Clock(simpy.Environment):
         """Process every event. `before` is told of each new tick while there is still time to prepare it."""
         self._origin = time.perf_counter()
         while (upcoming := self.peek()) < math.inf:
-            if upcoming > self.now:
+            if upcoming > self._now:
                 before(cast(int, upcoming))
                 idle()
                 # The deadline is absolute, so lateness never adds up.

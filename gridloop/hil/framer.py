@@ -19,7 +19,7 @@ from gridloop.hil.world import World
 from gridloop.sensors.base import Process, Reading
 
 
-@dataclass
+@dataclass(slots=True)
 class DueFrame:
     sequence: int
     tick: int
@@ -78,7 +78,7 @@ class Framer:
                 yield self._clock.until(0, Turn.FRAMES)  # after all else that arrives at this instant
             self._release()
             self._open.popleft()
-            frame.samples = samples = cast(list[Reading | None], self._mirror.choose(frame.tick))
+            frame.samples = samples = cast("list[Reading | None]", self._mirror.choose(frame.tick))
             for sensor, batcher in self._batchers.items():
                 samples[sensor] = batch = batcher.take(frame.tick)
                 if batch is not None and batch.payload:
@@ -101,6 +101,8 @@ class Framer:
 
     def _release(self) -> None:
         """A sample from after an open frame stays back, or it would overwrite the registers that the frame needs."""
+        if not self._early:
+            return
         arrived, self._early = self._early, []
         for sensor, sample in arrived:
             if self._open and sample.tick > self._open[0].tick:

@@ -30,6 +30,8 @@ class Lane:
         self._note = note
         self._stray = ""
         self._owed: deque[Call] = deque()
+        self._unentered: tuple[Call, Reply, float] | None = None
+        """The last answer is booked while the estimator works on the next frame."""
         self._timeout = peer.entry.timing.timeout
 
     def call(self, frame: DueFrame) -> None:
@@ -38,17 +40,22 @@ class Lane:
             try:
                 self._owed.append(call)
                 self.peer.request(frame.sequence, frame.tick)
+                self.attend()
                 reply, received = self._reply_to(call), self._clock.wall()
-                self.ledger.answered(self._owed.pop(), reply, received)
+                self._unentered = self._owed.pop(), reply, received
                 return
             except PeerLostError as error:
                 self._owed.clear()
                 self._lose(call, error)
                 self.peer.stop()
+        self.attend()
         self.ledger.unanswered(call, Status.MISSING, f"it {self.lost}")
 
     def attend(self) -> None:
         """Take in what has come since the last call."""
+        if answer := self._unentered:
+            self._unentered = None
+            self.ledger.answered(*answer)
 
     def drain(self) -> None:
         """Wait for the answers that are still owed."""

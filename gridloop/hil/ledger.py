@@ -2,8 +2,8 @@
 
 import json
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import zip_longest
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from gridloop.results.recorder import Recorder, Step
 from gridloop.sensors.base import Reading
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Call:
     frame: DueFrame
     sent: float
@@ -35,7 +35,7 @@ class Ledger:
         self._recorder = recorder
         self._nothing = np.full(len(peer.outputs), np.nan)
         self._channels = [peer.scenario.channels_of(sensor) for sensor in peer.entry.sensors]
-        self._left_over: list[Reading | None] = []
+        self._left_over: Sequence[Reading | None] = ()
         self._undelivered = 0
         self.overstated = False
         """It has claimed a compute time longer than the round trip."""
@@ -68,20 +68,13 @@ class Ledger:
                 f"it took {1e3 * latency:.4g} ms, and was due in {1e3 * self._deadline:.4g} ms",
             )
         sigma = self._nothing if reply.sigma is None else np.where(np.isnan(values), np.nan, reply.sigma)
-        step = self._step(call, status, message)._replace(
-            alarm=reply.alarm,
-            suspects=list(reply.suspects),
-            topology_alarm=reply.topology_alarm,
-            wrong_branches=list(reply.wrong_branches),
-            compute=compute,
-            latency=latency,
-            diagnostics=json.dumps(reply.diagnostics) if reply.diagnostics else None,
-        )
-        self._enter(step, values, sigma)
+        self._enter(self._step(call, status, message, reply, compute, latency), values, sigma)
         self._last = frame.truth, values
 
     def unanswered(self, call: Call, status: Status, message: str) -> None:
-        self._enter(self._step(call, status, message), self._nothing, self._nothing)
+        self._enter(
+            self._step(call, status, message, Reply(0, status), math.nan, math.nan), self._nothing, self._nothing
+        )
 
     def current_tally(self) -> Tally:
         if self._last is not None and len(self._bases):
@@ -95,39 +88,39 @@ class Ledger:
             return reply.status, reply.message, self._nothing
         values = self._nothing if reply.values is None else reply.values
         finite = np.isfinite(values)
-        if finite.all():
+        if np.count_nonzero(finite) == len(finite):
             return Status.OK, reply.message, values
         if not finite.any():
             return Status.INVALID, "every value is NaN or infinite", self._nothing
         names = listing((name for name, ok in zip(self._outputs, finite, strict=True) if not ok), 4)
         return Status.PARTIAL, f"NaN or infinite for {names}", np.where(finite, values, np.nan)
 
-    def _step(self, call: Call, status: Status, message: str) -> Step:
-        frame = call.frame
-        # As on the agent, a skipped frame leaves its samples to the next.
-        samples = [own or left for own, left in zip_longest(frame.samples, self._left_over)]
-        self._left_over = samples if status is Status.SKIPPED else []
+    def _step(self, call: Call, status: Status, message: str, reply: Reply, compute: float, latency: float) -> Step:
+        frame, samples = call.frame, call.frame.samples
+        if self._left_over:  # as on the agent, a skipped frame leaves its samples to the next
+            samples = [own or left for own, left in zip(samples, self._left_over, strict=True)]
+        self._left_over = samples if status is Status.SKIPPED else ()
+        faulty, sampled = [], []
+        for own, sample in zip(self._channels, samples, strict=True):
+            sampled.append(to_seconds(sample.tick) if sample else math.nan)
+            if sample and sample.faulty:
+                faulty += [own[position].name for position in sample.faulty]
         return Step(
             time=to_seconds(frame.tick),
-            status=status.value,
-            message=printable(message),
-            alarm=False,
-            suspects=[],
-            topology_alarm=False,
-            wrong_branches=[],
-            faulty=[
-                own[position].name
-                for own, sample in zip(self._channels, samples, strict=True)
-                if sample
-                for position in sample.faulty
-            ],
-            sampled=[to_seconds(sample.tick) if sample else math.nan for sample in samples],
+            status=str(status),
+            message=message and printable(message),
+            alarm=reply.alarm,
+            suspects=reply.suspects,
+            topology_alarm=reply.topology_alarm,
+            wrong_branches=reply.wrong_branches,
+            faulty=faulty,
+            sampled=sampled,
             wait=to_seconds(frame.closed - frame.tick),
             lateness=call.sent - to_seconds(frame.closed) if self._realtime else math.nan,
-            compute=math.nan,
-            latency=math.nan,
+            compute=compute,
+            latency=latency,
             undelivered=self._undelivered,
-            diagnostics=None,
+            diagnostics=json.dumps(reply.diagnostics) if reply.diagnostics else None,
         )
 
     def _enter(self, step: Step, values: Floats, sigma: Floats) -> None:

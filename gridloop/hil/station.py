@@ -34,7 +34,8 @@ class SensorStation:
         self._channels = scenario.channels_of(name)
         signal_index = {signal.name: index for index, signal in enumerate(scenario.signals)}
         self._signals: Indices = np.array([signal_index[channel.signal] for channel in self._channels])
-        self._columns = np.flatnonzero([channel.sensor == name for channel in scenario.channels])
+        first = [channel.sensor for channel in scenario.channels].index(name)
+        self._columns = slice(first, first + len(self._channels))
         faults = [(f.kind, f.options, affected_channels(f.options, scenario.channels)) for f in scenario.faults]
         self.injector = Injector(faults, self._channels, Streams(scenario.seed, ("faults",)))
         self._sequence = 0
@@ -47,13 +48,16 @@ class SensorStation:
         return self.clock.until(tick, Turn.SENSORS)
 
     def truth(self) -> Floats:
-        return self._world.truth()[self._signals]
+        return self._world.truth().take(self._signals)
 
     def averager(self, rate: float) -> Callable[[], Floats]:
         return self._world.averager(rate, self._signals).mean
 
     def corrupt(self, values: Floats) -> list[int]:
-        tick, faulty = self.clock.tick, dict[int, None]()
+        if not self.injector.has_faults:
+            return []
+        tick = self.clock.tick
+        faulty: dict[int, None] = {}
         for position, kind, error in self.injector.apply(tick, values):
             self._world.recorder.fault(to_seconds(tick), self._channels[position].name, kind, error)
             if error != 0:
@@ -62,7 +66,7 @@ class SensorStation:
 
     def note(self, event: NodeEvent) -> None:
         self._world.truth()  # a measurement is scored against the truth of its own instant
-        self._world.measured(self._columns.item(event.position), event.value)
+        self._world.measured(self._columns.start + event.position, event.value)
 
     def send(self, event: NodeEvent, link: str | None, size: int) -> Delivery:
         node = self._channels[event.position].signal
@@ -132,7 +136,9 @@ class SensorStation:
         """With its values as the wire rounds them, which is what every estimator gets."""
         payload = self._protocol.encode(sample)
         values = self._protocol.decode(payload).values
-        return Reading(sample.sequence, sample.tick, values, payload, [p for p in faulty if not math.isnan(values[p])])
+        return Reading(
+            sample.sequence, sample.tick, values, payload, faulty and [p for p in faulty if not math.isnan(values[p])]
+        )
 
     def _log(
         self,

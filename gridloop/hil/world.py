@@ -52,6 +52,7 @@ class World:
         self._truth: Floats | None = None
         self._averagers: list[Averager] = []
         self._measurements: Floats | None = None
+        self._unmeasured = np.full(len(scenario.channels), np.nan)
 
     def events(self) -> Process:
         for event in sorted(self._scenario.events, key=lambda event: event.at):
@@ -64,8 +65,8 @@ class World:
 
     def truth(self) -> Floats:
         if self._truth is None:
-            truth = self._plant.observe()[self._recorded]
-            if not (finite := np.isfinite(truth) | self._may_be_absent).all():
+            truth = self._plant.observe().take(self._recorded)
+            if np.count_nonzero(finite := np.isfinite(truth) | self._may_be_absent) < len(truth):
                 names = [signal.name for signal, ok in zip(self._scenario.signals, finite, strict=True) if not ok]
                 raise RunError(f"the plant's simulation diverged in {listing(names, 3)}")
             self._truth = truth
@@ -78,10 +79,10 @@ class World:
         self._averagers.append(averager)
         return averager
 
-    def measured(self, columns: Indices | int, values: Floats | float) -> None:
+    def measured(self, columns: slice | int, values: Floats | float) -> None:
         """Sensors that sample at the same instant share a row."""
         if self._measurements is None:
-            self._measurements = np.full(len(self._scenario.channels), np.nan)
+            self._measurements = self._unmeasured.copy()
         self._measurements[columns] = values
 
     def move_to(self, tick: int) -> None:

@@ -2,6 +2,7 @@
 
 import threading
 from collections import deque
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -24,9 +25,9 @@ class Step(NamedTuple):
     status: str
     message: str
     alarm: bool
-    suspects: list[str]
+    suspects: Sequence[str]
     topology_alarm: bool
-    wrong_branches: list[str]
+    wrong_branches: Sequence[str]
     faulty: list[str]
     sampled: list[float]
     wait: float

@@ -35,7 +35,7 @@ class SensorOptions(Options):
         return {("link",): self.link} if self.link else {}
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(slots=True)
 class Reading(Sample):
     """A sample on its way. Only `payload` leaves the testbed."""
 

@@ -113,12 +113,11 @@ class Injector:
                 schedule = _Schedule(fault, own[0], streams.under(*whole, kind, str(seen[*whole, kind])))
                 phasors = PhasorMap(own) if isinstance(fault, PhasorFault) else None
                 self._schedules.append((index, kind, schedule, [positions[channel] for channel in own], phasors))
+        self.has_faults = bool(self._schedules)
 
     def apply(self, tick: int, values: Floats) -> list[tuple[int, str, float]]:
         """Corrupt the values in place. Return the position, kind and added error of each fault that acted."""
         acted: list[tuple[int, str, float]] = []
-        if not self._schedules:
-            return acted
         sound_values = values.copy()
         projected, aligned = (
             cache(lambda: self._sigmas.of(sound_values)),

@@ -109,6 +109,9 @@ class Pmus(Sensor):
         self.channels = [self._channel(signal, options) for signal in signals]
 
         self._options = options
+        sigmas = {"frequency": options.frequency_sigma, "rocof": options.rocof_sigma}
+        self._plain_sigma = np.array([0.0 if s.exact else sigmas.get(s.role or "", options.sigma) for s in signals])
+        self._is_exact = not (self._plain_sigma.any() or options.relative_sigma or options.accuracy_class)
         self._map = PhasorMap(signals)
         self._sigmas = Sigmas(self.channels)
         self._least_sizes = LOADS[0] * np.array([signals[index].rating or 1.0 for index in self._map.first.tolist()])
@@ -137,9 +140,11 @@ class Pmus(Sensor):
                 station.deliver(reading)
 
     def _measured(self, truth: Floats) -> Floats:
+        if self._is_exact:
+            return truth
         noise, phasors = next(self._noise), self._map.read(truth)
         first, second = noise[self._map.first], noise[self._map.second]
-        values: Floats = truth + self._sigmas.of(truth) * noise
+        values: Floats = truth + (self._sigmas.of(truth) if self._options.accuracy_class else self._plain_sigma) * noise
         if not self._options.accuracy_class:
             sigma = np.hypot(self._options.sigma, self._options.relative_sigma * np.abs(phasors))
             self._map.write(phasors + sigma * (first + 1j * second), values)

@@ -24,7 +24,13 @@ from tests.network.captures import payloads, write_capture
 from tests.support import ONLY_RAW, free_port, reference, tool
 
 FRAMES = st.builds(
-    RawFrame, st.sampled_from(list(Kind)[:5]), st.just(7), st.binary(max_size=80), st.integers(0, 2**32 - 1)
+    RawFrame,
+    st.sampled_from(list(Kind)[:5]),
+    st.just(7),
+    st.binary(max_size=80),
+    st.integers(0, 2**32 - 1),
+    st.integers(0, 2**24 - 1),
+    st.integers(0, 255),
 )
 GARBAGE = st.lists(
     st.one_of(st.binary(max_size=9), st.sampled_from([b"\xaa", b"\xaa\x01\xff\xff", b"\xaa\x31\x00\x14"]))
@@ -81,7 +87,7 @@ def test_real_captures_decode_to_their_expected_values(name, count):
         assert (block.station, block.phasors[row.phasor_index].name) == (row.station, row.phasor)
         assert (abs(phasor), data.frequency[0], data.rocof[0]) == pytest.approx(expected, abs=0.00051)
         assert abs(np.angle(phasor * np.exp(-1j * np.radians(row.angle_deg)), deg=True)) < 0.00051
-        assert bytes.fromhex(row.phasor_hex) in codec.encode(data)
+        assert bytes.fromhex(row.phasor_hex) in encoded(codec, data)
 
 
 @given(st.lists(st.tuples(GARBAGE, FRAMES)), st.lists(st.integers(0, 9999)))
@@ -102,6 +108,14 @@ def test_a_damaged_frame_is_counted_and_costs_no_other(position, bit, places):
     assert splitter.bad_checksums == 1
 
 
+def encoded(codec, data):
+    with np.errstate(invalid="ignore"):
+        parts = np.where(
+            codec._polar, (abs(data.phasors), np.angle(data.phasors)), (data.phasors.real, data.phasors.imag)
+        )
+    return codec.write(np.concatenate([*parts, data.frequency, data.rocof, data.analogs]), data.stat, data.digitals)
+
+
 def mixed_config(formats):
     phasors, analog = (Quantity("V", 0, 400_000), Quantity("I", 1, 10_000)), (Quantity("A", 1, 1),)
     return Config(
@@ -118,10 +132,10 @@ def test_any_mix_of_formats_survives_and_keeps_its_absent_marks(formats, angle, 
     phasors = np.tile([np.nan if absent else 1e5, 900 * np.exp(1j * angle)], len(formats))
     sent = Data(np.uint16(0x2800 * ones), phasors, 49.95 * ones, -0.25 * ones, -7 * ones, np.uint16(0xBEEF * ones))
     codec = DataCodec(config)
-    got = codec.decode(codec.encode(sent))
+    got = codec.decode(encoded(codec, sent))
     for field in ("stat", "phasors", "frequency", "rocof", "analogs", "digitals"):
         assert np.allclose(getattr(got, field), getattr(sent, field), rtol=1e-4, equal_nan=True)
-    too_large = codec.decode(codec.encode(replace(sent, phasors=1e4 * phasors))).phasors[1::2]
+    too_large = codec.decode(encoded(codec, replace(sent, phasors=1e4 * phasors))).phasors[1::2]
     assert list(np.isnan(too_large)) == [not is_float for _, is_float, _, _ in formats]
 
 
@@ -137,7 +151,7 @@ def test_fuzzed_frames_raise_nothing_but_frame_errors(rounds):
         (frame,) = Splitter().feed(chance.randbytes(9) + RawFrame(Kind.CONFIG_2, 1, bytes(body)).to_bytes())
         with suppress(FrameError):
             codec = DataCodec(Config.from_body(frame.body))
-            codec.encode(codec.decode(chance.randbytes(codec.size + chance.choice([0, 0, 2]))))
+            encoded(codec, codec.decode(chance.randbytes(codec.size + chance.choice([0, 0, 2]))))
             read += 1
     assert 0.02 * rounds < read < 0.9 * rounds
 

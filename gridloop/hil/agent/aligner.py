@@ -21,7 +21,7 @@ class Aligner:
         self._events: list[Floats] = []
         self._event_values, self._event_times = np.full(self._width, np.nan), np.full(self._width, -np.inf)
         self._is_band = np.zeros(self._width, dtype=bool)
-        self._has_events = False
+        self._has_events, self._nothing = False, np.full(self._width, np.nan)
 
     def add(self, sensor: int, samples: Iterable[Sample]) -> None:
         for sample in samples:
@@ -33,7 +33,7 @@ class Aligner:
                 self._waiting[sensor].append(sample)
 
     def frame(self, sequence: int, tick: int) -> Frame:
-        values, times = np.full(self._width, np.nan), np.full(self._width, np.nan)
+        values, times = self._nothing.copy(), self._nothing.copy()
         for sensor, sample in enumerate(self.choose(tick)):
             if sample is not None:
                 values[self._places[sensor]] = sample.values

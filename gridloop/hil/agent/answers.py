@@ -37,13 +37,26 @@ class AnswerChecker:
             raise _InvalidError(f"step() returned {type(estimate).__name__}, not an Estimate")
         if not isinstance(estimate.status, str) or estimate.status not in _OWN_STATUSES:
             raise _InvalidError(f"the status should be one of {', '.join(_OWN_STATUSES)}, not {estimate.status!r}")
+        fields = {} if _is_plain(estimate) else self._remarks(estimate)
+        if estimate.status != Status.OK:
+            return fields, None
+        values = self._array("values", estimate.values)
+        if estimate.sigma is None:
+            return fields, values
+        one_for_all = isinstance(estimate.sigma, int | float | np.number)
+        sigma = self._array("sigma", [estimate.sigma] * len(values) if one_for_all else estimate.sigma)
+        if (sigma < 0).any():
+            raise _InvalidError("a sigma is negative")
+        return fields, np.concatenate([values, sigma])
+
+    def _remarks(self, estimate: Estimate) -> Message:
         try:
             suspects = self._names(estimate.suspects)
             said = estimate.wrong_branches
             branches = list(dict.fromkeys(map(str, [said] if isinstance(said, str) else said)))
             if unknown := [branch for branch in branches if branch not in self._branches]:
                 raise _InvalidError(f"there is no branch '{unknown[0]}'. {suggest(unknown[0], self._branches)}")
-            fields = {
+            return {
                 "wrong_branches": branches,
                 "topology_alarm": bool(estimate.topology_alarm or branches),
                 "status": estimate.status,
@@ -56,18 +69,10 @@ class AnswerChecker:
             raise _InvalidError(
                 f"suspects and branches should be lists, and diagnostics a dict of numbers: {error}"
             ) from None
-        if estimate.status != Status.OK:
-            return fields, None
-        values = self._array("values", estimate.values)
-        if estimate.sigma is None:
-            return fields, values
-        one_for_all = isinstance(estimate.sigma, int | float | np.number)
-        sigma = self._array("sigma", [estimate.sigma] * len(values) if one_for_all else estimate.sigma)
-        if (sigma < 0).any():
-            raise _InvalidError("a sigma is negative")
-        return fields, np.concatenate([values, sigma])
 
     def _array(self, what: str, given: Any) -> Floats:
+        if type(given) is np.ndarray and given.shape == (self._count,) and given.dtype.kind == "f":
+            return given
         try:
             array = np.asarray(given)
         except (TypeError, ValueError, RuntimeError):
@@ -88,3 +93,15 @@ class AnswerChecker:
                 raise _InvalidError(f"the suspect '{name}' is no channel. {suggest(name, self._channels)}")
             names.append(name)
         return list(dict.fromkeys(names))
+
+
+def _is_plain(estimate: Estimate) -> bool:
+    """Whether it holds nothing but numbers, which makes the shortest message."""
+    return (
+        estimate.status is Status.OK
+        and estimate.suspects is estimate.wrong_branches is Estimate.suspects
+        and estimate.alarm is estimate.topology_alarm is False
+        and estimate.message is Estimate.message
+        and type(estimate.diagnostics) is dict
+        and not estimate.diagnostics
+    )

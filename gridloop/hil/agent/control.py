@@ -1,9 +1,11 @@
 """The connection between testbed and agent: JSON messages, each followed by any number of floats."""
 
 import json
+import os
 import select
 import socket
 import struct
+import sys
 import time
 from contextlib import suppress
 from typing import Any
@@ -21,6 +23,9 @@ Message = dict[str, Any]
 
 _PREFIX = struct.Struct(">4sII")  # the mark, then the bytes of JSON and of little-endian float64
 _MARK = b"GLP1"
+_FLOAT = np.dtype("<f8")
+_ENCODE, _DECODE = json.JSONEncoder(separators=(",", ":")).encode, json.JSONDecoder().raw_decode
+_QUICK = 0.001  # s
 
 
 class ProtocolError(ConnectionError):
@@ -35,13 +40,16 @@ class Connection:
         if sock.family in (socket.AF_INET, socket.AF_INET6):
             sock.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
         self.socket = sock
-        self._buffer = bytearray()
+        self.eager = False
+        """Whether to poll for a moment before sleeping: for lockstep between two processes."""
+        self._buffer, self._was_quick = bytearray(), False
 
-    def send(self, message: Message, numbers: Floats | None = None, timeout: float = 10.0) -> None:
-        text = json.dumps(message, separators=(",", ":")).encode()
-        payload = b"" if numbers is None else numbers.astype("<f8", copy=False).tobytes()
+    def send(self, message: Message | str, numbers: Floats | None = None, timeout: float = 10.0) -> None:
+        """The message may be JSON already."""
+        text = (message if isinstance(message, str) else _ENCODE(message)).encode()
+        payload = b"" if numbers is None else numbers.astype(_FLOAT, copy=False).tobytes()
         rest = memoryview(_PREFIX.pack(_MARK, len(text), len(payload)) + text + payload)
-        deadline = time.monotonic() + timeout
+        deadline = time.perf_counter() + timeout
         while rest:
             try:
                 rest = rest[self.socket.send(rest) :]
@@ -51,15 +59,27 @@ class Connection:
 
     def receive(self, timeout: float | None, limit: int = LARGEST_MESSAGE) -> Message | None:
         """The next message, or None if it is not whole in time. Raises `ConnectionError` at the end."""
-        deadline = None if timeout is None else time.monotonic() + timeout
-        while (message := self._cut(limit)) is None:
-            if not self._wait([self.socket], [], deadline):
+        began = time.perf_counter()
+        while not self._buffer or (message := self._cut(limit)) is None:
+            if not self._comes_soon(began) and not self._wait([self.socket], [], timeout and began + timeout):
                 return None
-            with suppress(BlockingIOError):
+            try:
                 if not (data := self.socket.recv(1 << 16)):
                     raise ConnectionError("the connection was closed")
                 self._buffer += data
+            except BlockingIOError:
+                continue
+        self._was_quick = time.perf_counter() - began < _QUICK
         return message
+
+    def _comes_soon(self, began: float) -> bool:
+        """Waking a core that has gone idle costs more than a whole step, so a quick peer is awaited awake."""
+        if self.eager and self._was_quick and sys.platform != "win32":
+            while time.perf_counter() - began < _QUICK:
+                if self._wait([self.socket], [], 0.0):
+                    return True
+                os.sched_yield()
+        return False
 
     def close(self) -> None:
         with suppress(OSError):
@@ -68,7 +88,7 @@ class Connection:
 
     def _wait(self, readers: list[socket.socket], writers: list[socket.socket], deadline: float | None) -> bool:
         try:
-            left = None if deadline is None else max(deadline - time.monotonic(), 0.0)
+            left = None if deadline is None else max(deadline - time.perf_counter(), 0.0)
             return any(select.select(readers, writers, [], left))
         except (ValueError, OSError):
             raise ConnectionError("the connection was closed") from None
@@ -85,8 +105,8 @@ class Connection:
         if len(self._buffer) < end:
             return None
         try:
-            message: Message = json.loads(self._buffer[_PREFIX.size : split])
-            message["numbers"] = np.frombuffer(self._buffer[split:end], "<f8")
+            message: Message = _DECODE(self._buffer[_PREFIX.size : split].decode())[0]
+            message["numbers"] = np.frombuffer(self._buffer[split:end], _FLOAT)
             message["type"] = str(message["type"])
         except (ValueError, TypeError, KeyError, RecursionError):
             raise ProtocolError("a message is malformed") from None

@@ -77,6 +77,7 @@ def _serve(connection: Connection, find: Finder, connect: Connector, guard: Guar
     aligner = Aligner(
         list(Counter(channel.sensor for channel in model.channels).values()), setup["hold"], setup["wait"]
     )
+    connection.eager = setup["eager"]
     polls = _polls(connection, clients)
     if setup["backlog"]:
         polls = iter(Backlog(polls, **setup["backlog"]))
@@ -89,9 +90,18 @@ def _serve(connection: Connection, find: Finder, connect: Connector, guard: Guar
         frame = aligner.frame(poll.sequence, poll.tick)
         guard(setup["timeout"])
         answer, numbers = stepper.answer(frame)
-        connection.send(answer | {"missed": poll.missed} if poll.missed else answer, numbers, setup["timeout"])
+        if poll.missed:
+            answer["missed"] = poll.missed
+        connection.send(_as_sent(answer), numbers, setup["timeout"])
         guard(None)
     connection.send({"type": "finished", "usage": meter.stop()})
+
+
+def _as_sent(answer: Message) -> Message | str:
+    """One that holds nothing but numbers is written out, in a fifth of the encoder's time."""
+    if len(answer) > 3:
+        return answer
+    return f'{{"type":"estimate","sequence":{answer["sequence"]},"compute":{answer["compute"]:.9f}}}'
 
 
 def _polls(connection: Connection, clients: list[Client]) -> Iterator[Poll]:

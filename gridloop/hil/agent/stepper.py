@@ -30,7 +30,8 @@ class Stepper:
             return message | {"compute": time.perf_counter() - started} | self._raised(error, frame), None
         message["compute"] = time.perf_counter() - started
         fields, numbers = self._checker.check(estimate)
-        return message | fields, numbers
+        message.update(fields)
+        return message, numbers
 
     def _raised(self, error: Exception, frame: Frame) -> Message:
         fields = {"status": Status.RAISED, "message": describe_exception(error)}

@@ -13,6 +13,7 @@ from gridloop.models.base import describe_model
 from gridloop.scenarios.scenario import EstimatorEntry, Scenario
 
 _FAREWELL = 3.0  # s
+_UNHEARD = suppress(OSError)
 
 
 class AgentPeer(Peer):
@@ -21,6 +22,7 @@ class AgentPeer(Peer):
         self._connection: Connection | None = None
         self._source: str | None = None
         """The address from which the agent must connect, where only one is admitted."""
+        self._is_eager = scenario.clock == "lockstep" and entry.target != "inline"
         self._channels = {channel.name for channel in scenario.channels_of(*entry.sensors)}
 
     @abstractmethod
@@ -48,21 +50,20 @@ class AgentPeer(Peer):
             raise PeerLostError("sent a malformed message") from None
         if self.outputs and outputs != self.outputs:
             raise PeerLostError("came back with other outputs")
-        self.outputs, self.host = outputs, host
+        assert self._connection is not None
+        self.outputs, self.host, self._connection.eager = outputs, host, self._is_eager
 
     def request(self, sequence: int, tick: int) -> None:
-        self._send(
-            {"type": "frame", "sequence": sequence, "tick": tick, "marks": [server.mark for server in self._servers]},
-            0.0,
-        )
+        marks = [server.mark for server in self._servers]
+        self._send(f'{{"type":"frame","sequence":{sequence},"tick":{tick},"marks":{marks}}}', 0.0)
 
     def receive(self, timeout: float) -> Reply | None:
         if (message := self._receive(timeout)) is None:
             return None
         try:
             reply = Reply.of(message, message["numbers"], len(self.outputs))
-            if not self._channels.issuperset(reply.suspects) or not all(
-                isinstance(name, str) for name in reply.wrong_branches
+            if (reply.suspects and not self._channels.issuperset(reply.suspects)) or (
+                reply.wrong_branches and not all(isinstance(name, str) for name in reply.wrong_branches)
             ):
                 raise ValueError(reply.suspects)
             return reply
@@ -110,6 +111,7 @@ class AgentPeer(Peer):
                 }
                 for name, protocol, (host, port) in zip(self.entry.sensors, self.protocols, addresses, strict=True)
             ],
+            "eager": self._is_eager,
             "wait": to_ticks(timing.wait),
             "hold": to_ticks(timing.hold),
             "backlog": backlog if scenario.clock == "realtime" else None,
@@ -117,11 +119,11 @@ class AgentPeer(Peer):
             "start_timeout": timing.start_timeout,
         }
 
-    def _send(self, message: Message, timeout: float) -> None:
+    def _send(self, message: Message | str, timeout: float) -> None:
         assert self._connection is not None
         # A dead agent may have left its last word, which the next `receive` finds.
-        with suppress(OSError):
-            self._connection.send(message, timeout=timeout)
+        with _UNHEARD:
+            self._connection.send(message, None, timeout)
 
     def _receive(self, timeout: float) -> Message | None:
         assert self._connection is not None

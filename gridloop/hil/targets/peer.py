@@ -22,7 +22,7 @@ class PeerLostError(RunError):
     """It can no longer answer. The message continues a sentence that begins with the estimator's name."""
 
 
-@dataclass(frozen=True)
+@dataclass(slots=True)
 class Reply:
     sequence: int
     status: Status
@@ -41,14 +41,21 @@ class Reply:
     @classmethod
     def of(cls, message: Mapping[str, Any], numbers: Floats | None, outputs: int) -> "Reply":
         """From an estimate message. A malformed one raises a built-in error."""
+        missed = min(int(message.get("missed", 0)), 2**62)
         count = 0 if numbers is None else len(numbers)
         if count not in (0, outputs, 2 * outputs):
             raise ValueError(f"{count} numbers for {outputs} outputs")
+        values = numbers[:outputs] if numbers is not None and count else None
+        sigma = numbers[outputs:] if numbers is not None and count > outputs else None
+        if "status" not in message:  # all is well, and there is nothing to add
+            return cls(
+                int(message["sequence"]), Status.OK, values, sigma, compute=float(message["compute"]), missed=missed
+            )
         return cls(
             sequence=int(message["sequence"]),
             status=Status(message["status"]),
-            values=numbers[:outputs] if numbers is not None and count else None,
-            sigma=numbers[outputs:] if numbers is not None and count > outputs else None,
+            values=values,
+            sigma=sigma,
             message=str(message.get("message", "")),
             alarm=bool(message.get("alarm")),
             suspects=list(message.get("suspects", ())),
@@ -56,7 +63,7 @@ class Reply:
             wrong_branches=list(message.get("wrong_branches", ())),
             diagnostics={key: float(value) for key, value in message.get("diagnostics", {}).items()},
             compute=float(message["compute"]),
-            missed=min(int(message.get("missed", 0)), 2**62),
+            missed=missed,
         )
 
 

@@ -31,6 +31,7 @@ class StreamClient:
             if source:
                 self._socket.bind((source, 0))
             self._socket.connect(address)
+            self._socket.setblocking(False)
         except OSError:
             self._socket.close()
             raise ConnectionError(f"cannot reach {self._where}") from None
@@ -70,9 +71,11 @@ class StreamClient:
 
     def _read(self, timeout: float) -> list[RawFrame]:
         try:
-            if not select.select([self._socket], [], [], timeout)[0]:
-                return []
-            received = self._socket.recv(1 << 17)
+            received = self._socket.recv(1 << 16)
+        except BlockingIOError:
+            with suppress(OSError, ValueError):
+                select.select([self._socket], [], [], timeout)
+            return self._read(0.0) if timeout else []
         except (OSError, ValueError):
             raise ConnectionError(f"{self._where} is gone") from None
         if not received and not self._udp:

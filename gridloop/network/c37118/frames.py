@@ -3,8 +3,8 @@
 import re
 import struct
 from binascii import crc_hqx
-from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 LARGEST_FRAME = 65535
 OVERHEAD = 16
@@ -18,6 +18,9 @@ class Kind(IntEnum):
     DATA, HEADER, CONFIG_1, CONFIG_2, COMMAND, CONFIG_3 = range(6)
 
 
+_KINDS = tuple(Kind)
+
+
 class Command(IntEnum):
     DATA_OFF, DATA_ON, SEND_HEADER, SEND_CONFIG_1, SEND_CONFIG_2 = range(1, 6)
 
@@ -26,8 +29,7 @@ class FrameError(ValueError):
     """A frame with a good checksum whose content makes no sense."""
 
 
-@dataclass(frozen=True, slots=True)
-class RawFrame:
+class RawFrame(NamedTuple):
     kind: Kind
     idcode: int
     body: bytes
@@ -45,7 +47,7 @@ class RawFrame:
     @classmethod
     def from_bytes(cls, data: bytes) -> "RawFrame":
         _, kind, _, idcode, second, time = _HEAD.unpack_from(data)
-        return cls(Kind(kind >> 4), idcode, data[_HEAD.size : -2], second, time & 0xFFFFFF, time >> 24)
+        return cls(_KINDS[kind >> 4], idcode, data[_HEAD.size : -2], second, time & 0xFFFFFF, time >> 24)
 
 
 def command_frame(idcode: int, command: Command) -> bytes:
@@ -63,6 +65,10 @@ class Splitter:
         self._idcode: bytes | None = None
 
     def feed(self, data: bytes) -> list[RawFrame]:
+        is_one = not self._buffer and OVERHEAD <= len(data) == int.from_bytes(data[2:4]) <= self._largest
+        if is_one and _SYNC.match(data) and not crc_hqx(data, 0xFFFF):  # the usual case
+            self._idcode = data[4:6]
+            return [RawFrame.from_bytes(data)]
         buffer, frames, taken = self._buffer + data, [], 0
         position, unfinished, failed = 0, None, 0
         while sync := _SYNC.search(buffer, position):

@@ -15,8 +15,9 @@ from gridloop.core.signals import Channel
 from gridloop.core.ticks import TICKS_PER_SECOND
 from gridloop.network.c37118.client import StreamClient
 from gridloop.network.c37118.config import NAME_LENGTH, WORD, Block, Config, Quantity
-from gridloop.network.c37118.data import DISCARD, Data, DataCodec
+from gridloop.network.c37118.data import DISCARD, DataCodec
 from gridloop.network.c37118.frames import Command, FrameError, Kind, RawFrame
+from gridloop.network.c37118.numbers import NumberMap
 from gridloop.network.c37118.server import StreamServer
 from gridloop.network.protocol import Protocol
 
@@ -33,7 +34,6 @@ class C37118(Protocol):
         self.udp = settings["transport"] == "udp"
         self._rate, self._epoch, self.idcode = int(settings["rate"]), settings["epoch"], settings["idcode"]
         self._map = PhasorMap(channels)
-        self._scales = np.array([phasor.scale for phasor in self._map.phasors])
         nodes = {node: index for index, node in enumerate(dict.fromkeys(channel.node for channel in channels))}
         self._block_of = np.array([nodes[channel.node] for channel in channels])
         self._nominal = round(self._map.phasors[0].frequency) if self._map.phasors else 50
@@ -41,12 +41,8 @@ class C37118(Protocol):
         def having(*roles: str | None) -> Any:
             return np.flatnonzero([channel.role in roles for channel in channels])
 
-        self._frequency, self._rocof, self._analogs = (
-            having("frequency"),
-            having("rocof"),
-            having(None, "dc_voltage", "dc_current"),
-        )
-        self._digitals = having("breaker")
+        self._analogs, self._digitals = having(None, "dc_voltage", "dc_current"), having("breaker")
+        self._numbers = NumberMap(channels, self._block_of, settings["coordinates"] == "polar", self._nominal)
         self._names = _short_names(channels)
         self.config = Config(TIME_BASE, tuple(self._block(node, index) for node, index in nodes.items()), self._rate)
         bits = [name for block in self.config.blocks for name in block.digitals]
@@ -56,32 +52,30 @@ class C37118(Protocol):
             raise OptionError(("buses",), "these channels do not fit one C37.118 frame. Use several sensors.")
 
     def encode(self, sample: Sample) -> bytes:
-        values, count = sample.values, len(self.config.blocks)
-        has_values = np.bincount(self._block_of, np.isfinite(values), count) > 0
-        frequency, rocof = np.where(has_values, float(self._nominal), np.nan), np.where(has_values, 0.0, np.nan)
-        frequency[self._block_of[self._frequency]] = values[self._frequency]
-        rocof[self._block_of[self._rocof]] = values[self._rocof]
-        bits = np.zeros(self._bit_count, dtype=bool)
-        bits[self._bits], bits[self._bits + 1] = values[self._digitals] > 0.5, np.isfinite(values[self._digitals])
-        words = np.packbits(bits, bitorder="little").view("<u2")
-        stat = np.where(has_values, 0, DISCARD).astype(np.uint16)
-        data = Data(stat, self._map.read(values) * self._scales, frequency, rocof, values[self._analogs], words)
+        values, stat, words = sample.values, None, None
+        numbers, fits = self._numbers.numbers(values)
+        if len(self._digitals):
+            bits, known = np.zeros(self._bit_count, dtype=bool), np.isfinite(values[self._digitals])
+            bits[self._bits], bits[self._bits + 1] = values[self._digitals] > 0.5, known
+            words, fits = np.packbits(bits, bitorder="little").view("<u2"), fits and bool(known.all())
+        if not fits:
+            is_empty = np.bincount(self._block_of, np.isfinite(values), len(self.config.blocks)) == 0
+            numbers[self._numbers.of_blocks][np.tile(is_empty, 2)] = np.nan
+            stat = np.where(is_empty, DISCARD, 0).astype(np.uint16)
         second, frame = divmod(sample.sequence - 1, self._rate)
-        fraction = round(frame * TIME_BASE / self._rate)
-        return RawFrame(Kind.DATA, self.idcode, self._codec.encode(data), self._epoch + second, fraction).to_bytes()
+        body, fraction = self._codec.write(numbers, stat, words, fits), round(frame * TIME_BASE / self._rate)
+        return RawFrame(Kind.DATA, self.idcode, body, self._epoch + second, fraction).to_bytes()
 
     def decode(self, payload: bytes) -> Sample:
         return self.sample_of(RawFrame.from_bytes(payload))
 
     def sample_of(self, frame: RawFrame) -> Sample:
-        data, values = self._codec.decode(frame.body), np.empty(len(self.channels))
-        self._map.write(data.phasors / self._scales, values)
-        values[self._frequency] = data.frequency[self._block_of[self._frequency]]
-        values[self._rocof] = data.rocof[self._block_of[self._rocof]]
-        values[self._analogs] = data.analogs
-        bits = np.unpackbits(data.digitals.astype("<u2").view(np.uint8), bitorder="little")
-        values[self._digitals] = np.where(bits[self._bits + 1], bits[self._bits], np.nan)
-        values[(data.stat >= DISCARD)[self._block_of]] = np.nan
+        values = self._numbers.values(self._codec.read(frame.body))
+        if len(self._digitals):
+            bits = np.unpackbits(self._codec.digitals(frame.body).astype("<u2").view(np.uint8), bitorder="little")
+            values[self._digitals] = np.where(bits[self._bits + 1], bits[self._bits], np.nan)
+        if (discarded := self._codec.discarded(frame.body)) is not None:
+            values[discarded[self._block_of]] = np.nan
         sequence = self._sequence(frame)
         return Sample(sequence, round((sequence - 1) * TICKS_PER_SECOND / self._rate), values)
 
