@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV := .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test acceptance lint
+.PHONY: demo test acceptance lint bench soak
 
 demo: $(VENV)/installed
 	$(BIN)/gridloop run wtg/gross-errors
@@ -13,6 +13,12 @@ test: $(VENV)/installed-dev
 
 acceptance: $(VENV)/installed-dev
 	$(BIN)/pytest -m acceptance -n 2 --dist loadfile
+
+bench: $(VENV)/installed-bench
+	$(BIN)/python -m benchmarks
+
+soak: $(VENV)/installed
+	$(BIN)/python -m benchmarks.soak
 
 lint: $(VENV)/installed-dev
 	$(BIN)/ruff check .
@@ -30,4 +36,8 @@ $(VENV)/installed: pyproject.toml | $(BIN)/pip
 
 $(VENV)/installed-dev: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install --quiet --editable '.[dev]'
+	touch $@ $(VENV)/installed
+
+$(VENV)/installed-bench: pyproject.toml | $(BIN)/pip
+	$(BIN)/pip install --quiet --editable '.[bench]'
 	touch $@ $(VENV)/installed

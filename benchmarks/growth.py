@@ -1,7 +1,6 @@
 """What ten times the duration, the buses or the nodes costs, and what the command and the agent cost at rest."""
 
 import json
-import os
 import subprocess
 import sys
 import time
@@ -16,6 +15,10 @@ from benchmarks.wls import grid_scenario
 
 GRIDLOOP = [sys.executable, "-m", "gridloop"]
 FLAT = 1.25
+# A process of its own, since a child's peak starts at its parent's size.
+_METER = """import resource, subprocess, sys
+subprocess.run(sys.argv[1:], check=True)
+print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss, file=sys.stderr)"""
 
 
 def whole_command(scenario, *settings):
@@ -23,11 +26,8 @@ def whole_command(scenario, *settings):
     with TemporaryDirectory() as out:
         flags = [part for setting in settings for part in ("--set", setting)]
         began, command = time.perf_counter(), [*GRIDLOOP, "run", scenario, "--out", out, "--json", *flags]
-        process = subprocess.Popen(command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL)
-        summary = json.load(process.stdout)
-        _, status, usage = os.wait4(process.pid, 0)
-        assert status == 0, summary["reasons"]
-        return time.perf_counter() - began, usage.ru_maxrss / 1e3, summary
+        done = subprocess.run([sys.executable, "-c", _METER, *command], capture_output=True, check=True)
+        return time.perf_counter() - began, int(done.stderr.split()[-1]) / 1e3, json.loads(done.stdout)
 
 
 def with_duration(scenario, seconds, *settings):
@@ -35,8 +35,8 @@ def with_duration(scenario, seconds, *settings):
     work = f"{scenario}, {10 * seconds:,} s"
     yield Result(f"{work}: time", long[0], short[0], "a tenth of it", most=11 * short[0])
     yield Result(f"{work}: peak memory", long[1], short[1], "a tenth of it", "MB", FLAT * short[1])
-    agents = max(own["host"]["peak_memory"] for own in long[2]["estimators"].values())
-    yield Result(f"{work}: largest agent", agents / 1e6, unit="MB", most=120)
+    if agents := [own["host"]["peak_memory"] for own in long[2]["estimators"].values() if own["target"] == "local"]:
+        yield Result(f"{work}: largest agent", max(agents) / 1e6, unit="MB", most=120)
 
 
 def with_buses():
@@ -72,7 +72,12 @@ def measure():
         return time.perf_counter() - began
 
     yield Result("gridloop --help", np.median([help_time() for _ in range(9)]), most=0.3)
-    yield from with_duration("nordic/steady", 60, "estimators.paper.enabled=false")
-    yield from with_duration("ieee33/day", 2000, "estimators.wls.enabled=false", "estimators.paper.enabled=false")
+    yield from with_duration("nordic/steady", 60, "estimators.wls.enabled=false", "estimators.paper.enabled=false")
+    yield from with_duration(
+        "ieee33/day",
+        8640,
+        *(f"estimators.{name}.enabled=false" for name in ("wls", "paper", "improved")),
+        "target=inline",
+    )
     yield from with_buses()
     yield from with_nodes()

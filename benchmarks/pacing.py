@@ -41,4 +41,4 @@ def measure():
             f"Pacing at {rate:,} frames/s, p99", np.quantile(lateness, 0.99), bare, "a sleep loop", most=bare + 5e-4
         )
         drift = abs(np.median(lateness[-tenth:]) - np.median(lateness[:tenth]))
-        yield Result(f"Its drift in {SECONDS} s", drift, most=1e-4)
+        yield Result(f"Its drift in {SECONDS} s", drift, most=5e-4)

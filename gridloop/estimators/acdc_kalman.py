@@ -14,9 +14,9 @@ from gridloop.core.frames import Frame
 from gridloop.core.options import Positive
 from gridloop.core.signals import SMALLEST_SIGMA
 from gridloop.estimators.failures import unobservable
-from gridloop.estimators.gain import inverse_root
 from gridloop.estimators.kalman import Update, posterior_root
 from gridloop.estimators.pece import Innovations, diagonal_form, full_form
+from gridloop.estimators.roots import inverse_root
 from gridloop.models.acdc import acdc_of, or_nominal
 from gridloop.models.base import Model
 

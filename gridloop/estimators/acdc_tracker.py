@@ -12,10 +12,10 @@ from gridloop.core.options import Positive
 from gridloop.estimators.acdc_kalman import Window
 from gridloop.estimators.acdc_rows import AcDcRows, Readings
 from gridloop.estimators.failures import unobservable
-from gridloop.estimators.gain import inverse_root
 from gridloop.estimators.kalman import Update, posterior_root
 from gridloop.estimators.pece import Innovations, full_form
 from gridloop.estimators.residuals import MOST_SUSPECTS, FalseAlarms, chi_square_limit, normal_limit
+from gridloop.estimators.roots import inverse_root
 from gridloop.models.acdc import acdc_of
 from gridloop.models.base import Model
 

@@ -12,6 +12,7 @@ from gridloop.core.options import Positive
 from gridloop.core.signals import SMALLEST_SIGMA
 from gridloop.estimators.failures import unobservable
 from gridloop.estimators.iterated import iterated_update
+from gridloop.estimators.roots import variances
 from gridloop.models.acdc import Circuit, acdc_of, by_bus, real_rows
 from gridloop.models.base import Model
 from gridloop.models.observability import undetermined
@@ -81,7 +82,7 @@ class AcDcWls(Estimator):
                 status=Status.NOT_CONVERGED, message="the iteration did not settle", diagnostics=diagnostics
             )
         self._state = found.state
-        sigma = np.linalg.norm(self._output_rows @ found.root, axis=1)
+        sigma = np.sqrt(variances(self._output_rows, found.root))
         return Estimate(self._output_rows @ found.state, sigma=sigma, diagnostics=diagnostics)
 
     def _find_undetermined(self, present: bytes) -> list[str]:

@@ -5,19 +5,10 @@ from functools import cached_property
 
 import numpy as np
 from scipy import sparse
-from scipy.linalg import lapack
 from scipy.sparse.linalg import splu
 
 from gridloop.core.arrays import Floats, Indices
-
-
-def inverse_root(matrix: Floats) -> Floats:
-    """The upper triangular U with U U' = matrix^-1. Raises `LinAlgError` unless the matrix is positive definite."""
-    factor, problem = lapack.dpotrf(matrix)
-    if problem or not np.isfinite(factor.diagonal()).all():
-        raise np.linalg.LinAlgError("the matrix is not positive definite")
-    root: Floats = lapack.dtrtri(factor, overwrite_c=True)[0]
-    return root
+from gridloop.estimators.roots import fit_by_qr, inverse_root, variances
 
 
 def _require_digits(pivots: Floats, diagonal: Floats, least: float) -> None:
@@ -34,14 +25,14 @@ class DenseGain:
             self._root = root = inverse_root(gain := whitened.T @ whitened)
             _require_digits(root.diagonal() ** -2.0, gain.diagonal(), 1e-12)
             self.solve = (root @ root.T).dot
-        except np.linalg.LinAlgError:  # a branch of almost no impedance: QR does not square the condition number
-            self._root = root = np.linalg.inv(np.linalg.qr(whitened, mode="r")).astype(float)
+        except np.linalg.LinAlgError:  # a branch of almost no impedance
+            self._root = root = fit_by_qr(whitened, np.zeros(len(whitened)))[1]
             self.solve = lambda gradient: root.dot(gradient.dot(root))
 
     @cached_property
     def diagonals(self) -> tuple[Floats, Floats]:
         """Each state's variance, diag G^-1, and each row's leverage, diag H G^-1 H'."""
-        return np.square(self._root).sum(axis=1), np.square(self.whitened @ self._root).sum(axis=1)
+        return np.square(self._root).sum(axis=1), variances(self.whitened, self._root)
 
 
 class SparseGain:

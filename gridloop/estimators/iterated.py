@@ -7,7 +7,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from gridloop.core.arrays import Floats, Indices
-from gridloop.estimators.gain import inverse_root
+from gridloop.estimators.roots import inverse_root, variances
 
 _FULL_STEPS = 4  # from a flat start the cost may rise on the way
 
@@ -40,9 +40,7 @@ class Posterior:
         return self.root[states] @ self.root[states].T
 
     def leverage(self) -> Floats:
-        spread = self.jacobian @ self.root
-        leverage: Floats = np.einsum("ij,ij->i", spread, spread)
-        return leverage
+        return variances(self.jacobian, self.root)
 
 
 def iterated_update(

@@ -5,8 +5,8 @@ from functools import cached_property
 import numpy as np
 
 from gridloop.core.arrays import Floats, Indices
-from gridloop.estimators.gain import inverse_root
 from gridloop.estimators.residuals import largest, normaliser
+from gridloop.estimators.roots import inverse_root, variances
 
 
 def posterior_root(covariance: Floats, information: Floats) -> Floats:
@@ -29,18 +29,14 @@ class Update:
     @cached_property
     def leverage(self) -> Floats:
         """One less the residuals' variances: eq. (51) of the AC/DC paper, R S^-1 R, is I - H P H' in sigmas."""
-        spread = self._design @ self.root
-        leverage: Floats = np.einsum("ij,ij->i", spread, spread)
-        return leverage
+        return variances(self._design, self.root)
 
     def covariance(self) -> Floats:
         return self.root @ self.root.T
 
     def sigma(self, rows: Floats) -> Floats:
         """Of these linear functions of the state."""
-        spread = rows @ self.root
-        sigma: Floats = np.sqrt(np.einsum("ij,ij->i", spread, spread))
-        return sigma
+        return np.sqrt(variances(rows, self.root))
 
     def remove_bad_data(self, limit: float, groups: Indices, most: int) -> list[int]:
         """While the largest normalised residual is over the limit, remove its row's group. Return those groups."""

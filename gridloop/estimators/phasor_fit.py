@@ -9,6 +9,7 @@ from scipy.linalg import cho_factor, cho_solve
 from gridloop.core.arrays import Complexes, Floats, Mask
 from gridloop.core.errors import OptionError
 from gridloop.core.signals import SMALLEST_SIGMA
+from gridloop.estimators.residuals import normaliser
 from gridloop.models.base import Model
 from gridloop.models.grid import GridModel, grid_of
 
@@ -72,9 +73,8 @@ class PhasorFitter:
         covariance = cho_solve(cho_factor(weighted @ matrix[used]), np.eye(matrix.shape[1]))
         spread = matrix @ covariance
         explained = np.einsum("ij,ij->i", spread, matrix.conj()).real
-        variance = np.where(used, sigma**2 - explained, sigma**2 + explained)
-        checked = variance > 1e-4 * sigma**2  # a critical measurement has no residual
-        per_sigma = checked / np.sqrt(np.where(checked, variance, 1.0))
+        # What was left out has the fit's variance added to its own.
+        per_sigma = normaliser(np.where(used, explained, -explained) / sigma**2, np.ones_like(used), 1e-4) / sigma
         return _Solver(matrix, spread[used].conj().T / sigma[used] ** 2, covariance, per_sigma)
 
 

@@ -12,8 +12,8 @@ from gridloop.core.frames import Frame
 from gridloop.core.options import NonNegative, Positive
 from gridloop.core.signals import SMALLEST_SIGMA
 from gridloop.estimators.failures import unobservable
-from gridloop.estimators.least_squares import gauss_newton_step, propagated_sigma
 from gridloop.estimators.residuals import chi_square_limit
+from gridloop.estimators.roots import fit_by_qr, variances
 from gridloop.models.base import Model
 from gridloop.models.observability import undetermined
 from gridloop.models.wtg import TurbineModel, equations
@@ -65,7 +65,7 @@ class TurbineWls(Estimator):
         suspects: dict[int, None] = {}
         # The paper counts the solutions after the first, so a frame can take zero iterations.
         for iterations in range(self._max_iterations + 1):
-            change, triangular = gauss_newton_step(jacobian[used], values - predicted[used], sigma)
+            change, root = fit_by_qr(jacobian[used] / sigma[:, None], (values - predicted[used]) / sigma)
             state = state + change
             predicted, jacobian = model.linearise(state, frame)
             weighted = (values - predicted[used]) / sigma
@@ -80,7 +80,7 @@ class TurbineWls(Estimator):
                 outputs, sensitivity = equations(state, *model.phases(frame))
                 return Estimate(
                     outputs,
-                    sigma=propagated_sigma(triangular, sensitivity),
+                    sigma=np.sqrt(variances(sensitivity, root)),
                     suspects=list(suspects),
                     diagnostics={"iterations": iterations, "cost": cost},
                 )

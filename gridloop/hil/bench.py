@@ -19,7 +19,7 @@ from gridloop.hil.world import World
 from gridloop.network.protocol import Protocol, Server
 from gridloop.results.recorder import Recorder
 from gridloop.scenarios.scenario import Scenario
-from gridloop.sensors.base import NodeEvent
+from gridloop.sensors.base import Reading
 
 _REPORT_EVERY = 0.1  # s of wall time
 
@@ -115,10 +115,10 @@ def _tap(station: SensorStation, protocol: Protocol, server: Server) -> None:
     """Show each message on the server as it comes off the link."""
     batcher = Batcher(station.clock, protocol)
 
-    def show(event: NodeEvent) -> None:
-        batcher.add(event)
-        if batch := batcher.take(station.clock.tick):
-            server.publish(batch.payload)
+    def show(reading: Reading | None) -> None:
+        if reading:
+            station.clock.pace()
+            server.publish(reading.payload)
 
-    station.on_event.append(show)
-    station.on_delivery.append(lambda reading: server.publish(reading.payload))
+    station.on_event += [batcher.add, lambda _: show(batcher.take(station.clock.tick))]
+    station.on_delivery.append(show)

@@ -29,12 +29,13 @@ class _Moment(simpy.Event):
 
 
 class Clock(simpy.Environment):
-    """Counts ticks. While `paced`, it holds each event back until its time on the wall."""
+    """Counts ticks. Whatever shows outside the testbed calls `pace` first; all else is worked out ahead of its time."""
 
     def __init__(self, paced: bool) -> None:
         super().__init__(0)
         self.paced = paced
         self._origin = time.perf_counter()
+        self._idle: Callable[[], None] = lambda: None
 
     @property
     def tick(self) -> int:
@@ -48,15 +49,17 @@ class Clock(simpy.Environment):
         return time.perf_counter() - self._origin
 
     def run_out(self, before: Callable[[int], None], idle: Callable[[], None]) -> None:
-        """Process every event. `before` is told of each new tick while there is still time to prepare it."""
-        self._origin = time.perf_counter()
+        """Process every event. `before` is told of each new tick."""
+        self._origin, self._idle = time.perf_counter(), idle
         while (upcoming := self.peek()) < math.inf:
             if upcoming > self._now:
                 before(cast(int, upcoming))
                 idle()
-                # The deadline is absolute, so lateness never adds up.
-                while self.paced and (left := to_seconds(upcoming) - self.wall()) > 0:
-                    time.sleep(min(left, _LONGEST_SLEEP))
-                    if left > 2 * _LONGEST_SLEEP:
-                        idle()
             self.step()
+
+    def pace(self) -> None:
+        """Wait for the present tick's time on the wall. The deadline is absolute, so lateness never adds up."""
+        while self.paced and (left := to_seconds(self._now) - self.wall()) > 0:
+            time.sleep(min(left, _LONGEST_SLEEP))
+            if left > 2 * _LONGEST_SLEEP:
+                self._idle()

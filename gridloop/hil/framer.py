@@ -36,7 +36,7 @@ class Framer:
         self._world = world
         self._clock = world.clock
         self._timing = timing = peer.entry.timing
-        self._publish = peer.publish
+        self._peer = peer
         # The agent's own rule, applied here too, tells which samples each frame holds.
         self._mirror = Aligner([0] * len(stations), to_ticks(timing.hold))
         self._open: deque[DueFrame] = deque()
@@ -84,6 +84,7 @@ class Framer:
                 if batch is not None and batch.payload:
                     self._publish(sensor, batch.payload)
             frame.closed = self._clock.tick
+            self._clock.pace()
             hand_over(frame)
 
     def _sent(self, sensor: int, sample: Reading) -> None:
@@ -110,6 +111,10 @@ class Framer:
             else:
                 self._publish(sensor, sample.payload)
                 self._mirror.add(sensor, [sample])
+
+    def _publish(self, sensor: int, payload: bytes) -> None:
+        self._clock.pace()
+        self._peer.publish(sensor, payload)
 
     def _wake(self) -> None:
         news, self._news = self._news, self._clock.event()

@@ -88,7 +88,7 @@ def run(
                     peer.log.keep_in(folder / "logs" / f"{peer.entry.name}.log")
                 recorder = Recorder(folder, manifest)
             _play(loaded, peers, taps, recorder, monitor, folder, manifest)
-        with writing(folder, RunError):
+        with writing(folder, RunError, f". What was recorded is kept: make room, and run `gridloop report {folder}`."):
             manifest.save(folder)
             result = conclude(folder, manifest, page=report)
     if manifest.aborted == _INTERRUPTED:

@@ -36,11 +36,11 @@ def new_folder(name: str) -> Path:
 
 
 @contextmanager
-def writing(folder: Path, failure: type[GridloopError] = InputError) -> Iterator[None]:
+def writing(folder: Path, failure: type[GridloopError] = InputError, advice: str = "") -> Iterator[None]:
     try:
         yield
     except OSError as error:
-        raise failure(f"cannot write to {folder}: {error.strerror or error}") from None
+        raise failure(f"cannot write to {folder}: {error.strerror or error}{advice}") from None
 
 
 @contextmanager

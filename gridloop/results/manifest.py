@@ -58,8 +58,8 @@ class Manifest(BaseModel):
     """The copies of the user's files."""
     endpoints: list[dict[str, Any]]
     warnings: list[str]
-    aborted: str | None = "The testbed was killed, or lost power, before the end."
-    """Why the run did not reach its end. It starts with the one cause that nobody would be left to write."""
+    aborted: str | None = "The testbed was killed, lost power or ran out of disk space before the end."
+    """Why the run did not reach its end. It starts with the causes that would leave no way to write one."""
 
     def save(self, folder: Path) -> None:
         write_atomically(folder / MANIFEST, self.model_dump_json(indent=1))
