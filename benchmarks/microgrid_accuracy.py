@@ -18,9 +18,9 @@ VARIANTS = {
 }
 
 
-def errors(case, first_seed=1, overrides=None):
+def errors(case, first_seed=1, overrides=None, seeds=10):
     """By estimator, the mean RMSE of the 25 states in per unit, all on the same events."""
-    table = swept(f"microgrid/{case}", None, ADAPTIVE_ALONE | (overrides or {}), seeds=10, seed=first_seed)
+    table = swept(f"microgrid/{case}", None, ADAPTIVE_ALONE | (overrides or {}), seeds=seeds, seed=first_seed)
     assert (table["coverage"] == 1).all()
     return table.groupby("estimator")["groups.state.rmse"].mean()
 

@@ -24,21 +24,21 @@ WITHOUT_PAPER = {"estimators.paper.enabled": False}
 IMPROVED_ALONE = WITHOUT_PAPER | {"estimators.wls.enabled": False}
 
 
-def mean_tve(first_seed=1, overrides=None):
+def mean_tve(first_seed=1, overrides=None, seeds=10):
     """In per cent, by case and estimator."""
     tables = {
-        name: swept(scenario, None, own | (overrides or {}), seeds=10, seed=first_seed)
+        name: swept(scenario, None, own | (overrides or {}), seeds=seeds, seed=first_seed)
         for name, (scenario, own) in CASES.items()
     }
     return 100 * pd.DataFrame({name: table.groupby("estimator")["tve.mean"].mean() for name, table in tables.items()}).T
 
 
-def line_trips(seed=1):
+def line_trips(seed=1, every=1):
     """A row for each line that trips unreported. Those that split the grid or unsettle it are `aborted`."""
     scenario = gridloop.load("nordic/topology-light")
     volts = {signal.place: signal.phasor.scale for signal in scenario.signals if signal.role == "magnitude"}
     lines = [name for name, b in scenario.model.options.branches.items() if volts[b.from_bus] == volts[b.to_bus]]
-    return swept(scenario, {"events.0.element": lines}, IMPROVED_ALONE, seed=seed)
+    return swept(scenario, {"events.0.element": lines[::every]}, IMPROVED_ALONE, seed=seed)
 
 
 if __name__ == "__main__":

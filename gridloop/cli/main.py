@@ -1,5 +1,6 @@
 """The `gridloop` command. Each command imports what it needs, so that `--help` is quick."""
 
+import gc
 import os
 import sys
 from typing import Annotated
@@ -47,6 +48,7 @@ def _gridloop(
 def main() -> None:
     # Before numpy loads: a run uses one thread, and starting more only costs time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    gc.set_threshold(20_000)  # at the default, a tenth of the start goes into collecting nothing
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     if sys.argv[1:] == ["agent", "--listen"]:  # typer has no option whose value may be left out
@@ -60,3 +62,5 @@ def main() -> None:
         # A bug must not look like a failed expectation to a script.
         sys.excepthook(*sys.exc_info())
         sys.exit(Exit.BROKE)
+    finally:
+        gc.freeze()  # spares the exit a walk through every library

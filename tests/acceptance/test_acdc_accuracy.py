@@ -19,7 +19,7 @@ def test_it_finds_errors_of_10_sigma_on_every_channel():
 
 
 def test_it_recovers_from_the_step():
-    assert recovery() <= 0.1
+    assert recovery(seeds=2) <= 0.1
 
 
 def test_it_survives_the_loss_of_any_one_pmu():

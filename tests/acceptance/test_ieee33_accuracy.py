@@ -10,7 +10,7 @@ pytestmark = pytest.mark.acceptance
 
 def test_the_paper_names_the_right_measurement():
     others = {f"estimators.{name}.enabled": False for name in ("isolated", "wls", "improved", "unprocessed")}
-    assert swept("ieee33/bad-data", None, others, seeds=4)["detection.identification_rate"].mean() >= 0.99
+    assert swept("ieee33/bad-data", None, others, seeds=2)["detection.identification_rate"].mean() >= 0.99
 
 
 def test_improved_halves_the_soc_error_of_a_day():

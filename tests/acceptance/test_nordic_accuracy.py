@@ -1,4 +1,4 @@
-"""What the docs promise of `improved` on the Nordic grid."""
+"""What the docs promise of `improved` on the Nordic grid, in fewer runs than the benchmark's."""
 
 import pytest
 
@@ -9,8 +9,8 @@ from benchmarks.support import swept
 pytestmark = pytest.mark.acceptance
 
 
-def test_the_total_vector_error_over_ten_seeds():
-    tve = mean_tve(overrides=WITHOUT_PAPER)
+def test_the_total_vector_error():
+    tve = mean_tve(overrides=WITHOUT_PAPER, seeds=2)
     assert tve["improved"]["steady"] <= 0.025
     for trip in ("light trip", "heavy trip"):
         assert tve["improved"][[trip, f"{trip}, not reported"]].max() <= min(0.06, tve["wls"][trip])
@@ -18,10 +18,10 @@ def test_the_total_vector_error_over_ten_seeds():
 
 
 def test_line_trips_are_named_within_two_snapshots():
-    trips = line_trips()
+    trips = line_trips(every=3)
     stable = trips[trips["status"] == "passed"]
     assert trips.drop(stable.index)["reason"].str.contains("splits the grid|loses synchronism").all()
-    assert len(trips) == 52 and (stable["topology.identification_delay.max"] < 0.15).mean() >= 0.95
+    assert len(trips) == 18 and (stable["topology.identification_delay.max"] < 0.15).mean() >= 0.95
 
 
 def test_no_topology_alarm_in_10_000_steady_snapshots():

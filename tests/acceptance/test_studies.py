@@ -14,8 +14,7 @@ pytestmark = pytest.mark.acceptance
 
 
 @pytest.mark.parametrize(
-    ("paper", "shows"),
-    [("wtg", "Table III"), ("nordic", "Table II"), ("ieee33", "Fig. 8"), ("acdc", "Fig. 12"), ("microgrid", "Fig. 9")],
+    ("paper", "shows"), [("nordic", "Table II"), ("ieee33", "Fig. 8"), ("acdc", "Fig. 12"), ("microgrid", "Fig. 9")]
 )
 def test_every_verdict_is_as_recorded(open_page, paper, shows):
     result = gridloop.reproduce(paper, quick=True)

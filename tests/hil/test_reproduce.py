@@ -1,6 +1,8 @@
 import json
 from pathlib import Path
 
+import pytest
+
 from tests.support import cli, write
 
 IDS = ["wtg.aee-raw", "wtg.aee", "wtg.iterations", "wtg.time", "wtg.gross-errors"]
@@ -10,6 +12,7 @@ def verdicts():
     return {claim["id"]: claim["verdict"] for claim in json.loads(Path("out/claims.json").read_text())}
 
 
+@pytest.mark.acceptance
 def test_a_quick_reproduction_gives_every_claim_and_says_that_it_was_quick(open_page):
     result = cli("reproduce", "wtg", "--quick", "--out", "out", timeout=300)
     assert result.returncode == 0 and "quick reproduction" in result.stdout and list(verdicts()) == IDS
@@ -21,6 +24,7 @@ def test_a_quick_reproduction_gives_every_claim_and_says_that_it_was_quick(open_
     assert all(text in page.inner_text("main") for text in ("Table III", "quick", "assume", "Improved against paper"))
 
 
+@pytest.mark.acceptance
 def test_breaking_the_estimator_changes_its_claims_verdict():
     write(
         "broken.py",

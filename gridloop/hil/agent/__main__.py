@@ -1,6 +1,7 @@
 """An agent for one run, as the testbed starts it. The first line of its input says where to call back."""
 
 import faulthandler
+import gc
 import json
 import os
 import socket
@@ -16,11 +17,14 @@ def main() -> None:
     os.environ.update(call.get("environment", {}))
     for variable in ("OPENBLAS_NUM_THREADS", "OMP_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS"):
         os.environ[variable] = "1"
+    gc.disable()  # while the libraries load
     # Only now, since numpy reads those variables and starts its threads on import.
     from gridloop.hil.agent.control import Connection
     from gridloop.hil.agent.greeting import introduce
     from gridloop.hil.agent.session import serve
 
+    gc.freeze()
+    gc.enable()
     sys.setswitchinterval(0.0005)  # a busy estimator must not keep the poller waiting
     try:
         connection = Connection(
