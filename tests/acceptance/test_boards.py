@@ -226,9 +226,7 @@ def test_an_agent_started_by_hand_serves_across_the_network(lab, quick, monkeypa
 
 
 def assert_estimates_match_local(target, machine):
-    there, here = (
-        gridloop.run("wtg/gross-errors", {"duration": 40}, target=where, report=False) for where in (target, "local")
-    )
+    there, here = (gridloop.run("wtg/gross-errors", target=where, report=False) for where in (target, "local"))
     assert there.figure("paper.host.machine") == machine
     for name in ("paper", "improved"):
         difference = np.abs(there.estimates(name).to_numpy() - here.estimates(name).to_numpy()).max()
