@@ -21,7 +21,9 @@ def test_toml_examples_load(text):
     write("smoother.py", (ROOT / "examples/smoother.py").read_text())
     write("weights.npy", "")
     assert gridloop.load(
-        write("example.toml", text if "extends" in text or "[plant]\nkind" in text else f'extends = "wtg/noise"\n{text}')
+        write(
+            "example.toml", text if "extends" in text or "[plant]\nkind" in text else f'extends = "wtg/noise"\n{text}'
+        )
     ).estimators
 
 

@@ -48,6 +48,7 @@ def _gridloop(
 def main() -> None:
     # Before numpy loads: a run uses one thread, and starting more only costs time.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    os.environ.setdefault("ARROW_DEFAULT_MEMORY_POOL", "system")  # the default one holds on to what scoring frees
     gc.set_threshold(20_000)  # at the default, a tenth of the start goes into collecting nothing
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]

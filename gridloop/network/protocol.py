@@ -24,6 +24,8 @@ class Server(typing.Protocol):
 
 
 class Client(typing.Protocol):
+    """One of a stream may also have `read_ahead()`, which decodes what is in before its frame is called."""
+
     missed: int
     """How many of the messages up to the last `mark` have not come."""
 

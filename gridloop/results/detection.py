@@ -18,9 +18,9 @@ GAVE_VERDICT = [Status.OK, Status.PARTIAL, Status.LATE]
 
 
 def score_detection(records: Records, estimator: EstimatorRecords) -> dict[str, Any]:
-    steps = estimator.steps[estimator.scored]
+    steps = estimator.scored_steps
     is_faulty = np.array([len(faulty) > 0 for faulty in steps["faulty"]], dtype=bool)
-    sound = steps[~is_faulty & (steps["status"].isin(GAVE_VERDICT) | steps["alarm"])]
+    sound = steps["alarm"][~is_faulty & (steps["status"].isin(GAVE_VERDICT) | steps["alarm"])]
     bad = steps[is_faulty]
     alarmed = (bad["alarm"] & (bad["status"] != Status.LATE)).tolist()
 
@@ -40,7 +40,7 @@ def score_detection(records: Records, estimator: EstimatorRecords) -> dict[str, 
     delays: list[float] = []
     for channel in estimator.channels:
         if channel.name in by_channel:
-            starts = _episode_starts(records.measured(channel).times, faults[faults["channel"] == channel.name])
+            starts = _episode_starts(records.sent(channel)[0], faults[faults["channel"] == channel.name])
             sampled = estimator.sampled[channel.sensor]
             seen = [(sampled[step], estimator.times[step], alarm) for step, alarm, _ in by_channel[channel.name]]
             delays += _delays(starts[records.scored(starts)], seen)
@@ -51,8 +51,8 @@ def score_detection(records: Records, estimator: EstimatorRecords) -> dict[str, 
         "detection_rate": share(alarmed),
         "identification_rate": share(exactly_right),
         "sound_steps": len(sound),
-        "false_alarms": int(sound["alarm"].sum()),
-        "false_alarm_rate": share(sound["alarm"]),
+        "false_alarms": int(sound.sum()),
+        "false_alarm_rate": share(sound),
         "false_flag_rate": _rate(flags.total(), sum(good.values())),
         "episodes": len(delays),
         "episodes_detected": len(found),

@@ -13,10 +13,10 @@ from gridloop.core.arrays import Floats, Indices, Mask, wrap_angle
 from gridloop.core.estimates import Status
 from gridloop.core.signals import Channel, Signal
 from gridloop.results.manifest import Manifest
-from gridloop.results.tables import read_table
+from gridloop.results.tables import compact_frame, read_table
 from gridloop.results.traffic import newest_arrived
 
-_CELLS_AT_ONCE = 1_000_000
+_CELLS_AT_ONCE = 500_000
 _ROUNDING = 1e-10  # s; less than a tick
 
 
@@ -59,8 +59,7 @@ class Records:
         self.estimators = {name: EstimatorRecords(self, name) for name in manifest.estimators}
 
     def table(self, name: str) -> pd.DataFrame:
-        frame: pd.DataFrame = read_table(self.folder, name).to_pandas()
-        return frame
+        return compact_frame(read_table(self.folder, name))
 
     @cached_property
     def messages(self) -> pd.DataFrame:
@@ -86,10 +85,13 @@ class Records:
         return times >= self.manifest.warmup - _ROUNDING
 
     def measured(self, channel: Channel) -> Series:
-        """The values that a sensor sent on this channel."""
+        return self.against_truth(self.signals[channel.signal], *self.sent(channel))
+
+    def sent(self, channel: Channel) -> tuple[Floats, Floats]:
+        """The times and values that a sensor sent on this channel."""
         times, values = self._measurements.times, self._measurements[channel.name]
         sent = np.isfinite(values) & (times <= self.end)
-        return self.against_truth(self.signals[channel.signal], times[sent], values[sent])
+        return times[sent], values[sent]
 
     def against_truth(self, signal: Signal, times: Floats, values: Floats, sigma: Floats | None = None) -> Series:
         errors = values - self.truth[signal.name][np.searchsorted(self.truth.times, times)]
@@ -111,11 +113,15 @@ class EstimatorRecords:
         self._values = _Columns(records.folder, f"estimates/{name}", self.record.outputs)
         self._sigmas = _Columns(records.folder, f"sigmas/{name}", self.record.outputs)
         # A run that was killed may have written one table further than another.
-        self.steps = records.table(f"steps/{name}").iloc[: min(len(self._values.times), len(self._sigmas.times))]
+        steps = read_table(records.folder, f"steps/{name}")[: min(len(self._values.times), len(self._sigmas.times))]
+        self.steps = compact_frame(steps.drop_columns("sampled"))
         self.times: Floats = self.steps["time"].to_numpy()
         self.scored = records.scored(self.times)
+        self.scored_steps = self.steps.iloc[np.count_nonzero(~self.scored) :]
         self.late: Mask = (self.steps["status"] == Status.LATE).to_numpy()
-        sampled = np.array(self.steps["sampled"].tolist(), dtype=float).reshape(-1, len(self.record.sensors))
+        sampled = np.array(steps["sampled"].combine_chunks().flatten(), dtype=float).reshape(
+            -1, len(self.record.sensors)
+        )
         self.sampled: dict[str, Floats] = dict(zip(self.record.sensors, sampled.T, strict=True))
         """For each sensor, the time of its sample in each frame; NaN where there was none."""
 
@@ -132,6 +138,9 @@ class EstimatorRecords:
                 yield output, self._records.signals[by_name[output].signal], [by_name[output]]
 
     def received(self, channel: Channel, scored_only: bool = True) -> Series:
+        return self._records.against_truth(self._records.signals[channel.signal], *self._got(channel, scored_only))
+
+    def _got(self, channel: Channel, scored_only: bool) -> tuple[Floats, Floats]:
         """The values that were in its frames. A fault that never reached it earns it no credit.
 
         For events, the newest value at each step, since that is what a consumer has while a node is silent.
@@ -139,19 +148,19 @@ class EstimatorRecords:
         if channel.period is not None:
             times = self.times[self.scored] if scored_only else self.times
             events = self._records.events.get((channel.sensor, channel.node), self._records.messages.iloc[:0])
-            values = newest_arrived(events, times, self.record.timing.wait)["value"].to_numpy()
+            values = newest_arrived(events, times, self.record.timing.wait)["value"]
             known = np.isfinite(values)
-            return self._records.against_truth(self._records.signals[channel.signal], times[known], values[known])
-        sent = self._records.measured(channel)
-        kept = self._in_frames(channel.sensor, scored_only)[np.searchsorted(self._records.truth.times, sent.times)]
+            return times[known], values[known]
+        times, values = self._records.sent(channel)
+        kept = self._in_frames(channel.sensor, scored_only)[np.searchsorted(self._records.truth.times, times)]
         if (channel.sensor, channel.node) in self._records.lost_parts:
-            kept &= ~np.isin(sent.times, self._records.lost_parts[channel.sensor, channel.node])
-        return Series(sent.times[kept], sent.values[kept], sent.errors[kept])
+            kept &= ~np.isin(times, self._records.lost_parts[channel.sensor, channel.node])
+        return times[kept], values[kept]
 
     def present(self, channel: Channel) -> Mask:
         """The steps whose frame held a value of this channel."""
         sampled = self.times if channel.period else self.sampled[channel.sensor]
-        received = self.received(channel, scored_only=False).times
+        received = self._got(channel, scored_only=False)[0]
         present: Mask = np.append(received, np.inf)[received.searchsorted(sampled)] == sampled
         return present
 

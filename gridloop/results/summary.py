@@ -2,6 +2,7 @@
 
 import json
 import math
+from collections import defaultdict
 from collections.abc import Iterator
 from typing import Any
 
@@ -66,12 +67,16 @@ def describe_expectation(verdict: dict[str, Any]) -> str:
 
 
 def diagnostics_of(steps: pd.DataFrame) -> pd.DataFrame:
-    rows: list[dict[str, float]] = [json.loads(text) if isinstance(text, str) else {} for text in steps["diagnostics"]]
-    return pd.DataFrame(rows, index=steps.index, dtype=float)
+    columns: dict[str, Any] = defaultdict(lambda: np.full(len(steps), np.nan))
+    for row, text in enumerate(steps["diagnostics"]):
+        for name, value in json.loads(text).items() if isinstance(text, str) else ():
+            columns[name][row] = value
+    return pd.DataFrame(dict(columns), index=steps.index)
 
 
 def _score(records: Records, estimator: EstimatorRecords, messages: pd.DataFrame) -> dict[str, Any]:
-    record, steps = estimator.record, estimator.steps[estimator.scored]
+    record, steps = estimator.record, estimator.scored_steps
+    ages = np.concatenate([(estimator.times - own)[estimator.scored] for own in estimator.sampled.values()])
     counts = steps["status"].value_counts()
     return {
         "kind": record.kind,
@@ -83,8 +88,10 @@ def _score(records: Records, estimator: EstimatorRecords, messages: pd.DataFrame
         **score_phasors(records, estimator),
         **score_topology(records, estimator),
         "detection": score_detection(records, estimator),
-        "timing": score_timing(steps, record.timing.deadline, 1 / record.timing.rate),
-        "traffic": score_traffic(messages[messages["sensor"].isin(record.sensors)], steps),
+        "timing": score_timing(steps, record.timing.deadline, 1 / record.timing.rate, ages),
+        "traffic": score_traffic(
+            messages if (own := messages["sensor"].isin(record.sensors)).all() else messages[own], steps
+        ),
         "diagnostics": {str(name): spread(column.to_numpy()) for name, column in diagnostics_of(steps).items()},
         "host": record.host,
     }

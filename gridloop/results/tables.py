@@ -6,13 +6,15 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from gridloop.core.errors import InputError
 from gridloop.results.manifest import Manifest
 
-_ROW_GROUP_BYTES = 32 << 20
+_ROW_GROUP_BYTES = 12 << 20
 
 _NUMBER, _TEXT, _NAMES = pa.float64(), pa.string(), pa.list_(pa.string())
 _MESSAGES = {
@@ -92,6 +94,7 @@ def seal(folder: Path, manifest: Manifest) -> None:
                 writer.write_table(_spread_out(group, schema))
         partial.replace(final)
         stream.unlink()
+    pa.default_memory_pool().release_unused()
 
 
 def stream_schema(schema: pa.Schema) -> pa.Schema:
@@ -122,6 +125,20 @@ def read_table(folder: Path, table: str, columns: Sequence[str] | None = None) -
             return file.read(columns, use_threads=False)
     except (OSError, pa.ArrowInvalid):
         raise InputError(f"{path} is missing or damaged") from None
+
+
+def compact_frame(table: pa.Table) -> pd.DataFrame:
+    """As pandas has it, but rows share their empty lists, which would otherwise be most of its size."""
+    lists = [field.name for field in table.schema if pa.types.is_list(field.type)]
+    frame: pd.DataFrame = table.drop_columns(lists).to_pandas(use_threads=False, split_blocks=True)
+    for name in lists:
+        cells = np.empty(len(table), dtype=object)
+        cells.fill(())
+        for row in np.flatnonzero(pc.list_value_length(table[name]).to_numpy()).tolist():
+            cells[row] = table[name][row].as_py()
+        frame[name] = cells
+    pa.default_memory_pool().release_unused()
+    return frame
 
 
 def _whole_batches(path: Path) -> Iterator[pa.RecordBatch]:

@@ -2,7 +2,6 @@
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from gridloop.core.arrays import Floats
@@ -15,21 +14,17 @@ PACE_TOLERANCE = 0.25
 def time_parts(steps: pd.DataFrame) -> dict[str, Floats]:
     """latency = the testbed's lateness + the wait for the link + transport (and queueing) + compute."""
     known = steps[["lateness", "wait", "compute"]].fillna(0.0).sum(axis=1)
-    steps = steps.assign(transport=(steps["latency"] - known).clip(lower=0.0))
-    return {part: steps[part].to_numpy() for part in TIME_PARTS}
+    transport = (steps["latency"] - known).clip(lower=0.0)
+    return {part: (transport if part == "transport" else steps[part]).to_numpy() for part in TIME_PARTS}
 
 
-def score_timing(steps: pd.DataFrame, deadline: float, period: float) -> dict[str, Any]:
+def score_timing(steps: pd.DataFrame, deadline: float, period: float, ages: Floats) -> dict[str, Any]:
     parts = time_parts(steps)
     missed = ~(parts["latency"] <= deadline)  # no answer is a miss too
     figures = {part: spread(values) for part, values in parts.items()}
     return {
         **figures,
-        "age": spread(
-            np.array(
-                [time - sampled for time, own in zip(steps["time"], steps["sampled"], strict=True) for sampled in own]
-            )
-        ),
+        "age": spread(ages),
         "deadline": deadline,
         "deadline_misses": int(missed.sum()),
         "miss_rate": share(missed),

@@ -7,6 +7,7 @@ import socket
 import struct
 import sys
 import time
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from typing import Any
 
@@ -42,6 +43,8 @@ class Connection:
         self.socket = sock
         self.eager = False
         """Whether to poll for a moment before sleeping: for lockstep between two processes."""
+        self.meanwhile: Sequence[Callable[[], None]] = ()
+        """What to do between those polls."""
         self._buffer, self._was_quick = bytearray(), False
 
     def send(self, message: Message | str, numbers: Floats | None = None, timeout: float = 10.0) -> None:
@@ -78,6 +81,8 @@ class Connection:
             while time.perf_counter() - began < _QUICK:
                 if self._wait([self.socket], [], 0.0):
                     return True
+                for chore in self.meanwhile:
+                    chore()
                 os.sched_yield()
         return False
 

@@ -78,6 +78,7 @@ def _serve(connection: Connection, find: Finder, connect: Connector, guard: Guar
         list(Counter(channel.sensor for channel in model.channels).values()), setup["hold"], setup["wait"]
     )
     connection.eager = setup["eager"]
+    connection.meanwhile = [read_ahead for client in clients if (read_ahead := getattr(client, "read_ahead", None))]
     polls = _polls(connection, clients)
     if setup["backlog"]:
         polls = iter(Backlog(polls, **setup["backlog"]))

@@ -73,9 +73,11 @@ class StreamClient:
         try:
             received = self._socket.recv(1 << 16)
         except BlockingIOError:
+            if not timeout:
+                return []
             with suppress(OSError, ValueError):
                 select.select([self._socket], [], [], timeout)
-            return self._read(0.0) if timeout else []
+            return self._read(0.0)
         except (OSError, ValueError):
             raise ConnectionError(f"{self._where} is gone") from None
         if not received and not self._udp:

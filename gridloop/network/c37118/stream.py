@@ -4,6 +4,7 @@ import math
 import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -136,6 +137,7 @@ class _Reader:
         self._protocol, self._client = protocol, client
         self._patience = _DATAGRAM_PATIENCE if protocol.udp else timeout
         self._newest = self.missed = 0
+        self._samples: list[Sample] = []
         try:
             if client.start().to_body() != protocol.config.to_body():
                 raise FrameError("it is not the one that the run announced")
@@ -144,17 +146,26 @@ class _Reader:
             raise ConnectionError(f"no C37.118 configuration to go by: {error}") from None
 
     def collect(self, mark: int) -> list[Sample]:
-        samples, deadline = [], time.monotonic() + self._patience
+        deadline = time.monotonic() + self._patience
         while self._newest < mark:
             if (left := deadline - time.monotonic()) <= 0:
                 if not self._protocol.udp:
                     raise ConnectionError("the C37.118 stream has stalled")
                 self._newest, self.missed = mark, self.missed + 1  # that datagram is lost
                 break
-            for frame in self._client.data(left):
-                samples.append(self._protocol.sample_of(frame))
-                self._newest = max(self._newest, samples[-1].sequence)
+            self._read(left)
+        samples, self._samples = self._samples, []
         return samples
+
+    def read_ahead(self) -> None:
+        if not self._samples:
+            with suppress(ConnectionError):  # the next frame's turn will tell
+                self._read(0.0)
+
+    def _read(self, timeout: float) -> None:
+        for frame in self._client.data(timeout):
+            self._samples.append(sample := self._protocol.sample_of(frame))
+            self._newest = max(self._newest, sample.sequence)
 
     def close(self) -> None:
         self._client.close()

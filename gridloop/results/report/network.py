@@ -58,9 +58,11 @@ def _airtime_until(messages: pd.DataFrame, times: Floats) -> Floats:
 def network_plots(records: Records) -> list[dict[str, Any]]:
     """Nothing for a run whose messages are all samples that arrive at once."""
     plots: dict[str, list[dict[str, Any]]] = {title: [] for title in PLOTS}
-    for index, (sensor, own) in enumerate(records.messages.groupby("sensor", sort=False)):
-        if (own["kind"] == "event").any() or (own["arrival"] != own["time"]).any():
-            times, courses = network_courses(own, max(records.end, 1e-9))
+    messages = records.messages
+    is_notable = (messages["kind"] == "event") | (messages["arrival"] != messages["time"])
+    for index, sensor in enumerate(messages["sensor"].unique()):
+        if is_notable[own := messages["sensor"] == sensor].any():
+            times, courses = network_courses(messages[own], max(records.end, 1e-9))
             for title, values in courses.items():
                 known = np.isfinite(values)
                 plots[title].append(
