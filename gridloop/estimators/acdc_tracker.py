@@ -22,6 +22,7 @@ from gridloop.models.base import Model
 _LEAST_NOISE = 0.05**2  # of one frame's covariance, added at each step: no gain falls below about 5 %
 _COINCIDENCE = 3  # so many bad meters that a change of state would explain are that change
 _UNLIKELY = 1e-5
+_TAIL = 3  # frames for which a change that was seen twice running is taken to go on, too small to be seen
 
 
 class AcDcTracker(Estimator):
@@ -45,6 +46,7 @@ class AcDcTracker(Estimator):
         self._state: Floats = np.linalg.lstsq(rows.spread, grid.flat_voltages(), rcond=None)[0].astype(float)
         self._root: Floats | None = None
         self._last_bad: set[int] = set()
+        self._has_changed, self._settling = False, 0
 
     def step(self, frame: Frame) -> Estimate:
         readings = self._rows.of(frame, self._state)
@@ -56,6 +58,9 @@ class AcDcTracker(Estimator):
             self._root = None
             return Estimate(status=Status.NOT_CONVERGED, message="the weights are too unequal to solve with")
         self._state, self._root, self._last_bad = self._state + update.change, update.root, set(bad)
+        starts_to_settle = bool(changed) and self._has_changed and not self._settling
+        self._has_changed = bool(changed) and not self._settling
+        self._settling = _TAIL if starts_to_settle else max(self._settling - 1, 0)
         return Estimate(
             self._output_rows @ self._state,
             sigma=update.sigma(self._output_rows),
@@ -71,6 +76,8 @@ class AcDcTracker(Estimator):
             innovation = readings.values - readings.design @ self._state
             root, predicted = self._foreseen(readings.design, self._root)
             best, changed = self._tested(root, readings), 0
+            if self._settling:
+                best, changed = self._after_change(frame, readings, predicted() + self._load_changes), 1
             for level in (1, 2):
                 update, bad = best
                 if update.cost <= most and len(bad) < _COINCIDENCE and self._last_bad.isdisjoint(bad):

@@ -1,4 +1,4 @@
-"""What the docs promise of `improved` on the AC/DC microgrid, in shorter runs than the benchmark's."""
+"""What the docs promise of `improved` on the AC/DC microgrid."""
 
 import pytest
 
@@ -14,12 +14,14 @@ def test_it_is_more_accurate_and_honest():
 
 
 def test_it_finds_errors_of_10_sigma_on_every_channel():
-    least_named, false_flags = spikes(seeds=2, overrides={"duration": 50, "faults.0.probability": 0.006})
+    least_named, false_flags = spikes()
+    print(least_named, false_flags)
     assert least_named >= 0.95 and false_flags < 0.001
 
 
 def test_it_recovers_from_the_step():
-    assert recovery(seeds=2) <= 0.1
+    print(seconds := recovery())
+    assert seconds <= 0.1
 
 
 def test_it_survives_the_loss_of_any_one_pmu():

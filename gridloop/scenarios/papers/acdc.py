@@ -53,14 +53,14 @@ EXPERIMENTS = {
         "acdc/baseline",
         _LEAN | _filters(paper={"watch": [*SHOWN, *DC_VOLTAGES]}, lossless={"losses": False}),
         seeds=3,
-        quick={"duration": 10},
+        quick={"duration": 15},
     ),
     "pece": Experiment(
         "PECE in both forms, and with shorter windows",
         "acdc/baseline",
         _ALONE | _adaptive(2000),
         seeds=3,
-        quick=_adaptive(300) | {"duration": 17},
+        quick=_adaptive(400) | {"duration": 22},
     ),
     "step": Experiment(
         "The step, also with little process noise",

@@ -11,9 +11,11 @@ _QUIET = {"plant.steps.enabled": False, "estimators.told.enabled": False}
 _NO_PERIODIC = {"sensors.periodic.enabled": False, "estimators.periodic.enabled": False}
 _SHORT = {"duration": 3}
 EXPERIMENTS = {
-    "wifi": Experiment("The paper's run: a disturbed start over WiFi, with no load step", "microgrid/wifi", _QUIET, 10),
+    "wifi": Experiment(
+        "The paper's run: a disturbed start over WiFi, with no load step", "microgrid/wifi", _QUIET, 10, quick_seeds=6
+    ),
     "ideal": Experiment("The same without delay", "microgrid/ideal", _QUIET, 10, _SHORT, quick_seeds=2),
-    "lorawan": Experiment("The same over LoRaWAN", "microgrid/lorawan", _QUIET | _NO_PERIODIC, 4, {"duration": 40}),
+    "lorawan": Experiment("The same over LoRaWAN", "microgrid/lorawan", _QUIET | _NO_PERIODIC, 4, quick_seeds=4),
     "steps": Experiment("WiFi with load steps", "microgrid/wifi", _NO_PERIODIC, 10, _SHORT),
 }
 
