@@ -1,6 +1,7 @@
 """Takes rows from the run loop and writes them on a thread of its own, so that the disk never holds up a frame."""
 
 import threading
+import time
 from collections import deque
 from collections.abc import Sequence
 from contextlib import suppress
@@ -81,6 +82,8 @@ class Recorder:
         }
         # pyarrow loads much on first use, which should not happen within a real-time run.
         pa.record_batch([np.zeros(1), ["text"]], names=["number", "text"])
+        # In real time it lets go of the interpreter between small pieces, or a frame would wait for all of them.
+        self._rows_at_once, self._pause = (64, 0.001) if manifest.clock == "realtime" else (1 << 30, 0.0)
         self._failure: Exception | None = None
         self._closing = threading.Event()
         self._thread = threading.Thread(target=self._keep_flushing, name="recorder", daemon=True)
@@ -124,7 +127,10 @@ class Recorder:
             counts = [(stream, len(stream.rows)) for stream in reversed(self._streams.values())]
             try:
                 for stream, count in reversed(counts):
-                    stream.flush(count)
+                    piece = max(self._rows_at_once, count // 16)  # so that it keeps up with any rate
+                    for first in range(0, count, piece):
+                        stream.flush(min(count - first, piece))
+                        time.sleep(self._pause)
             except Exception as error:
                 self._failure = error
                 return

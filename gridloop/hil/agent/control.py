@@ -64,14 +64,10 @@ class Connection:
         """The next message, or None if it is not whole in time. Raises `ConnectionError` at the end."""
         began = time.perf_counter()
         while not self._buffer or (message := self._cut(limit)) is None:
-            if not self._comes_soon(began) and not self._wait([self.socket], [], timeout and began + timeout):
-                return None
-            try:
-                if not (data := self.socket.recv(1 << 16)):
-                    raise ConnectionError("the connection was closed")
-                self._buffer += data
-            except BlockingIOError:
-                continue
+            if not self._comes_soon(began):
+                if not self._wait([self.socket], [], timeout and began + timeout):
+                    return None
+                self._read()
         self._was_quick = time.perf_counter() - began < _QUICK
         return message
 
@@ -79,12 +75,24 @@ class Connection:
         """Waking a core that has gone idle costs more than a whole step, so a quick peer is awaited awake."""
         if self.eager and self._was_quick and sys.platform != "win32":
             while time.perf_counter() - began < _QUICK:
-                if self._wait([self.socket], [], 0.0):
+                if self._read():
                     return True
                 for chore in self.meanwhile:
                     chore()
                 os.sched_yield()
         return False
+
+    def _read(self) -> bool:
+        try:
+            data = self.socket.recv(1 << 16)
+        except BlockingIOError:
+            return False
+        except OSError:
+            data = b""
+        if not data:
+            raise ConnectionError("the connection was closed")
+        self._buffer += data
+        return True
 
     def close(self) -> None:
         with suppress(OSError):

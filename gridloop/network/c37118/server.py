@@ -14,6 +14,7 @@ from gridloop.network.c37118.frames import Command, Kind, RawFrame, Splitter
 _LARGEST_COMMAND = 256
 _LARGEST_BACKLOG = 16 << 20
 _MOST_CLIENTS = 32
+_UNHEARD = suppress(OSError)
 
 
 @dataclass(eq=False)
@@ -62,7 +63,7 @@ class StreamServer:
 
     def _send(self, client: _Client, frame: bytes) -> None:
         """Never blocks. A client that is far behind misses whole frames."""
-        with suppress(OSError):
+        with _UNHEARD:
             if self._udp:
                 client.sock.sendto(frame, client.address)
                 return
