@@ -22,6 +22,7 @@ from gridloop.models.base import Model
 _LEAST_NOISE = 0.05**2  # of one frame's covariance, added at each step: no gain falls below about 5 %
 _COINCIDENCE = 3  # so many bad meters that a change of state would explain are that change
 _UNLIKELY = 1e-5
+_LARGEST_SURPRISE = 1e5  # sigmas; the gain is already 1 there, and more would swamp the window's other directions
 _TAIL = 3  # frames for which a change that was seen twice running is taken to go on, too small to be seen
 
 
@@ -87,7 +88,8 @@ class AcDcTracker(Estimator):
                 if update.cost > most or len(bad) - len(rival[1]) >= _COINCIDENCE or explained & self._last_bad:
                     best, changed = rival, level
             # A change counts too: PECE then follows closely in its direction, where the rest of it will come.
-            self._innovations.add(readings.design @ best[0].change if changed else innovation * best[0].kept)
+            surprise = readings.design @ best[0].change if changed else innovation * best[0].kept
+            self._innovations.add(surprise / max(1.0, float(np.linalg.norm(surprise)) / _LARGEST_SURPRISE))
         return *(best or self._after_change(frame, readings, None)), changed
 
     def _foreseen(self, design: Floats, last: Floats) -> tuple[Floats, Callable[[], Floats]]:

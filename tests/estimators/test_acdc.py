@@ -161,11 +161,12 @@ def test_only_improved_survives_a_lost_pmu_and_a_lost_modulation_index(quick):
 
 @pytest.mark.parametrize("value", [0.0, 1e6])
 @pytest.mark.parametrize("name", ["paper", "wls", "improved"])
-def test_one_wild_frame_raises_nothing(name, value):
+def test_one_wild_frame_costs_no_later_one(name, value):
     scenario = gridloop.load("acdc/baseline")
     estimator, (frames, truth) = estimator_of(scenario, name), noisy_frames(scenario, name, 12)
     frames[5] = frame_of(np.full(len(frames[5].values), value), frames[5].time)
-    last = [estimator.step(frame) for frame in frames][-1]
+    estimates = [estimator.step(frame) for frame in frames]
+    assert [estimate.status for estimate in estimates[6:]] == ["ok"] * 6
     if name != "paper":  # it takes the sound frames for bad data, as published
-        assert last.values == pytest.approx([truth[output][-1] for output in estimator.outputs], abs=0.01)
-    assert last.status == "ok"
+        expected = np.column_stack([truth[output] for output in estimator.outputs])
+        assert np.array([estimate.values for estimate in estimates[7:]]) == pytest.approx(expected[7:], abs=0.01)
