@@ -26,5 +26,5 @@ def paper_page(
     runs_made = Digest("Experiment", ["purpose", "scenario", "duration", "seeds", "target"], rows)
     sections = [*exhibits, Section("Runs", "Each has its folder beside this page.", [runs_made], wide=True)]
     verdicts = Counter(claim["verdict"] for claim in claims)
-    lead = f"Claims: {', '.join(f'{count} {verdict}' for verdict, count in verdicts.items())}."
+    lead = f"Verdicts: {', '.join(f'{verdict} ({count})' for verdict, count in verdicts.items())}."
     return document_page(title, lead, notices, sections, "paper.html", claims=claims, assumptions=assumptions)

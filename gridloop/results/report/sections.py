@@ -17,7 +17,7 @@ class Line:
     x: Any
     """Numbers, or the names of categories."""
     y: Any
-    style: Literal["line", "dashed", "marked", "points", "truth", "bars"] = "line"
+    style: Literal["line", "dashed", "marked", "symbols", "points", "truth", "bars"] = "line"
     low: ArrayLike | None = None
     """With `high`, the ends of error bars."""
     high: ArrayLike | None = None

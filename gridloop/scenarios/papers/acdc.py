@@ -72,7 +72,7 @@ EXPERIMENTS = {
         quick_seeds=1,
     ),
     "bad-data": Experiment(
-        "About 100 errors on each of the 66 devices, all in one run of 300 s",
+        "Errors on each of the 66 devices, about one in 3 s, all in one run",
         "acdc/baseline",
         _LEAN
         | {"estimators.wls.enabled": False, "duration": 380}

@@ -174,7 +174,7 @@ def _detection(runs: Sequence[Run]) -> list[Figure]:
             "device",
             "% of values",
             [
-                Line(label, list(own.index), own[kind], "marked", colour=index)
+                Line(label, list(own.index), own[kind], "symbols", colour=index)
                 for index, (label, own) in enumerate(rates.items())
             ],
         )

@@ -46,7 +46,7 @@ def exhibits(evidence: Evidence) -> list[Section]:
         Section(
             "Improved against paper",
             "Means over the seeds, with 95 % confidence intervals. Here the start and the model are exact, which "
-            "`paper` takes for granted and `improved` has to find out.",
+            "'paper' takes for granted and 'improved' has to find out.",
             [side_by_side("Bad data", evidence["bad-data"])],
             wide=True,
         ),

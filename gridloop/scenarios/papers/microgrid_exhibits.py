@@ -34,7 +34,7 @@ def exhibits(evidence: Evidence) -> list[Section]:
     return [
         Section(
             "Figs. 4 and 7",
-            "The first second over WiFi. Solid lines are the published method's estimates, and black ones the truth.",
+            "The first second over WiFi. The published method's estimates are in colour, and the truth black.",
             figures=[
                 *(
                     _states("Fig. 4", first, kind, [name for name in STATES if name.startswith(kind)], unit)
@@ -83,7 +83,7 @@ def exhibits(evidence: Evidence) -> list[Section]:
         Section(
             "Improved against paper",
             "Means over the seeds, with 95 % confidence intervals. With load steps, most of the gain comes from "
-            "knowing that loads move: `told` is the published filter with that knowledge.",
+            "knowing that loads move: 'told' is the published filter with that knowledge.",
             [side_by_side(title, evidence[name]) for title, name in compared.items()],
             wide=True,
         ),
