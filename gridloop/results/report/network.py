@@ -20,7 +20,7 @@ PLOTS = {
 
 
 def network_courses(messages: pd.DataFrame, duration: float) -> tuple[Floats, dict[str, Floats]]:
-    """The middles of equal stretches of the run, and one sensor's mean of each of `PLOTS` that it has."""
+    """The middles of equal stretches of the run, and one sensor's course of each of `PLOTS` that it has."""
     edges = np.linspace(0, duration, _BINS + 1)
     middles, events = (edges[:-1] + edges[1:]) / 2, messages[messages["kind"] == "event"]
     whole = messages[(messages["kind"] == "event") | messages["node"].isna()]

@@ -10,7 +10,7 @@ const asText = (text) => String(text).replace(/&/g, "&amp;").replace(/</g, "&lt;
 
 const axis = (title, more) => ({
   title: { text: asText(title), standoff: 6 }, gridcolor: "#edf0f4", zerolinecolor: "#c6cdd7",
-  automargin: true, exponentformat: "e", ...more,
+  automargin: true, exponentformat: "e", minexponent: 4, ...more,
 });
 
 function addPlot(parent, title, subtitle) {
