@@ -56,7 +56,7 @@ class Document:
 
     def overridden(self, overrides: Mapping[str, Any], label: str = "--set") -> "Document":
         document = copy.deepcopy(self)
-        keyed = [(split_key(key), plain(value)) for key, value in overrides.items()]
+        keyed = [(split_key(key), plain(value)) for key, value in checked_overrides(overrides).items()]
         # A new kind or file empties its table, so it goes before the table's other keys.
         for key, value in sorted(keyed, key=lambda item: len(item[0]) - (item[0][-1] in ("kind", "file"))):
             try:
@@ -98,6 +98,12 @@ class Document:
             parent[key[-1]] = value
         self.origins = {known: source for known, source in self.origins.items() if known[: len(key)] != key}
         self.origins[key] = origin
+
+
+def checked_overrides(overrides: Mapping[str, Any]) -> Table:
+    if not isinstance(overrides, Mapping):
+        raise InputError(f'overrides map dotted paths to values, as in {{"duration": 8}}, but are {overrides!r}')
+    return dict(overrides)
 
 
 def _get(parent: Any, name: str | int) -> Any:

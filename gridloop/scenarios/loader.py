@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gridloop.core import limits
-from gridloop.core.errors import KeyPath, OptionError, RunError, suggest
+from gridloop.core.errors import KeyPath, OptionError, RunError, listing, suggest
 from gridloop.core.options import validate, within
 from gridloop.core.registry import FAULTS, LINKS, MODELS, PLANTS, PROTOCOLS, SENSORS, Registry
 from gridloop.core.signals import Channel, Signal, select
@@ -18,7 +18,7 @@ from gridloop.results.expectations import check_figure
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.estimator_entries import estimator_entry, require_samples
 from gridloop.scenarios.files import read_document
-from gridloop.scenarios.scenario import Part, Scenario, build_plant, build_sensor
+from gridloop.scenarios.scenario import EstimatorEntry, Part, Scenario, build_plant, build_sensor
 from gridloop.scenarios.schema import EXTERNAL, Bounds, ScenarioFile, Timing
 from gridloop.sensors.base import Sensor
 from gridloop.sensors.injector import affected_channels
@@ -27,7 +27,7 @@ Source = str | Path | Scenario
 
 
 def load(
-    source: Source,
+    scenario: Source,
     overrides: Mapping[str, Any] | None = None,
     *,
     seed: int | None = None,
@@ -41,13 +41,14 @@ def load(
     except that `external` adds a device beside them.
     Raises `InputError`, which names the file and the key.
     """
-    if isinstance(source, Scenario) and not overrides and all(value is None for value in (seed, target, clock, direct)):
-        return source
-    document = source.document if isinstance(source, Scenario) else read_document(source)
+    flags = {"seed": seed, "clock": clock, "direct": direct, "target": target}
+    flags = {key: value for key, value in flags.items() if value is not None}
+    if isinstance(scenario, Scenario) and not overrides and not flags:
+        return scenario
+    document = scenario.document if isinstance(scenario, Scenario) else read_document(scenario)
     document = document.overridden(overrides or {})
-    for key, value in (("seed", seed), ("clock", clock), ("direct", direct), ("target", target)):
-        if value is not None:
-            document = document.overridden({key: value}, f"--{key}")
+    for key, value in flags.items():
+        document = document.overridden({key: value}, f"--{key}")
     if target not in (None, EXTERNAL) and isinstance(estimators := document.table.get("estimators"), dict):
         moved = [name for name, table in estimators.items() if isinstance(table, dict) and "kind" in table]
         document = document.overridden({"estimators": {name: {"target": target} for name in moved}}, "--target")
@@ -113,7 +114,7 @@ def resolve(document: Document) -> Scenario:
             signals=signals,
             channels=channels,
             protocols={name: _protocol(name, sensor, channels) for name, sensor in built.items()},
-            warnings=[*warnings, *_warnings(document, sensors, links)],
+            warnings=[*warnings, *_warnings(document, sensors, links), *_unheard(events, estimators, channels)],
             document=document,
         )
         with within("model"):
@@ -159,6 +160,22 @@ def _warnings(document: Document, sensors: Mapping[str, Part], links: Mapping[st
             yield f'No sensor has link = "{name}", so that link has no effect.'
     for path in document.guessed_encodings:
         yield f"{path.name} is not UTF-8, and was read as Windows-1252. If its text looks wrong, save it as UTF-8."
+
+
+def _unheard(
+    events: Sequence[Event], estimators: Mapping[str, EstimatorEntry], channels: Sequence[Channel]
+) -> Iterator[str]:
+    """A switching that is meant to be reported turns into a topology error where no sensor carries the report."""
+    if all(getattr(event, "report", "never") == "never" for event in events):
+        return
+    on_grid = {channel.sensor for channel in channels if channel.signal.startswith(("bus.", "branch."))}
+    breakers = {channel.sensor for channel in channels if channel.role == "breaker"}
+    deaf = [name for name, own in estimators.items() if on_grid & {*own.sensors} and not breakers & {*own.sensors}]
+    if deaf:
+        yield (
+            f"A branch is switched, but no breaker's status reaches {listing(deaf)}. "
+            'Add a sensor with signals = "branch.*.breaker" to those read, or set the event\'s report = "never".'
+        )
 
 
 def _with_full_paths(value: Any, key: KeyPath, document: Document) -> Any:

@@ -16,6 +16,22 @@ def extending(text, parent="wtg/gross-errors", overrides=None):
 def test_bundled_scenarios_load(name):
     scenario = gridloop.load(name)
     assert scenario.name == name and scenario.description and {"paper", "improved"} <= set(scenario.estimators)
+    assert not scenario.warnings
+
+
+def test_a_switching_whose_report_no_sensor_carries_is_warned_of():
+    def warnings(report=0.0, **tables):
+        events = [{"at": 1, "action": "reclose", "element": "18-33", "report": report}]
+        return " ".join(gridloop.load("ieee33/noise", {"events": events, **tables}).warnings)
+
+    assert "reaches paper, wls, improved." in warnings()
+    assert "reaches wls." in warnings(sensors={"breakers": {"kind": "scada", "signals": "branch.*.breaker"}})
+    assert warnings("never") == ""
+
+
+def test_overrides_in_the_form_of_the_command_line_are_refused():
+    with pytest.raises(gridloop.InputError, match="overrides map dotted paths to values"):
+        gridloop.load("wtg/noise", ["duration=8"])
 
 
 def test_a_few_lines_are_enough():
