@@ -29,6 +29,8 @@ def test_the_page_draws_the_run_offline(quick, open_page):
     assert dict(drawn) == {name: pytest.approx(list(table["wind_speed"])) for name, table in tables.items()}
     assert "M7.5,0L8.5,0" in page.evaluate(f"{PLOT}.layout.shapes[1].path")
     assert 28 in page.evaluate(f"{PLOT}.data.filter(t => t.yaxis == 'y3')[1].x")
+    overhangs = "plots => plots.map(plot => plot.querySelector('svg').clientWidth - plot.clientWidth)"
+    assert max(map(abs, page.eval_on_selector_all(".js-plotly-plot", overhangs))) <= 1
 
     area = page.locator("#signals .nsewdrag").first
     area.scroll_into_view_if_needed()

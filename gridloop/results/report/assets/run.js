@@ -133,13 +133,14 @@ tabButtons.forEach((button, chosen) => {
   });
 });
 
+// Every card is laid out before any is drawn, since a plot keeps the width that it finds.
 (async () => {
   const timingPlots = data.timing.map((own) => addPlot(document.getElementById("timing"), own.name, "time per step"));
+  const networkPlots = data.network.map((own) => addPlot(document.getElementById("network"), own.title));
+  const errorPlots = data.distributions.plots.map(([name]) => addPlot(document.getElementById("distributions"), name));
   await showMoreSignals();
-  for (const own of data.network) await drawNetwork(addPlot(document.getElementById("network"), own.title), own);
-  for (const [name, histograms] of data.distributions.plots) {
-    await drawDistribution(addPlot(document.getElementById("distributions"), name), histograms);
-  }
+  for (const [index, plot] of networkPlots.entries()) await drawNetwork(plot, data.network[index]);
+  for (const [index, plot] of errorPlots.entries()) await drawDistribution(plot, data.distributions.plots[index][1]);
   for (const [index, plot] of timingPlots.entries()) await drawTiming(plot, data.timing[index], index);
   document.body.dataset.drawn = "true";
 })();
