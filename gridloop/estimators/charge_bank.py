@@ -38,6 +38,7 @@ class Doubts(Options):
     current: Share = 0.02
     """Of a current meter's gain, and of the capacity. An offset may be a tenth of that, of the rated current."""
     resistance: Share = 0.3
+    """Of each of the three resistances, as a share of it."""
 
 
 class ChargeBank:

@@ -10,6 +10,11 @@ from gridloop.scenarios.kinds import SECTIONS, actions, kinds_of, summary_of
 from gridloop.scenarios.schema import Bounds, EstimatorTable, ScenarioFile, Timing
 
 Schema = dict[str, Any]
+FILE_KEYS: Schema = {
+    "format": {"const": FORMAT, "description": "The version of the file's format."},
+    "extends": {"type": "string", "description": "A bundled name or a file."},
+}
+"""Those that are used up as the file is read."""
 _ENABLED = {"enabled": {"type": "boolean", "description": "False drops an inherited table."}}
 
 
@@ -72,19 +77,21 @@ def scenario_schema() -> Schema:
         for action, event in own.items()
     ]
     timing = schemas.of(Timing)
-    keys = schemas.keys(ScenarioFile) | {
-        "format": {"const": FORMAT},
-        "extends": {"type": "string", "description": "A bundled name or a file."},
-        "plant": by_kind("plant", {}),
-        "model": by_kind("model", {}),
-        "events": {"type": "array", "items": {"anyOf": events}},
-        "sensors": tables(by_kind("sensors", _ENABLED)),
-        "links": tables(by_kind("links", _ENABLED)),
-        "faults": {"type": "array", "items": by_kind("faults", _ENABLED)},
-        "timing": timing,
-        "estimators": tables(by_kind("estimators", schemas.keys(EstimatorTable) | _ENABLED | {"timing": timing})),
-        "expect": tables({"type": "object", "properties": schemas.keys(Bounds) | _ENABLED}),
-    }
+    keys = (
+        schemas.keys(ScenarioFile)
+        | FILE_KEYS
+        | {
+            "plant": by_kind("plant", {}),
+            "model": by_kind("model", {}),
+            "events": {"type": "array", "items": {"anyOf": events}},
+            "sensors": tables(by_kind("sensors", _ENABLED)),
+            "links": tables(by_kind("links", _ENABLED)),
+            "faults": {"type": "array", "items": by_kind("faults", _ENABLED)},
+            "timing": timing,
+            "estimators": tables(by_kind("estimators", schemas.keys(EstimatorTable) | _ENABLED | {"timing": timing})),
+            "expect": tables({"type": "object", "properties": schemas.keys(Bounds) | _ENABLED}),
+        }
+    )
     return {
         "$schema": "http://json-schema.org/draft-07/schema#",
         "title": "gridloop scenario",

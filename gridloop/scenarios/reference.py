@@ -5,16 +5,18 @@ import json
 import re
 from collections.abc import Iterator
 
-from gridloop.scenarios.json_schema import Schema, Schemas
+from gridloop.scenarios.json_schema import FILE_KEYS, Schema, Schemas
 from gridloop.scenarios.kinds import actions, summary_of
-from gridloop.scenarios.schema import EstimatorTable, ScenarioFile, Timing
+from gridloop.scenarios.schema import Bounds, EstimatorTable, ScenarioFile, Timing
 
 _LEAD = """\
 # Options
 
 Every key of every kind, generated from the classes that check them by `python -m gridloop.scenarios.reference`. Times
 are in seconds. A *profile* is a number, or [an input that varies in time](scenarios.md#inputs-that-vary-in-time).
+Each sensor, link, estimator, fault, event and expectation also takes `enabled = false`, which drops it.
 """
+_KIND = 'One of those below, or `FILE.py:CLASS`. With `target = "external"` it may be left out.'
 _WORDS = {"number": "number", "integer": "integer", "string": "text", "boolean": "true or false", "object": "table"}
 _LONGEST_DEFAULT = 40
 
@@ -27,8 +29,14 @@ class _Page:
     def lines(self) -> Iterator[str]:
         schemas = self._schemas
         yield _LEAD
-        for title, model in (("The file", ScenarioFile), ("[timing]", Timing), ("Every estimator", EstimatorTable)):
+        yield from (
+            "## The file\n",
+            *self._table({"properties": FILE_KEYS | schemas.keys(ScenarioFile), "required": ["plant"]}),
+        )
+        for title, model in (("[timing]", Timing), ("Each of [expect]", Bounds)):
             yield from (f"## {title}\n", *self._table(schemas.of(model)))
+        estimator = schemas.keys(EstimatorTable) | {"kind": {"type": "string", "description": _KIND}}
+        yield from ("## Every estimator\n", *self._table({"properties": estimator, "required": ["kind"]}))
         for section, kinds in schemas.kinds.items():
             yield f"\n## {section.capitalize().removesuffix('s')}s\n"
             for kind, (cls, options) in kinds.items():
@@ -41,7 +49,7 @@ class _Page:
                 yield from self._table(schemas.of(options))
                 for action, event in actions()[kind].items() if section == "plant" else ():
                     keys = [f"`{key}`" for key in schemas.keys(event) if key not in ("at", "action")]
-                    yield f"- The event `{action}` takes {', '.join(keys)}."
+                    yield f"- The event `{action}` takes {', '.join(keys) or 'no further key'}."
         yield "## Inner tables\n"
         shown: set[str] = set()
         while waiting := [title for title in self._tables if title not in shown]:

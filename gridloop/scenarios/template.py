@@ -1,14 +1,18 @@
 """A new scenario file, with comments that show what can be changed."""
 
 import textwrap
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 import tomlkit
 
 from gridloop.core.errors import InputError
+from gridloop.scenarios.document import Table
 from gridloop.scenarios.files import FORMAT, bundled, relative_to
 from gridloop.scenarios.loader import load
 
+_LINE = 118
 _TEMPLATE = """\
 # Validate this file with `gridloop check`, and run it with `gridloop run`.
 format = {format}
@@ -55,19 +59,13 @@ def extending_template(path: Path, parent: str) -> str:
     scenario = load(parent)
     if parent not in bundled():
         parent = relative_to(path, Path(parent))
-    plant = tomlkit.table()
-    for key, value in scenario.plant.table().items():
-        inline = tomlkit.inline_table()
-        inline.update(value if isinstance(value, dict) else {})
-        if value != {}:
-            plant[key] = inline or value
     return _TEMPLATE.format(
         format=FORMAT,
         parent=tomlkit.item(parent).as_string(),
         duration=scenario.duration,
         warmup=scenario.warmup,
         seed=scenario.seed,
-        plant=textwrap.indent(tomlkit.dumps({"plant": plant}).strip(), "# "),
+        plant=textwrap.indent("\n".join(["[plant]", *_assignments(scenario.plant.table())]), "# "),
         sensor=tomlkit.key(scenario.channels[0].sensor).as_string(),
         channel=tomlkit.item(scenario.channels[0].name).as_string(),
         fault_start=scenario.duration * 0.5,
@@ -75,6 +73,24 @@ def extending_template(path: Path, parent: str) -> str:
         estimators=", ".join(scenario.estimators),
         estimator=next(iter(scenario.estimators)),
     )
+
+
+def _assignments(table: Table, prefix: str = "") -> Iterator[str]:
+    """A line for each key. A table too long for one line gets dotted keys, and a list that long is left out."""
+    for key, value in table.items():
+        name = prefix + tomlkit.key(key).as_string()
+        line = f"{name} = {_inline(value)}"
+        if len(line) <= _LINE and value != {}:
+            yield line
+        elif isinstance(value, dict):
+            yield from _assignments(value, f"{name}.")
+
+
+def _inline(value: Any) -> str:
+    if isinstance(value, dict):
+        pairs = (f"{tomlkit.key(key).as_string()} = {_inline(inner)}" for key, inner in value.items())
+        return f"{{ {', '.join(pairs)} }}"
+    return f"[{', '.join(map(_inline, value))}]" if isinstance(value, list) else tomlkit.item(value).as_string()
 
 
 def write_new(path: Path, text: str) -> None:

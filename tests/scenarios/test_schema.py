@@ -1,11 +1,15 @@
 import json
+import re
 import tomllib
+from pathlib import Path
 
 import jsonschema
 import pytest
 
+import gridloop
 from gridloop.scenarios import reference
-from tests.support import ROOT, cli
+from gridloop.scenarios.template import extending_template
+from tests.support import ROOT, cli, write
 
 FILES = sorted([*ROOT.glob("gridloop/scenarios/bundled/*/*.toml"), *ROOT.glob("examples/*.toml")])
 
@@ -39,3 +43,12 @@ def test_the_schema_refuses_mistakes(editor, text):
 
 def test_the_page_of_options_is_up_to_date():
     assert reference.reference_page() == (ROOT / "docs/options.md").read_text(), f"run python -m {reference.__name__}"
+
+
+@pytest.mark.parametrize("parent", ["wtg/noise", "ieee33/day", "nordic/steady", "acdc/step", "microgrid/wifi"])
+def test_the_plant_in_a_new_files_comment_is_the_inherited_one(parent):
+    text = extending_template(Path("my.toml"), parent)
+    before, plant, after = re.split(r"(# \[plant\]\n(?:#.*\n)+)", text)
+    uncommented = gridloop.load(write("my.toml", before + re.sub("(?m)^# ", "", plant) + after))
+    assert uncommented.plant.table() == gridloop.load(parent).plant.table()
+    assert max(map(len, text.splitlines())) <= 120
