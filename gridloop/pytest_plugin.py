@@ -37,7 +37,10 @@ def run_scenario(request: pytest.FixtureRequest, tmp_path: Path) -> Callable[...
             scenario = request.path.parent / scenario
         chosen = {key: value for key in ("target", "clock") if (value := config.getoption(f"gridloop_{key}"))}
         usual: dict[str, Any] = {"out": folder / f"run-{next(numbers)}", "report": bool(kept)}
-        result = gridloop.run(scenario, overrides, **usual | options | chosen)
+        try:
+            result = gridloop.run(scenario, overrides, **usual | options | chosen)
+        except gridloop.GridloopError as error:
+            raise error.with_traceback(None) from None  # its message says it all
         if check and not result.passed:
             pytest.fail("\n".join([*result.summary["reasons"], f"The run is in {result.path}"]), pytrace=False)
         return result

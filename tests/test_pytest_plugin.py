@@ -14,8 +14,12 @@ def test_the_fixture_fails_a_test_with_the_reason_and_the_option_moves_every_run
 
         def test_fails(run_scenario):
             run_scenario("my.toml", {"expect.paper.rmse.p.max": 0.0})
+
+        def test_has_a_typo(run_scenario):
+            run_scenario("my.toml", {"durtion": 5})
         """,
     )
     command = [sys.executable, "-m", "pytest", "suite", "--gridloop-target", "inline"]
     printed = subprocess.run(command, capture_output=True, text=True, timeout=120).stdout
-    assert "1 failed, 1 passed" in printed and "paper.rmse.p is" in printed
+    assert "2 failed, 1 passed" in printed and "paper.rmse.p is" in printed
+    assert "Did you mean 'duration'?" in printed and "loader.py" not in printed

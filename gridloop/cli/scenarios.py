@@ -77,10 +77,12 @@ def check(scenario: ScenarioArgument, assignments: SetOption = None, json: JsonO
         say(f"... and {len(channels) - _CHANNELS_SHOWN} more, which --json lists.\n")
     rows = []
     for name, own in found["estimators"].items():
-        verdict = f"unobservable: {listing(own['unobservable'], 8)}" if own["unobservable"] else "observable"
+        verdict = (
+            f"unobservable: {listing(own['unobservable'], 8)}" if own["unobservable"] else "its outputs are observable"
+        )
         verdict += f"; critical: {listing(own['critical'], 8)}" if own["critical"] else ""
-        sizes = f"{own['states']} states from {own['channels']} channels"
-        rows.append([name, own["kind"], own["target"], f"{own['rate']:g}", f"{sizes}, {verdict}"])
+        sizes = f"{own['states']} states, {own['channels']} channels"
+        rows.append([name, own["kind"], own["target"], f"{own['rate']:g}", f"{sizes}; {verdict}"])
     show_rows(["Estimator", "kind", "target", "frames/s", "model"], rows)
     for warning in found["warnings"]:
         say(warning, "yellow")

@@ -48,7 +48,7 @@ def show_digest(digest: "Digest", most: int | None = None) -> None:
     """Of a table with more rows than `most`, the first ones and the last."""
     rows = digest.rows
     if most is not None and len(rows) > most + 1:
-        rows = [*rows[: most - 1], (f"{len(rows) - most} more in the report", []), rows[-1]]
+        rows = [*rows[: most - 1], (f"({len(rows) - most} more in the report)", []), rows[-1]]
     show_rows(
         [digest.title, *digest.columns],
         (

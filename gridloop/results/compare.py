@@ -120,7 +120,10 @@ def _change(first: float | None, value: float | None, metric: Metric) -> str:
         return "same"
     if metric.unit == "%":
         return f"{100 * (value - first):+.1f} points"
-    return f"{value / first:.3g}\u00d7" if first else ""
+    if not first:
+        return ""
+    ratio = f"{value / first:.3g}"
+    return "nearly the same" if ratio == "1" else f"{ratio}\u00d7"
 
 
 def _figure(metric: Metric, labels: list[str], estimators: dict[str, list[Any]]) -> Figure:

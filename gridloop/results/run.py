@@ -94,7 +94,10 @@ class Run:
         """One figure by its dotted path, as in `[expect]`: `run.figure("paper.rmse.p")`."""
         figures = flatten(self.summary["estimators"])
         if path not in figures:
-            raise InputError(f"this run has no figure '{path}'. {suggest(path, figures)}")
+            parent, _, name = path.rpartition(".")
+            beside = [own.removeprefix(f"{parent}.") for own in figures if own.rpartition(".")[0] == parent]
+            hint = f"Under '{parent}': {suggest(name, beside)}" if beside else suggest(path, figures)
+            raise InputError(f"this run has no figure '{path}'. {hint}")
         return figures[path]
 
     def _known(self, estimator: str) -> str:

@@ -14,6 +14,8 @@ from gridloop.plants.recordings import Measured, RecordingFile
 from gridloop.plants.tables import without_unit
 from gridloop.results.spreadsheet import write_csv
 
+_OTHER_FORMATS = (".xlsx", ".xls", ".ods", ".parquet", ".tsv", ".json", ".mat", ".pcap", ".pcapng")
+
 
 @dataclass(frozen=True)
 class Conversion:
@@ -30,6 +32,8 @@ def convert(recording: str | Path, out: str | Path, **keys: Any) -> Conversion:
     source, target = Path(recording), Path(out)
     if target.exists() and source.exists() and target.samefile(source):
         raise InputError(f"{target} is the recording itself: name another file")
+    if target.suffix.casefold() in _OTHER_FORMATS:
+        raise InputError(f"{target} would hold CSV: name it {target.with_suffix('.csv').name}")
     measured = validate(RecordingFile, {"file": str(source), **keys}).measured()
     times = np.unique(measured.seconds[np.isfinite(measured.seconds)])
     columns: dict[str, list[Any]] = {"time": times.tolist()}

@@ -115,6 +115,7 @@ def test_a_run_folder_repeats_the_run_with_its_own_copies(quick, target):
         ),
         ("1 / 0", {}, "failed to start: ZeroDivisionError: division by zero (mine.py, line 7)"),
         ("del self.outputs", {}, "must set `self.outputs`"),
+        ("self.outputs = ('p')", {}, "such as ['p']"),
         ("self.outputs = ['windspeed']", {}, "Did you mean 'wind_speed'?"),
     ],
 )

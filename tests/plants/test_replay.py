@@ -60,6 +60,8 @@ def test_the_command_keeps_text_as_text_and_never_overwrites_its_input():
     assert Path("out.csv").read_text("utf-8-sig").split() == ["time,v,'=note", "0.0,-1.0,'=1+1", "1.0,2.0,'@home"]
     refused = cli("convert", "log.csv", "--out", "./log.csv")
     assert refused.returncode == 2 and "the recording itself" in refused.stderr
+    with pytest.raises(gridloop.InputError, match=r"name it out\.csv"):
+        gridloop.convert("log.csv", "out.xlsx")
 
 
 @pytest.mark.parametrize("name", CAPTURES)

@@ -55,7 +55,9 @@ def describe_exception(error: BaseException) -> str:
 
 def _check_outputs(estimator: Estimator) -> None:
     outputs: Any = getattr(estimator, "outputs", None)
-    names = [] if outputs is None or isinstance(outputs, str) else list(outputs)
+    if isinstance(outputs, str):
+        raise OptionError(("kind",), f"its `outputs` must be a list of signal names, such as [{outputs!r}]")
+    names = [] if outputs is None else list(outputs)
     if not names or not all(isinstance(name, str) and name.isprintable() and name != "time" for name in names):
         raise OptionError(("kind",), "its constructor must set `self.outputs` to a list of signal names")
     if repeated := [name for name, count in Counter(names).items() if count > 1]:

@@ -9,6 +9,7 @@ import numpy as np
 from gridloop.core.errors import InputError, RunError
 from gridloop.core.frames import Sample
 from gridloop.core.ticks import to_ticks
+from gridloop.hil.boards.book import RESERVED, find_board
 from gridloop.hil.interpreter import responsive
 from gridloop.hil.monitor import Monitor
 from gridloop.hil.targets.agent import AgentPeer
@@ -27,6 +28,8 @@ def check_board(target: str, *, direct: bool | None = None, monitor: Monitor | N
     """Versions, clock offset and round trips in seconds, and the highest frame rate that a passthrough holds."""
     if target == "external":
         raise InputError("an external device has no agent to check")
+    if target not in RESERVED and not target.startswith("tcp://"):
+        find_board(target)  # so that a wrong name is not blamed on the scenario below
     idle = {"paper": {"enabled": False}, "improved": {"enabled": False}, "idle": {"kind": "passthrough"}}
     scenario = load("wtg/noise", {"estimators": idle}, target=target, direct=direct)
     with started_peers(scenario, monitor or Monitor()) as (peer,), responsive():

@@ -18,7 +18,7 @@ from gridloop.hil.sweeps.pool import run_here, worker_count
 from gridloop.results.folder import claimed, file_stem
 from gridloop.results.manifest import write_atomically
 from gridloop.results.sweep import MARKER, Sweep, Trial, kept_pace, write_sweep
-from gridloop.scenarios.document import plain
+from gridloop.scenarios.document import checked_overrides, plain
 from gridloop.scenarios.files import read_document
 from gridloop.scenarios.loader import Source, load
 from gridloop.scenarios.scenario import Scenario
@@ -49,7 +49,7 @@ def sweep(
     """
     grid = _grid(vary or {}, seeds, target)
     document = scenario.document if isinstance(scenario, Scenario) else read_document(scenario)
-    trials, planned = _plan(scenario, grid, dict(overrides or {}), seeds, seed, target)
+    trials, planned = _plan(scenario, grid, checked_overrides(overrides or {}), seeds, seed, target)
     count = worker_count(list(planned.values()), jobs)
     # The same sweep finds the same folder, so that repeating it goes on where it stopped.
     identity = hashlib.sha256(
@@ -81,7 +81,7 @@ def sweep(
 
 
 def _grid(vary: Mapping[str, Iterable[Any]], seeds: int, target: str | None) -> dict[str, list[Any]]:
-    grid = {key: plain([values] if isinstance(values, str) else list(values)) for key, values in vary.items()}
+    grid = {key: plain(list(values) if _is_series(values) else [values]) for key, values in vary.items()}
     for key, values in grid.items():
         if not values or len({json.dumps(value) for value in values}) < len(values):
             raise InputError(f"{key}: give at least one value to vary over, and each only once")
@@ -91,6 +91,10 @@ def _grid(vary: Mapping[str, Iterable[Any]], seeds: int, target: str | None) -> 
     if not 1 <= runs <= limits.SWEEP_RUNS:
         raise InputError(f"a sweep may have 1 to {limits.SWEEP_RUNS:,} runs, but this one has {runs:,}")
     return grid
+
+
+def _is_series(values: Any) -> bool:
+    return isinstance(values, Iterable) and not isinstance(values, str | Mapping)
 
 
 def _plan(
@@ -108,7 +112,7 @@ def _plan(
         try:
             loaded.append(Job.of(load(source, overrides | point, seed=seed, target=point.get("target", target))))
         except InputError as error:
-            loaded.append(error)
+            loaded.append(_blaming_vary(error, grid))
     sound = next((job for job in loaded if isinstance(job, Job)), None)
     if sound is None:  # a misspelt key, most likely
         raise InputError(str(loaded[0]))
@@ -124,6 +128,14 @@ def _plan(
             else:
                 trials.append(Trial(point, own_seed, estimators, "", failure(str(job))))
     return trials, planned
+
+
+def _blaming_vary(error: InputError, varied: Iterable[str]) -> InputError:
+    """Varied keys reach the loader among the set ones, since the two may depend on each other."""
+    origin, _, problem = str(error).partition(": ")
+    key = problem.partition(": ")[0]
+    is_varied = origin == "--set" and any(f"{own}.".startswith(f"{key}.") for own in varied)
+    return InputError(f"--vary: {problem}") if is_varied else error
 
 
 def _stored(folder: Path, key: str) -> Outcome | None:
