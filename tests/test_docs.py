@@ -34,6 +34,16 @@ def test_python_examples_run(text):
     assert len(names) > 2
 
 
+@pytest.mark.parametrize(
+    ("name", "duration", "signal"), [("wtg/noise", 60, "p"), ("nordic/steady", 0.2, "bus.1011.va")]
+)
+def test_the_gauss_newton_example_beats_the_meters_where_the_page_says_so(name, duration, signal):
+    (text,) = [block.values[0] for block in blocks("python") if "class GaussNewton" in block.values[0]]
+    write("fit.py", text)
+    mine = {"duration": duration, "warmup": 0, "estimators.mine.kind": "fit.py:GaussNewton"}
+    assert gridloop.run(name, mine, target="inline", report=False).figure(f"mine.rmse_ratio.{signal}") < 0.95
+
+
 def test_the_example_estimator_passes():
     assert gridloop.run(ROOT / "examples/smoother.toml", target="inline", report=False).passed
 
