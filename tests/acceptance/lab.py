@@ -135,6 +135,7 @@ class Lab:
             sh(*apt, "install", "-y", "--download-only", "--no-install-recommends", "python3", "libstdc++6")
         for package in archives.glob("*.deb"):
             sh("dpkg-deb", "-x", package, root)
+        sh("chown", "-hR", USER_ID, root)  # the packages hold no bytecode: let Python keep what it compiles
         libraries = ":".join(str(path) for name in ("blas", "lapack") for path in root.glob(f"usr/lib/*/{name}"))
         command = [emulator, "-L", root, "-E", f"LD_LIBRARY_PATH={libraries}", root / "usr/bin/python3"]
         (base / "python").write_text(f'#!/bin/sh\nexec {shlex.join(map(str, command))} "$@"\n')

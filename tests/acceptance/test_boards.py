@@ -2,6 +2,7 @@ import json
 import os
 import pty
 import select
+import shutil
 import subprocess
 import sys
 import time
@@ -38,11 +39,18 @@ def shared_lab():
         yield lab
 
 
-@pytest.fixture
-def lab(shared_lab):
-    """With the board added as `pi`. The test must leave nothing running there, and no files of its run."""
-    added = shared_lab.add("pi")
+@pytest.fixture(scope="module")
+def config_with_board(shared_lab, tmp_path_factory):
+    config = tmp_path_factory.mktemp("config")
+    added = shared_lab.add("pi", env=os.environ | {"GRIDLOOP_CONFIG": str(config)})
     assert added.returncode == 0, added.stderr
+    return config
+
+
+@pytest.fixture
+def lab(shared_lab, config_with_board):
+    """With the board added as `pi`. The test must leave nothing running there, and no files of its run."""
+    shutil.copytree(config_with_board, os.environ["GRIDLOOP_CONFIG"])
     yield shared_lab
     shared_lab.link("up")
     eventually(lambda: not shared_lab.processes() and not list(shared_lab.scratch.iterdir()))
