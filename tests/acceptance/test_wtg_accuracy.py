@@ -1,4 +1,4 @@
-"""What the docs promise of `improved`, over half of the benchmark's seeds and on measured wind."""
+"""What the docs promise of `improved`, over 20 seeds and on measured wind."""
 
 import numpy as np
 import pytest
@@ -9,7 +9,7 @@ from gridloop.models.wtg import ELECTRICAL, MECHANICAL
 from tests.support import SCADA_FILE, cli, reference, write
 
 pytestmark = pytest.mark.acceptance
-SEEDS = range(1, 11)
+SEEDS = range(1, 21)
 
 
 @pytest.mark.parametrize("scenario", ["wtg/noise", "wtg/turbulent"])
