@@ -8,7 +8,8 @@ with the ratio t = tap exp(j shift) at its `from` end. The currents into it are
     I_to   = -y / t V_from + (y + s/2) V_to
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from copy import copy
 from functools import cached_property
 from typing import Annotated, Literal, Self
 
@@ -18,7 +19,7 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import spsolve
 
-from gridloop.core.arrays import Complexes, Indices, Mask
+from gridloop.core.arrays import Complexes, Floats, Indices, Mask
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.options import Name, Options, Positive
 
@@ -27,6 +28,9 @@ Pair = Annotated[list[float], Field(min_length=2, max_length=2)]
 
 LINE_TOLERANCES = {"branches.*.r": 0.05, "branches.*.x": 0.02, "branches.*.b": 0.03}
 """The assumed relative sigmas of a real operator's line parameters."""
+
+BRANCH_PARAMETERS = ("r", "x", "g", "b", "tap", "shift")
+"""The numbers that describe a branch."""
 
 # Weights in `Network.unloaded`. The tiny one keeps an island without a given angle solvable.
 _GIVEN_ANGLE_WEIGHT = 1e9
@@ -123,19 +127,39 @@ class Network:
         self.normally_closed: Mask = np.array([branch.closed for branch in branches], dtype=bool)
         """Each branch's status before any breaker has reported."""
 
-        self._series = 1 / np.array([complex(branch.r, branch.x) for branch in branches])
-        self._log_ratios = np.array(
-            [complex(np.log(branch.tap), branch.shift) for branch in branches]
+        self._open_ends = {
+            index: 1 if branch.open_end == "to" else 0
+            for index, branch in enumerate(branches)
+            if branch.open_end
+        }
+        values = [[getattr(branch, name) for name in BRANCH_PARAMETERS] for branch in branches]
+        self._set_parameters(
+            np.array(values, dtype=float).reshape(-1, len(BRANCH_PARAMETERS)),
+            np.array([data.shunts.get(bus, (0, 0)) for bus in self.buses], dtype=float),
         )
-        shunt = np.array([complex(branch.g, branch.b) for branch in branches])
-        self._closed_ports = _pi_sections(self._series, shunt, ratio=np.exp(self._log_ratios))
-        self._open_ports = _opened(self._closed_ports, branches)
-        self._bus_shunts = np.array([complex(*data.shunts.get(bus, (0, 0))) for bus in self.buses])
+
+    def _set_parameters(self, branch_values: Floats, shunt_values: Floats) -> None:
+        self.branch_values = branch_values
+        """Each branch's `BRANCH_PARAMETERS`, shape (branches, 6)."""
+        self.shunt_values = shunt_values
+        """Each bus's shunt conductance and susceptance, shape (buses, 2)."""
+        r, x, g, b, tap, shift = branch_values.T
+        self._series = 1 / (r + 1j * x)
+        self._log_ratios = np.log(tap) + 1j * shift
+        self._closed_ports = _pi_sections(self._series, g + 1j * b, ratio=np.exp(self._log_ratios))
+        self._open_ports = _opened(self._closed_ports, self._open_ends)
+        self._bus_shunts = shunt_values @ np.array([1, 1j])
+
+    def with_parameters(self, branch_values: Floats, shunt_values: Floats) -> "Network":
+        """Return the same graph with other `branch_values` and `shunt_values`."""
+        changed = copy(self)
+        changed._set_parameters(branch_values, shunt_values)
+        return changed
 
     def currents(self, voltages: Complexes, closed: Mask) -> Complexes:
         """Return the currents into each branch at its two ends, shape (branches, 2)."""
         end_voltages = voltages[self.ends][:, :, None]
-        currents: Complexes = (self._two_ports(closed) @ end_voltages)[:, :, 0]
+        currents: Complexes = (self.two_ports(closed) @ end_voltages)[:, :, 0]
         return currents
 
     def current_matrix(self, closed: Mask) -> sparse.csr_array:
@@ -146,7 +170,7 @@ class Network:
         end_count = 2 * len(self.branches)
         rows = np.repeat(np.arange(end_count), 2)
         columns = np.repeat(self.ends, 2, axis=0).ravel()
-        entries = self._two_ports(closed).ravel()
+        entries = self.two_ports(closed).ravel()
         return sparse.csr_array((entries, (rows, columns)), shape=(end_count, len(self.buses)))
 
     def admittance(self, closed: Mask) -> sparse.csr_array:
@@ -213,7 +237,8 @@ class Network:
         """Return the names of the buses with these indices."""
         return [self.buses[index] for index in buses]
 
-    def _two_ports(self, closed: Mask) -> Complexes:
+    def two_ports(self, closed: Mask) -> Complexes:
+        """Return each branch's two-port admittance matrix, shape (branches, 2, 2)."""
         return np.where(closed[:, None, None], self._closed_ports, self._open_ports)
 
     @cached_property
@@ -238,16 +263,14 @@ def _pi_sections(series: Complexes, shunt: Complexes, ratio: Complexes) -> Compl
     return two_ports.transpose(2, 0, 1)
 
 
-def _opened(two_ports: Complexes, branches: Sequence[Branch]) -> Complexes:
+def _opened(two_ports: Complexes, open_ends: Mapping[int, int]) -> Complexes:
     """Return the two-port matrices of the open branches.
 
     They are zero, unless a branch opens at one end only. Kron reduction then eliminates that end.
     """
     opened = np.zeros_like(two_ports)
-    for index, branch in enumerate(branches):
-        if branch.open_end:
-            open_end = 1 if branch.open_end == "to" else 0
-            live_end = 1 - open_end
-            matrix = two_ports[index]
-            opened[index, live_end, live_end] = np.linalg.det(matrix) / matrix[open_end, open_end]
+    for index, open_end in open_ends.items():
+        live_end = 1 - open_end
+        matrix = two_ports[index]
+        opened[index, live_end, live_end] = np.linalg.det(matrix) / matrix[open_end, open_end]
     return opened
