@@ -72,6 +72,13 @@ class Estimate:
     """Why the step failed. The first 500 characters are kept."""
     diagnostics: Annotated[Mapping[str, float], NamedNumbers()] = field(default_factory=dict)
     """Any named numbers to record with the step, such as an iteration count."""
+    wrong_parameters: Annotated[
+        Sequence[str], ModelNames("parameter_paths", noun="parameter", alarm="model_alarm")
+    ] = ()
+    """The model's parameters that are believed to be far outside their tolerances, by their dotted
+    paths. Naming any raises `model_alarm`."""
+    model_alarm: Annotated[bool, Flag()] = False
+    """Whether the data contradict the model, even if no parameter can be named."""
 
 
 FINDINGS: Mapping[str, Finding] = {

@@ -3,6 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict
+from functools import cached_property
 from types import MappingProxyType
 from typing import Any, ClassVar, TypedDict
 
@@ -15,6 +16,7 @@ from gridloop.core.options import Options, validate
 from gridloop.core.registry import MODELS
 from gridloop.core.sigmas import Sigmas
 from gridloop.core.signals import Channel
+from gridloop.models.parameters import numbers_of
 
 
 class Model(ABC):
@@ -56,6 +58,11 @@ class Model(ABC):
         self.sigma: Floats = np.array([channel.sigma for channel in channels], dtype=float)
         """The stated standard deviation of each channel, with the shape (m,)."""
         self._sigmas = Sigmas(channels)
+
+    @cached_property
+    def parameter_paths(self) -> list[str]:
+        """The dotted path of each real number in `parameters`."""
+        return [parameter.path for parameter in numbers_of(self.parameters)]
 
     def sigmas(self, frame: Frame) -> Floats:
         """Return the sigma of each reading. For some instruments it depends on the reading."""

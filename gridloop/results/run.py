@@ -17,7 +17,7 @@ from gridloop.results.scoring.summary_types import Summary
 from gridloop.results.storage.aligned_tables import Records
 from gridloop.results.storage.folder import locked, writing
 from gridloop.results.storage.manifest import Manifest, write_atomically
-from gridloop.results.storage.tables import is_sealed, read_table, seal
+from gridloop.results.storage.tables import is_sealed, read_steps, read_table, seal
 
 
 class Run:
@@ -161,6 +161,7 @@ class Run:
         - `status`, `message`: how the step ended, as a value of `Status`, and why.
         - `alarm`, `suspects`: whether the estimator reported bad data, and the channels it named.
         - `topology_alarm`, `wrong_branches`: the same for errors in the topology.
+        - `model_alarm`, `wrong_parameters`: the same for errors in the model's parameters.
         - `faulty`: the channels in the frame that a fault had really changed.
         - `sampled`: for each of its sensors, the time of the sample in the frame, or NaN.
         - `latency`: the seconds from the frame's time until the estimate was back, or NaN.
@@ -172,7 +173,8 @@ class Run:
 
         `estimator` is its name in the scenario. Raises `InputError` if the run has none so named.
         """
-        steps = self._estimator_table("steps", estimator)
+        self._require_estimator(estimator)
+        steps: pd.DataFrame = read_steps(self.path, estimator).to_pandas()
         renamed_if_taken = {name: f"diagnostics.{name}" for name in steps}
         diagnostics = diagnostics_of(steps).rename(columns=renamed_if_taken)
         return steps.drop(columns="diagnostics").join(diagnostics)
@@ -199,10 +201,13 @@ class Run:
         raise InputError(f"this run has no figure '{path}'. {hint}")
 
     def _estimator_table(self, table: str, estimator: str) -> pd.DataFrame:
+        self._require_estimator(estimator)
+        return self._table(f"{table}/{estimator}")
+
+    def _require_estimator(self, estimator: str) -> None:
         if estimator not in self.summary["estimators"]:
             hint = suggest(estimator, self.summary["estimators"])
             raise InputError(f"this run has no estimator '{estimator}'. {hint}")
-        return self._table(f"{table}/{estimator}")
 
     def _table(self, name: str) -> pd.DataFrame:
         table: pd.DataFrame = read_table(self.path, name).to_pandas()

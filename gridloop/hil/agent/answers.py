@@ -64,7 +64,8 @@ class AnswerChecker:
             message = str(estimate.message)[:_LONGEST_MESSAGE]
         except (TypeError, ValueError, AttributeError, OverflowError) as error:
             raise InvalidEstimateError(
-                f"suspects and branches should be lists, and diagnostics a dict of numbers: {error}"
+                "suspects, branches and parameters should be lists, "
+                f"and diagnostics a dict of numbers: {error}"
             ) from None
         return {"status": status, "message": message, "findings": findings}
 

@@ -107,6 +107,7 @@ def main_metrics(
         _share("Faults detected", "detection", "detection_rate"),
         _share("Faults identified", "detection", "identification_rate"),
         _share("False alarms", "detection", "false_alarm_rate"),
+        _share("Model alarms", "model_errors", "alarm_rate"),
         _time("Compute, p50", "timing", "compute", "p50"),
         _time("Latency, p50", "timing", "latency", "p50"),
         _time("Latency, p99", "timing", "latency", "p99"),

@@ -181,7 +181,11 @@ class _PlotBuilder:
         """Return the plot of an estimator's time per step."""
         steps = estimator.steps
         times = estimator.times
-        marked = {"alarm": steps["alarm"], "topology alarm": steps["topology_alarm"]}
+        marked = {
+            "alarm": steps["alarm"],
+            "topology alarm": steps["topology_alarm"],
+            "model alarm": steps["model_alarm"],
+        }
         for status in Status:
             if status is not Status.OK:
                 marked[status.value.replace("_", " ")] = steps["status"] == status

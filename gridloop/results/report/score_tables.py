@@ -14,6 +14,7 @@ from gridloop.results.scoring.summary_types import (
     ErrorMetric,
     ErrorsBySignal,
     EstimatorScores,
+    ModelErrorScores,
     Score,
     Spread,
     Summary,
@@ -112,6 +113,7 @@ def overview(estimators: Estimators) -> ScoreTable:
         *_accuracy_rows(columns),
         *_topology_rows([scores["topology"] for scores in columns if "topology" in scores]),
         *_detection_rows([scores["detection"] for scores in columns]),
+        *_model_rows([scores["model_errors"] for scores in columns if "model_errors" in scores]),
         *_traffic_rows([scores["traffic"] for scores in columns]),
     ]
     return ScoreTable("Overview", list(estimators), rows)
@@ -158,6 +160,16 @@ def _detection_rows(columns: Sequence[DetectionScores]) -> Iterable[Row]:
         yield "Faults identified", identified
         yield "Detection delay, mean", delays
     yield "False alarms", [_false_alarms(scores) for scores in columns]
+
+
+def _model_rows(columns: Sequence[ModelErrorScores]) -> Iterable[Row]:
+    if any(scores["alarms"] for scores in columns):
+        cells = []
+        for scores in columns:
+            named = list(scores["parameters"])
+            further = f" and {len(named) - 1} more" if len(named) > 1 else ""
+            cells.append(Cell(percent(scores["alarm_rate"]), "".join(named[:1]) + further))
+        yield "Model alarms", cells
 
 
 def _traffic_rows(columns: Sequence[TrafficScores]) -> Iterable[Row]:

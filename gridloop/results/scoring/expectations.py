@@ -10,7 +10,8 @@ from gridloop.core.signals import Channel, Signal
 from gridloop.results.scoring.statistics import METRICS, SPREAD, TIME_PARTS
 from gridloop.results.scoring.summary_types import Bounds, EstimatorScores, Verdict
 
-_OPEN_ENDED = ("diagnostics.", "host.")  # only the run can tell what these hold
+# Only the run can tell what these hold.
+_OPEN_ENDED = ("diagnostics.", "host.", "model_errors.parameters.")
 _DEADLINE_FIGURES = ("deadline", "deadline_misses", "miss_rate", "valid")
 _TRAFFIC_TOTALS = (
     "messages",
@@ -41,6 +42,7 @@ def known_figures(signals: Sequence[Signal], channels: Sequence[Channel]) -> Ite
     yield from _below("statuses", Status)
     yield from _below("traffic", _TRAFFIC_TOTALS)
     yield from _below("detection", ("faulty_steps", *_ALARM_FIGURES, "false_flag_rate"))
+    yield from _below("model_errors", ("alarms", "alarm_rate"))
     times = _below("timing", (*TIME_PARTS, "age"))
     for time in (*times, "traffic.delay", "traffic.information_age", "detection.delay"):
         yield from _below(time, SPREAD)

@@ -28,7 +28,7 @@ class Card(NamedTuple):
     within_3_sigma: float
     """The mean, over the outputs that have a sigma, of the share of errors within 3 sigma."""
     false_alarm_rate: float
-    """The larger of the rates of false bad-data alarms and of false topology alarms."""
+    """The largest of the rates of false bad-data alarms, false topology alarms and model alarms."""
     detection_rate: float
     coverage: float
     runs: int
@@ -49,6 +49,8 @@ def card_of(runs: Sequence[EstimatorScores], exact: Sequence[EstimatorScores]) -
     false_alarms = [_mean(run["detection"]["false_alarm_rate"] for run in runs)]
     topologies = [run["topology"] for run in runs if "topology" in run]
     false_alarms.append(_mean(topology["false_alarm_rate"] for topology in topologies))
+    models = [run["model_errors"] for run in runs if "model_errors" in run]
+    false_alarms.append(_mean(model["alarm_rate"] for model in models))
     raw_ratios = [ratio for run in runs for ratio in run["rmse_ratio"].values()]
     shares = [share for run in runs for share in run["consistency"]["within_3_sigma"].values()]
     return Card(

@@ -14,6 +14,7 @@ from gridloop.core.estimates import Status
 from gridloop.results.scoring.accuracy import score_accuracy
 from gridloop.results.scoring.detection import score_detection
 from gridloop.results.scoring.expectations import describe_expectation, judge
+from gridloop.results.scoring.model_errors import score_model_errors
 from gridloop.results.scoring.run_warnings import warnings_for
 from gridloop.results.scoring.statistics import share, spread
 from gridloop.results.scoring.summary_types import EstimatorScores, GridScores, RunStatus, Verdict
@@ -104,6 +105,7 @@ def _score_estimator(records: Records, estimator: EstimatorRecords) -> Estimator
         **score_accuracy(records, estimator),
         **_score_grid(records, estimator),
         "detection": score_detection(records, estimator),
+        "model_errors": score_model_errors(estimator),
         "timing": score_timing(steps, record.timing.deadline, 1 / record.timing.rate, sample_ages),
         "traffic": score_traffic(_messages_of(records, record.sensors), steps),
         "diagnostics": {

@@ -155,6 +155,17 @@ class DetectionScores(TypedDict):
     channels: Mapping[str, ChannelDetection]
 
 
+class ModelErrorScores(TypedDict):
+    """What an estimator says about its model. It is not compared with the plant's parameters."""
+
+    alarms: int
+    """The steps with a model alarm."""
+    alarm_rate: Score
+    """Their share of the steps in which the estimator gave a verdict."""
+    parameters: Mapping[str, Score]
+    """The share of those steps in which a parameter is named, for each that ever is."""
+
+
 class TimingScores(TypedDict):
     """The latency of the steps, its four parts, and the deadline misses."""
 
@@ -219,6 +230,8 @@ class EstimatorScores(StepCounts, AccuracyScores, GridScores):
     """All the figures of one estimator. The paths in `[expect]` lead into this."""
 
     detection: DetectionScores
+    model_errors: NotRequired[ModelErrorScores]
+    """Absent from the summaries that release 0.1 wrote."""
     timing: TimingScores
     traffic: TrafficScores
     diagnostics: Mapping[str, Spread]

@@ -16,7 +16,7 @@ from gridloop.core.arrays import Floats, Indices, Mask, wrap_angle
 from gridloop.core.estimates import Status
 from gridloop.core.signals import Channel, Signal
 from gridloop.results.storage.manifest import Manifest
-from gridloop.results.storage.tables import compact_frame, read_table
+from gridloop.results.storage.tables import compact_frame, read_steps, read_table
 
 _CELLS_AT_ONCE = 500_000
 _ROUNDING = 1e-10  # s; less than a tick
@@ -152,7 +152,7 @@ class EstimatorRecords:
         self._sigmas = _Columns(records.folder, f"sigmas/{name}", self.record.outputs)
         # A run that was killed may have written one table further than another.
         complete_rows = min(len(self._values.times), len(self._sigmas.times))
-        steps = read_table(records.folder, f"steps/{name}")[:complete_rows]
+        steps = read_steps(records.folder, name)[:complete_rows]
         self.steps = compact_frame(steps.drop_columns("sampled"))
         self.times: Floats = self.steps["time"].to_numpy()
         self.scored = records.scored(self.times)

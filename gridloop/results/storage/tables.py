@@ -216,7 +216,8 @@ def _whole_batches(stream: Path) -> Iterator[pa.RecordBatch]:
 def _as_table(batches: Sequence[pa.RecordBatch], schema: pa.Schema) -> pa.Table:
     """Join a stream's batches, and give each number of a series its own column."""
     if not _is_series(schema):
-        return pa.Table.from_batches(batches)
+        table = pa.Table.from_batches(batches)
+        return _with_all_findings(table) if "diagnostics" in schema.names else table
     numbers = np.concatenate([batch.column(0).values.to_numpy() for batch in batches])
     columns = numbers.reshape(-1, len(schema)).T.copy()
     return pa.table(list(columns), schema=schema)
@@ -230,6 +231,22 @@ def read_table(folder: Path, table: str, columns: Sequence[str] | None = None) -
             return file.read(columns, use_threads=False)
     except (OSError, pa.ArrowInvalid):
         raise InputError(f"{path} is missing or damaged") from None
+
+
+def read_steps(folder: Path, estimator: str) -> pa.Table:
+    """Read an estimator's sealed steps. Raises `InputError` if that is impossible."""
+    return _with_all_findings(read_table(folder, f"steps/{estimator}"))
+
+
+def _with_all_findings(steps: pa.Table) -> pa.Table:
+    """Add an empty column for each finding that is newer than the release that wrote the table."""
+    schema = _steps_schema()
+    for name, finding in FINDINGS.items():
+        if name not in steps.column_names:
+            column = schema.field(name)
+            cells = finding.cells([None] * len(steps))
+            steps = steps.append_column(column, pa.array(cells, type=column.type))
+    return steps
 
 
 def compact_frame(table: pa.Table) -> pd.DataFrame:

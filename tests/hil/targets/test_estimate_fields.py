@@ -21,6 +21,8 @@ NOTHING_FOUND = {
     "wrong_branches": [],
     "topology_alarm": False,
     "diagnostics": None,
+    "wrong_parameters": [],
+    "model_alarm": False,
 }
 # What each step adds to its values, and the cells of its row that this changes.
 STEPS = [
@@ -30,6 +32,11 @@ STEPS = [
     ({"alarm": True}, {"alarm": True}),
     ({"wrong_branches": "1-2"}, {"wrong_branches": ["1-2"], "topology_alarm": True}),
     ({"topology_alarm": True}, {"topology_alarm": True}),
+    (
+        {"wrong_parameters": ["branches.1-2.x"]},
+        {"wrong_parameters": ["branches.1-2.x"], "model_alarm": True},
+    ),
+    ({"model_alarm": True}, {"model_alarm": True}),
     ({"message": "a remark"}, {"message": "a remark"}),
     ({"diagnostics": {"iterations": 3}}, {"diagnostics": '{"iterations": 3.0}'}),
     ({"status": "unobservable"}, {"status": "unobservable"}),
@@ -56,6 +63,11 @@ def assert_all_fields_arrived(run, estimator):
     assert stored == [NOTHING_FOUND | cells for _, cells in STEPS]
     assert run.estimates(estimator)[OUTPUTS].iloc[0].tolist() == [1.5, 2.5]
     assert run.sigmas(estimator)[OUTPUTS].iloc[1].tolist() == [0.25, 0.5]
+    assert run.summary["estimators"][estimator]["model_errors"] == {
+        "alarms": 2,
+        "alarm_rate": 2 / (len(STEPS) - 1),  # the unobservable step gives no verdict
+        "parameters": {"branches.1-2.x": 1 / (len(STEPS) - 1)},
+    }
 
 
 def test_the_steps_above_cover_every_field():

@@ -52,5 +52,5 @@ def test_the_main_metrics_lead_to_their_figures(grid_summary):
     figures = flatten(scores)
     metrics = main_metrics([scores])
     # A metric with a misspelt key would be left out as undefined.
-    assert len(metrics) == 11 + len(scores["groups"])
+    assert len(metrics) == 12 + len(scores["groups"])
     assert all(metric.of(scores) == figures[metric.path] for metric in metrics)
