@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridloop.core.arrays import Complexes, Floats, Indices, Mask
+from gridloop.core.errors import dotted
 from gridloop.core.signals import SMALLEST_SIGMA, Channel
 from gridloop.models.grid.admittance import Network, NetworkData
 from gridloop.models.grid.equations import AcEquations, Quantity
@@ -57,9 +58,10 @@ class Measurements:
         self.channels: Indices = np.array(row_channels, dtype=np.intp)
         """The channel of each row of the first group."""
         rows += self._pseudo_rows()
-        self._pseudo = slice(len(row_channels), len(rows))
+        self.pseudo = slice(len(row_channels), len(rows))
+        """The rows of the pseudo-measurements."""
         rows += self._constraint_rows(_constraint_sigma(rows))
-        self.constraints = slice(self._pseudo.stop, len(rows))
+        self.constraints = slice(self.pseudo.stop, len(rows))
         """The rows of the zero injections."""
         rows += self._reference_rows()
         self._references = slice(self.constraints.stop, len(rows))
@@ -92,6 +94,14 @@ class Measurements:
         readings[: len(self.channels)] = values[self.channels]
         return readings
 
+    def stated_values(self) -> dict[str, tuple[int, float]]:
+        """Return the row and the value of each forecast and reference angle, by its dotted path."""
+        forecast_buses = self._data.forecasts if self._data.pseudo_sigma else {}
+        paths = [dotted(("forecasts", bus, part)) for bus in forecast_buses for part in (0, 1)]
+        paths += [dotted(("references", bus)) for bus in self._data.references]
+        rows = np.r_[self.pseudo, self._references].tolist()
+        return {path: (row, self._known_values[row]) for path, row in zip(paths, rows, strict=True)}
+
     def used(self, present: Mask, closed: Mask) -> Mask:
         """Return the rows that take part in a fit, given which rows of the channels are `present`.
 
@@ -103,7 +113,7 @@ class Measurements:
         measured = np.flatnonzero(present)
 
         keys = len(Quantity) * self.points + self.quantities  # one for each point and quantity
-        used[self._pseudo] = ~np.isin(keys[self._pseudo], keys[measured])
+        used[self.pseudo] = ~np.isin(keys[self.pseudo], keys[measured])
 
         row_islands = self._network.islands(closed)[self._network.point_buses[self.points]]
         phasor_rows = measured[np.isin(self.quantities[measured], _PHASOR_QUANTITIES)]

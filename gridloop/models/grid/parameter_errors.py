@@ -8,6 +8,7 @@ so that its error t has the standard deviation 1, and no error changes its sign.
 """
 
 from collections.abc import Mapping
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -17,6 +18,19 @@ from gridloop.core.errors import dotted
 from gridloop.models.grid.admittance import BRANCH_PARAMETERS, Network
 
 _STEP = 1e-5  # relative; central differences are then exact to about 1e-10
+
+
+class CurrentTerms(NamedTuple):
+    """The k entries of dI/dt. Each is a sum of two admittances times two buses' voltages."""
+
+    points: Indices
+    """The row of each entry, which is one of the network's points, shape (k,)."""
+    columns: Indices
+    """Its error, shape (k,)."""
+    admittances: Complexes
+    """Shape (k, 2)."""
+    buses: Indices
+    """Shape (k, 2)."""
 
 
 class ParameterErrors:
@@ -73,6 +87,29 @@ class ParameterErrors:
                 slopes[chosen] += two_ports[self.branches[chosen]] / (2 * step)
         return slopes * self.sigma[: len(slopes), None, None]
 
+    def current_terms(self, network: Network, closed: Mask) -> CurrentTerms:
+        """Return the entries of dI/dt as functions of the voltages, at the corrected `network`."""
+        bus_count = len(network.buses)
+        branch_errors = len(self.branches)
+        buses = network.ends[self.branches]
+        by_end = self.two_port_slopes(network, closed).reshape(-1, 2)
+        end_buses = np.repeat(buses, 2, axis=0)
+        end_points = bus_count + 2 * self.branches[:, None] + np.arange(2)
+        end_columns = np.repeat(np.arange(branch_errors), 2)
+
+        shunts = network.shunt_values[self._shunt_buses, self._shunt_parts] * 1j**self._shunt_parts
+        by_shunt = np.outer(self.sigma[branch_errors:] * shunts, [1, 0])
+        shunt_buses = np.repeat(self._shunt_buses[:, None], 2, axis=1)
+        shunt_columns = np.arange(branch_errors, len(self.paths))
+
+        # A branch's current is part of its bus's injection too.
+        return CurrentTerms(
+            points=np.concatenate([end_points.ravel(), buses.ravel(), self._shunt_buses]),
+            columns=np.concatenate([end_columns, end_columns, shunt_columns]),
+            admittances=np.concatenate([by_end, by_end, by_shunt]),
+            buses=np.concatenate([end_buses, end_buses, shunt_buses]),
+        )
+
     def current_slopes(
         self, network: Network, closed: Mask, voltages: Complexes
     ) -> sparse.csr_array:
@@ -80,20 +117,7 @@ class ParameterErrors:
 
         `network` is the corrected one, and `voltages` are its complex bus voltages.
         """
-        bus_count = len(network.buses)
-        branch_errors = len(self.branches)
-        buses = network.ends[self.branches]
-        by_end = (self.two_port_slopes(network, closed) @ voltages[buses][:, :, None]).ravel()
-        end_points = bus_count + 2 * self.branches[:, None] + np.arange(2)
-        end_columns = np.repeat(np.arange(branch_errors), 2)
-
-        shunts = network.shunt_values[self._shunt_buses, self._shunt_parts] * 1j**self._shunt_parts
-        by_shunt = self.sigma[branch_errors:] * shunts * voltages[self._shunt_buses]
-        shunt_columns = np.arange(branch_errors, len(self.paths))
-
-        # A branch's current is part of its bus's injection too.
-        entries = np.concatenate([by_end, by_end, by_shunt])
-        rows = np.concatenate([end_points.ravel(), buses.ravel(), self._shunt_buses])
-        columns = np.concatenate([end_columns, end_columns, shunt_columns])
+        terms = self.current_terms(network, closed)
+        entries = (terms.admittances * voltages[terms.buses]).sum(axis=1)
         shape = len(network.point_buses), len(self.paths)
-        return sparse.csr_array((entries, (rows, columns)), shape=shape)
+        return sparse.csr_array((entries, (terms.points, terms.columns)), shape=shape)
