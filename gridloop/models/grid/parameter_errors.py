@@ -85,7 +85,8 @@ class ParameterErrors:
                 values[:, column] *= 1 + step
                 two_ports = network.with_parameters(values, network.shunt_values).two_ports(closed)
                 slopes[chosen] += two_ports[self.branches[chosen]] / (2 * step)
-        return slopes * self.sigma[: len(slopes), None, None]
+        slopes *= self.sigma[: len(slopes), None, None]
+        return slopes
 
     def current_terms(self, network: Network, closed: Mask) -> CurrentTerms:
         """Return the entries of dI/dt as functions of the voltages, at the corrected `network`."""
