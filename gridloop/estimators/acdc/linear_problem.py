@@ -12,7 +12,8 @@ where its errors are independent. Then come seven pseudo-measurements for each c
 `gridloop.models.acdc.vsc` explains the symbols.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -20,6 +21,7 @@ from scipy.linalg import block_diag
 
 from gridloop.core.arrays import Complexes, Floats, Indices, Mask
 from gridloop.core.frames import Frame
+from gridloop.core.phasors import PhasorMap
 from gridloop.core.sigmas import Sigmas
 from gridloop.core.signals import SMALLEST_SIGMA
 from gridloop.models.acdc.circuit import real_rows
@@ -30,6 +32,31 @@ from gridloop.models.observability import undetermined
 _CONVERTER_ROWS = 7
 _CURRENT_SIGMA = 2e-3  # pu; the error of the current at which the losses are linearised
 _DC_VOLTAGE_CHANGE = 0.05  # pu; how far a DC voltage may move when the loads change
+
+
+@dataclass(frozen=True)
+class RowWeights:
+    """How one frame's rows are rotated and scaled, so that their errors have the covariance I."""
+
+    phasors: PhasorMap
+    directions: Complexes
+    """A unit vector along each phasor."""
+    sigma: Floats
+    """The standard deviation of each rotated row, shape (rows,)."""
+    used: Mask
+    """Which rows the frame has."""
+
+    def apply(self, matrix: Floats) -> Floats:
+        """Return the weighted rows of any matrix, shape (rows, k). Absent rows become zeros."""
+        first = self.phasors.first
+        second = self.phasors.second
+        rotated = (matrix[first] + 1j * matrix[second]) * self.directions.conj()[:, None]
+        weighted = matrix.copy()
+        weighted[first] = rotated.real
+        weighted[second] = rotated.imag
+        weighted /= self.sigma[:, None]
+        weighted[~self.used] = 0
+        return weighted
 
 
 @dataclass(frozen=True)
@@ -44,8 +71,24 @@ class WeightedRows:
     """Which rows are present."""
 
 
+@dataclass(frozen=True)
+class FrameRows(WeightedRows):
+    """`WeightedRows` with their weights, by which further columns can be treated alike."""
+
+    weights: RowWeights
+
+    def only(self, kept: Mask) -> "FrameRows":
+        """Return the same rows, with all but the `kept` ones absent."""
+        return replace(
+            self,
+            design=self.design * kept[:, None],
+            values=self.values * kept,
+            used=self.used & kept,
+        )
+
+
 class LinearProblem:
-    """Builds each frame's `WeightedRows` from its measurements and the converters' equations.
+    """Builds each frame's `FrameRows` from its measurements and the converters' equations.
 
     `converter_sigma` is the standard deviation of the error in those equations, in per unit.
     """
@@ -73,8 +116,12 @@ class LinearProblem:
         )
         """Each row's group. A phasor's rows are removed together, and so are a converter's."""
         self.groups[self._sigmas.map.second] = self._sigmas.map.first
+        self.is_reading: Mask = self.groups < len(channels)
+        """Which rows are readings, and not the converters' equations."""
+        self.noise_scale = 1.0
+        """A factor on the stated sigmas of the readings."""
         self.undetermined = lru_cache(maxsize=32)(self._find_undetermined)
-        """Return the states that are undetermined, given the bytes of `Readings.used`."""
+        """Return the states that are undetermined, given the bytes of `WeightedRows.used`."""
 
     def channels(self, group: int) -> list[int]:
         """Return a group's channels. Those of a converter are its modulation indices."""
@@ -87,18 +134,18 @@ class LinearProblem:
         channels: list[int] = positions.ravel().tolist()
         return channels
 
-    def of(self, frame: Frame, state: Floats) -> WeightedRows:
+    def device_count(self, groups: Iterable[int]) -> int:
+        """Return the number of PMUs, DMUs and converters that these groups belong to."""
+        channels = [self._model.channels[self.channels(group)[0]] for group in groups]
+        return len({channel.node or channel.name for channel in channels})
+
+    def of(self, frame: Frame, state: Floats) -> FrameRows:
         """Return the frame's rows, with the converters' losses linearised at this state."""
         model = self._model
-        phasors = self._sigmas.map
         values = frame.values[model.measured]
         reading_sigma, directions = self._sigmas.aligned(values)
         # Each row has its value as a last column, so that both are rotated and scaled alike.
         readings = np.column_stack([self._reading_rows, values])
-        as_complex = readings[phasors.first] + 1j * readings[phasors.second]
-        rotated = as_complex * directions.conj()[:, None]
-        readings[phasors.first] = rotated.real
-        readings[phasors.second] = rotated.imag
 
         modulation = model.modulation(frame)
         currents = model.circuit.currents(self.spread @ state)
@@ -108,12 +155,18 @@ class LinearProblem:
         equation_sigma = self._equation_sigma(currents).repeat(_CONVERTER_ROWS)
 
         rows = np.vstack([readings, pseudo_readings])
-        sigma = np.maximum(np.concatenate([reading_sigma, equation_sigma]), SMALLEST_SIGMA)
-        rows /= sigma[:, None]
-        used = np.isfinite(rows[:, -1])
-        rows[~used] = 0
-        return WeightedRows(
-            design=np.ascontiguousarray(rows[:, :-1]), values=rows[:, -1], used=used
+        sigma = np.concatenate([self.noise_scale * reading_sigma, equation_sigma])
+        sigma = np.maximum(sigma, SMALLEST_SIGMA)
+        phasors = self._sigmas.map
+        used = np.isfinite(rows[:, -1] / sigma)
+        used[phasors.first] = used[phasors.second] = used[phasors.first] & used[phasors.second]
+        weights = RowWeights(phasors=phasors, directions=directions, sigma=sigma, used=used)
+        rows = weights.apply(rows)
+        return FrameRows(
+            design=np.ascontiguousarray(rows[:, :-1]),
+            values=rows[:, -1],
+            used=used,
+            weights=weights,
         )
 
     def load_changes(self) -> Floats:

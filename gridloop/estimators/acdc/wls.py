@@ -8,26 +8,40 @@ Each frame's estimate minimises
     + sum over the converters of (g(x) / balance_sigma)^2
 
 The converters' power balances g join the two grids, so no modulation index is needed.
+
+If tolerances are stated, the readings and balances are weighted by the covariance R + J J', where
+J is their Jacobian by the lasting errors. `SnapshotFit` does that, and also tests for bad meters
+and wrong parameters. Nothing is learned from one frame to the next.
 """
 
+from dataclasses import replace
 from functools import lru_cache
 
 import numpy as np
 from scipy.linalg import block_diag
 
-from gridloop.core.arrays import Floats
+from gridloop.core.arrays import Floats, Mask
 from gridloop.core.estimates import Estimate, Estimator, Status
 from gridloop.core.frames import Frame
 from gridloop.core.options import Positive
+from gridloop.core.phasors import PhasorMap
 from gridloop.core.signals import SMALLEST_SIGMA
+from gridloop.estimators.acdc.error_slopes import ErrorSlopes, states_tolerances
+from gridloop.estimators.acdc.snapshot import Snapshot, SnapshotFit
 from gridloop.estimators.failures import unobservable
+from gridloop.estimators.numerics.bad_data import FalseAlarms, normal_limit
 from gridloop.estimators.numerics.covariance_roots import variances
-from gridloop.estimators.numerics.iterated_ekf import iterated_update
+from gridloop.estimators.numerics.iterated_ekf import Linearise, iterated_update
+from gridloop.estimators.numerics.lasting_errors import Evidence
 from gridloop.models.acdc.circuit import Circuit, real_rows
 from gridloop.models.acdc.model import acdc_of, merge_states_by_bus
 from gridloop.models.acdc.vsc import directions
 from gridloop.models.base import Model
 from gridloop.models.observability import undetermined
+
+_DIVERGED = "the iteration did not converge"
+_MOST_PASSES = 10  # of the fit with tolerances, each linearised at the result of the last
+_LINEAR_RANGE = 0.01  # pu; the largest change of a fitted reading that needs no further pass
 
 
 def power_balance(circuit: Circuit, voltages: Floats) -> tuple[Floats, Floats]:
@@ -67,17 +81,25 @@ class AcDcWls(Estimator):
     """The AC/DC paper's baseline: nonlinear WLS on each frame, with the converters' power balances.
 
     It iterates from its last estimate, or from a flat start after a failure. Its diagnostics are
-    `iterations`, and `cost`, the weighted sum of squared residuals.
+    `iterations`, and `cost`, the weighted sum of squared residuals. If tolerances are stated, it
+    weights by them, removes bad data, and names grossly wrong parameters.
     """
 
     def __init__(
-        self, model: Model, *, balance_sigma: Positive = 1e-6, tolerance_sigmas: Positive = 0.1
+        self,
+        model: Model,
+        *,
+        balance_sigma: Positive = 1e-6,
+        tolerance_sigmas: Positive = 0.1,
+        false_alarms: FalseAlarms = 0.001,
     ) -> None:
         """The options are:
 
         - `balance_sigma`: the standard deviation of a converter's power balance, in per unit.
         - `tolerance_sigmas`: the iteration ends when a step is smaller than this many standard
           deviations of the estimate.
+        - `false_alarms`: the share of frames without bad data in which an alarm may be raised. It
+          applies only if tolerances are stated, since nothing is tested otherwise.
         """
         grid = acdc_of(model)
         self._model = grid
@@ -95,9 +117,17 @@ class AcDcWls(Estimator):
         self._state = self._flat_start
         self._undetermined = lru_cache(maxsize=32)(self._find_undetermined)
 
+        self._errors = ErrorSlopes(grid) if states_tolerances(grid) else None
+        # The rows are the readings, of which a phasor's two are one meter, and then the balances.
+        self._groups = np.arange(len(grid.measured) + len(grid.circuit.dc_lines))
+        phasors = PhasorMap([grid.channels[index] for index in grid.measured.tolist()])
+        self._groups[phasors.second] = phasors.first
+        self._limit = normal_limit(len(self._groups), false_alarms)
+
     def step(self, frame: Frame) -> Estimate:
         """Fit the state to this frame's readings alone."""
         model = self._model
+        frame, absurd = model.screened(frame) if self._errors else (frame, [])
         is_present = np.isfinite(frame.values[model.measured])
         undetermined_states = self._undetermined(is_present.tobytes())
         if undetermined_states:
@@ -115,6 +145,9 @@ class AcDcWls(Estimator):
         start = self._state
         self._state = self._flat_start  # for the next frame, if this one fails
         try:
+            if self._errors:
+                estimate = self._with_tolerances(self._errors, linearise, start, is_present, sigma)
+                return replace(estimate, suspects=[*absurd, *estimate.suspects])
             fit = iterated_update(linearise, start, None, self._tolerance)
         except np.linalg.LinAlgError:
             return Estimate(
@@ -124,7 +157,7 @@ class AcDcWls(Estimator):
         if not fit.converged:
             return Estimate(
                 status=Status.NOT_CONVERGED,
-                message="the iteration did not converge",
+                message=_DIVERGED,
                 diagnostics=diagnostics,
             )
         self._state = fit.state
@@ -132,6 +165,60 @@ class AcDcWls(Estimator):
             self._output_rows @ fit.state,
             sigma=np.sqrt(variances(self._output_rows, fit.root)),
             diagnostics=diagnostics,
+        )
+
+    def _with_tolerances(
+        self,
+        errors: ErrorSlopes,
+        linearise: Linearise,
+        state: Floats,
+        is_present: Mask,
+        sigma: Floats,
+    ) -> Estimate:
+        """Iterate from this state, with the lasting errors among the unknowns."""
+        balance_count = len(self._groups) - len(is_present)
+        used = np.append(is_present, np.ones(balance_count, dtype=bool))
+        sigma = np.append(sigma, np.full(balance_count, self._balance_sigma))
+        groups = self._groups[used]
+        iterations = 0
+        is_moving = True
+        while is_moving:
+            if iterations == _MOST_PASSES:
+                return Estimate(status=Status.NOT_CONVERGED, message=_DIVERGED)
+            residual, jacobian = linearise(state)
+            slopes = errors.at(self._to_voltages @ state)
+            snapshot = Snapshot(
+                design=jacobian,
+                slopes=np.vstack([slopes.readings, slopes.balances])[used] / sigma[:, None],
+                values=residual,
+                used=np.ones(len(sigma), dtype=bool),
+            )
+            fit = SnapshotFit(
+                snapshot,
+                Evidence.none(errors.count),
+                groups=groups,
+                parameter_count=len(errors.paths),
+                limit=self._limit,
+            )
+            state = state + fit.state
+            iterations += 1
+            is_moving = np.abs(self._design @ fit.state).max() > _LINEAR_RANGE
+        self._state = state
+
+        wrong_parameters, suspects = errors.causes(fit.posterior.gross)
+        is_bad = np.isin(self._groups[: len(is_present)], fit.bad_groups)
+        suspects += self._model.measured[is_bad].tolist()
+        breaks_balance = max(fit.bad_groups, default=0) >= len(is_present)
+        variance = fit.noise_variance(self._output_rows)
+        variance += fit.lasting_variance(self._output_rows, slopes.outputs)
+        return Estimate(
+            self._output_rows @ state + slopes.outputs @ fit.posterior.mean,
+            sigma=np.sqrt(variance),
+            suspects=list(dict.fromkeys(suspects)),
+            alarm=breaks_balance,
+            wrong_parameters=wrong_parameters,
+            model_alarm=not fit.is_consistent,
+            diagnostics={"iterations": iterations, "cost": float(fit.residual @ fit.residual)},
         )
 
     def _find_undetermined(self, is_present: bytes) -> list[str]:

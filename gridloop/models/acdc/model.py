@@ -16,6 +16,7 @@ T is what `AcDcModel.spread` returns, and C is `AcDcModel.measured_rows`. All ar
 """
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy.linalg import block_diag
@@ -31,6 +32,7 @@ from gridloop.models.grid.admittance import LINE_TOLERANCES
 from gridloop.models.observability import undetermined
 
 _LEAST_MODULATION = 1e-3  # a smaller index counts as absent, since Vdc is divided by it
+_LARGEST_READING = 1e3  # pu
 _NEGLIGIBLE = 1e-9  # a smaller coefficient is only rounding
 
 
@@ -86,6 +88,14 @@ class AcDcModel(Model):
         self._constant_spread = block_diag(self.kron, to_dc[:, count:])
         self._readings_need = self._needed_converters(self.measured_rows[:, dc_columns])
         self._outputs_need = self._needed_converters(self.output_rows[:, dc_columns])
+
+    def screened(self, frame: Frame) -> tuple[Frame, list[int]]:
+        """Return the frame without the readings that no grid could give, and their channels."""
+        is_absurd = np.abs(frame.values) > _LARGEST_READING
+        if not is_absurd.any():
+            return frame, []
+        values = np.where(is_absurd, np.nan, frame.values)
+        return replace(frame, values=values), np.flatnonzero(is_absurd).tolist()
 
     def modulation(self, frame: Frame) -> Complexes:
         """Return the frame's modulation indices, shape (converters, phases).
