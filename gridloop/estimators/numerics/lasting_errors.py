@@ -19,6 +19,7 @@ This information form allows three things that a Kalman filter of t would not, a
 A fit of x at the learned t has the gain K = (H' H)^-1 H', and the covariance K K' + K J P J' K'.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Self
@@ -65,18 +66,25 @@ class Evidence:
 
 
 class ErrorPosterior:
-    """The posterior of the errors, for one scale s and one set of gross errors."""
+    """The posterior of the errors, for one scale s and one set of gross errors.
 
-    def __init__(self, evidence: Evidence, scale: float = 1.0, gross: Mask | None = None) -> None:
+    `scale` may also give each error a scale of its own, shape (p,).
+    """
+
+    def __init__(
+        self, evidence: Evidence, scale: float | Floats = 1.0, gross: Mask | None = None
+    ) -> None:
         self.evidence = evidence
-        self.scale = scale
-        """s, the size of the errors in units of their tolerances."""
+        self.scales: Floats = scale * np.ones(len(evidence.vector))
+        """s for each error: its size in units of its tolerance."""
+        self.scale = float(np.max(scale))
+        """The largest s."""
         self.gross: Mask = np.zeros(len(evidence.vector), dtype=bool) if gross is None else gross
         """The errors that are freed from their prior."""
         self._prior_variance = (scale * np.where(self.gross, _GROSS_SIGMA, 1.0)) ** 2
         precision = evidence.information.copy()
         precision[np.diag_indices_from(precision)] += 1 / self._prior_variance
-        self.root = inverse_root(precision)
+        self.root = inverse_root(precision.T)  # symmetric, and now in LAPACK's order
         """The upper triangular U with P = U U', shape (p, p)."""
         self.mean: Floats = self.root @ (evidence.vector @ self.root)
         """t, shape (p,)."""
@@ -103,47 +111,56 @@ class ErrorPosterior:
         The last is returned. It is zero for an error of which the evidence says nothing.
         """
         information = 1 / self.variance - 1 / self._prior_variance
-        testable = information * self.scale**2 > _LEAST_INFORMATION
+        testable = information * self.scales**2 > _LEAST_INFORMATION
         variance = 1 / np.where(testable, information, 1.0)
         estimate = variance * self.mean / self.variance
-        normalised: Floats = testable * estimate / np.sqrt(variance + self.scale**2)
+        normalised: Floats = testable * estimate / np.sqrt(variance + self.scales**2)
         return normalised
 
-    def likeliest_scale(self) -> float:
+    def likeliest_scale(self, among: Mask | None = None) -> float:
         """Return a step of MacKay's iteration to the maximum-likelihood s, but never less than 1.
 
             s^2 = sum(t_i^2) / n        n = sum(1 - P_ii / s^2)
 
         n is the number of errors that the evidence determines. The sums leave out gross errors, and
         clip those that may be. The result is 1 unless it exceeds 1 significantly. A smaller scale
-        is never taken: it would also shrink the errors that no residual can show.
+        is never taken: it would also shrink the errors that no residual can show. `among`
+        limits the sums to some errors.
         """
         determined = np.where(self.gross, 0.0, 1 - self.variance / self._prior_variance)
+        if among is not None:
+            determined *= among
         count = float(determined.sum())
         if count < 1:
             return 1.0
         clipped = np.minimum(self.normalised**2, _USUAL_SIZE**2)
-        variance = self.scale**2 * float(determined @ clipped) / count
+        variance = float(determined @ (self.scales**2 * clipped)) / count
         is_significant = variance > 1 + _SCALE_SIGNIFICANCE * np.sqrt(2 / count)
         return float(np.sqrt(variance)) if is_significant else 1.0
 
-    def revised(self, limit: float) -> "ErrorPosterior":
+    def revised(self, limit: float, kinds: Sequence[Mask] = ()) -> "ErrorPosterior":
         """Return the posterior of the same evidence, with its scale and gross errors estimated.
 
         An error is gross if its `normalised` exceeds `limit`; see `bad_data.normal_limit`. They are
         freed one at a time, the largest first, since one gross error disturbs its neighbours too.
         If nothing changes, this costs no factorisation.
+
+        Each of `kinds` marks errors that get a larger scale than the rest, if they show one.
         """
         posterior = self
         for _ in range(_MOST_REVISIONS):
             sizes = np.abs(posterior.normalised)
             gross = posterior.gross & (sizes > _RELEASE * limit)
-            scale = posterior.likeliest_scale()
+            scales = np.full(len(sizes), posterior.likeliest_scale())
+            for kind in kinds:
+                scales[kind] = np.maximum(scales[kind], posterior.likeliest_scale(kind))
+            growth = scales / posterior.scales - 1
+            settled = (np.abs(growth) < _SCALE_TOLERANCE).all()
+            is_rising = (growth >= _SCALE_TOLERANCE).any()  # ordinary errors look too large then
             ordinary = np.where(posterior.gross, 0.0, sizes)
-            if ordinary.max(initial=0.0) * min(posterior.scale / scale, 1.0) > limit:
+            if ordinary.max(initial=0.0) > limit and not is_rising:
                 gross[ordinary.argmax()] = True
-            settled = abs(scale / posterior.scale - 1) < _SCALE_TOLERANCE
             if settled and (gross == posterior.gross).all():
                 break
-            posterior = ErrorPosterior(self.evidence, scale, gross)
+            posterior = ErrorPosterior(self.evidence, scales, gross)
         return posterior

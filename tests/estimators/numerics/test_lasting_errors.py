@@ -60,3 +60,10 @@ def test_a_gross_error_is_found_and_released_when_it_ends(errors):
     assert np.flatnonzero(posterior.gross).tolist() == [7]
     assert posterior.scale == 1
     assert not ErrorPosterior(evidence_of(errors), gross=posterior.gross).revised(4.5).gross.any()
+
+
+def test_one_kind_of_error_gets_a_scale_of_its_own(errors):
+    kind = np.arange(ERRORS) < 40
+    posterior = ErrorPosterior(evidence_of(8 * errors * kind)).revised(4.5, kinds=[kind, ~kind])
+    assert posterior.scales[kind] == pytest.approx(8 * errors[kind].std(), rel=0.15)
+    assert posterior.scales[~kind].max() < 0.7 * posterior.scale
