@@ -129,10 +129,14 @@ class GridModel(Model):
         self._reported[self._breaker_branches[newest]] = statuses[newest] > 0.5
         return self._reported.copy()
 
-    def matrix(self, closed: Mask) -> Complexes:
-        """Return C of z = C v for these branch statuses, shape (phasors, buses)."""
+    def matrix(self, closed: Mask, network: Network | None = None) -> Complexes:
+        """Return C of z = C v for these branch statuses, shape (phasors, buses).
+
+        `network` replaces the model's own, and has the same graph with other parameters.
+        """
+        network = network or self.network
         all_phasors = np.vstack(
-            [np.eye(len(self.network.buses)), self.network.current_matrix(closed).toarray()]
+            [np.eye(len(network.buses)), network.current_matrix(closed).toarray()]
         )
         measured: Complexes = all_phasors[self._phasor_points]
         return measured

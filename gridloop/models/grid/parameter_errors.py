@@ -17,6 +17,7 @@ from gridloop.core.arrays import Complexes, Floats, Indices, Mask
 from gridloop.core.errors import dotted
 from gridloop.models.grid.admittance import BRANCH_PARAMETERS, Network
 
+_WILD = 7.0  # a factor of about 1000; a diverging estimate goes no further, and stays finite
 _STEP = 1e-5  # relative; central differences are then exact to about 1e-10
 
 
@@ -66,7 +67,7 @@ class ParameterErrors:
     def corrected(self, errors: Floats) -> Network:
         """Return the network whose parameters have these errors t, shape (p,)."""
         values = self._stated.copy()
-        values[self._uncertain] *= np.exp(self.sigma * errors)
+        values[self._uncertain] *= np.exp(np.clip(self.sigma * errors, -_WILD, _WILD))
         branch_values, shunt_values = np.split(values, [self._network.branch_values.size])
         return self._network.with_parameters(
             branch_values.reshape(-1, len(BRANCH_PARAMETERS)), shunt_values.reshape(-1, 2)
