@@ -9,12 +9,16 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridloop.core.arrays import Complexes, Floats, Mask
-from gridloop.estimators.pmu.phasor_fit import PhasorFit, PhasorFitter
+from gridloop.estimators.pmu.learning_fitter import LearningFitter
+from gridloop.estimators.pmu.noise_monitor import NoiseMonitor
+from gridloop.estimators.pmu.phasor_fit import PhasorFit, PhasorFitter, Ties
 from gridloop.models.grid.model import GridModel
 
 _NO_CURRENT = 5.0  # sigmas; a smaller current counts as that of an open branch
 _LEAST_COST_DECREASE = 50.0  # that the other status of a branch must bring, to be adopted
 _MOST_REMOVALS = 30  # of phasors from one snapshot
+# With heavy tails, a phasor is bad only if its estimated error is this many sigmas as well.
+_HEAVY_TAIL = 7.8
 
 _MEAN_WEIGHT = 0.1  # of the newest residual in its moving average
 _LARGEST_RESIDUAL = 3.0  # sigmas; larger ones are clipped, so that no single snapshot decides
@@ -53,11 +57,17 @@ class SnapshotCleaner:
     the probability that any exceeds it,
 
         limit = sqrt(2 ln(m / false_alarms))
+
+    Lasting errors that are not learned yet widen each phasor's limit by sqrt(1 + excess). If the
+    noise has heavy tails, a phasor must also be off by several of its own sigmas.
     """
 
     def __init__(self, model: GridModel, false_alarms: float) -> None:
         self._model = model
-        self._fitter = PhasorFitter(model)
+        self.fitter: PhasorFitter | LearningFitter = PhasorFitter(model)
+        self.noise = NoiseMonitor()
+        """What is known of the noise. The caller scales the sigmas by it, and updates it."""
+        self._ties: Ties | None = None
         phasor_count = len(model.bus_of)
         self._limit = float(np.sqrt(2 * np.log(max(phasor_count, 1) / false_alarms)))
         # Each branch's status, as reported and as estimated.
@@ -65,11 +75,13 @@ class SnapshotCleaner:
         self._closed = self._reported.copy()
         # Each phasor's bias test.
         self._mean_residual: Complexes = np.zeros(phasor_count, dtype=complex)
+        self._mean_excess: Floats = np.zeros(phasor_count)
         self._biased = np.zeros(phasor_count, dtype=bool)
+        self._gross = np.zeros(phasor_count, dtype=bool)  # in the last snapshot
         self._recovery_cusum: Floats = np.zeros(phasor_count)
 
     def clean(
-        self, phasors: Complexes, sigma: Floats, reported: Mask
+        self, phasors: Complexes, sigma: Floats, reported: Mask, ties: Ties | None = None
     ) -> CleanedSnapshot | list[str]:
         """Return the cleaned snapshot, or the names of the unobservable buses.
 
@@ -79,21 +91,28 @@ class SnapshotCleaner:
         # A new report overrides the estimated status.
         self._closed = np.where(reported != self._reported, reported, self._closed)
         self._reported = reported
+        self._ties = ties
 
         present = np.isfinite(phasors)
         used = present & ~self._biased
-        fit = self._fitter.fit(phasors, sigma, self._closed, used)
+        fit = self.fitter.fit(phasors, sigma, self._closed, used, self._ties)
         if isinstance(fit, list) and self._biased.any():  # a biased phasor is better than none
             used = present
-            fit = self._fitter.fit(phasors, sigma, self._closed, used)
+            fit = self.fitter.fit(phasors, sigma, self._closed, used, self._ties)
         if isinstance(fit, list):
             return fit
 
         fit = self._correct_topology(fit, phasors, sigma, used)
         fit, gross = self._remove_gross_errors(fit, phasors, sigma, used)
+        self._gross = gross
         self._track_biases(fit, present & ~gross)
         still_biased = present & ~used & self._biased & (self._recovery_cusum < _LIKELY_RECOVERED)
         return CleanedSnapshot(fit=fit, bad=gross | still_biased, wrong=self._closed != reported)
+
+    def forget_biases(self) -> None:
+        """Start the bias tests again."""
+        self._mean_residual[:] = 0
+        self._biased[:] = False
 
     def _correct_topology(
         self, fit: PhasorFit, phasors: Complexes, sigma: Floats, used: Mask
@@ -108,7 +127,7 @@ class SnapshotCleaner:
             for branch in candidates:
                 closed = self._closed.copy()
                 closed[branch] = not closed[branch]
-                trial = self._fitter.fit(phasors, sigma, closed, used)
+                trial = self.fitter.fit(phasors, sigma, closed, used, self._ties)
                 if isinstance(trial, PhasorFit):
                     trials[branch] = trial
             best = min(trials, key=lambda branch: trials[branch].cost, default=None)
@@ -118,8 +137,7 @@ class SnapshotCleaner:
             candidates.remove(best)
             fit = trials[best]
             # The residuals of the wrong topology say nothing about biases.
-            self._mean_residual[:] = 0
-            self._biased[:] = False
+            self.forget_biases()
         return fit
 
     def _suspect_branches(self, phasors: Complexes, sigma: Floats) -> list[int]:
@@ -146,14 +164,25 @@ class SnapshotCleaner:
         gross = np.zeros(len(used), dtype=bool)
         for _ in range(_MOST_REMOVALS):
             sizes = np.abs(fit.normalised) * (used & ~gross)
-            if sizes.max() <= self._limit:
+            too_large = sizes > self._limits(fit)
+            if not too_large.any():
                 break
-            gross[sizes.argmax()] = True
-            refit = self._fitter.fit(phasors, sigma, self._closed, used & ~gross)
+            gross[(sizes * too_large).argmax()] = True
+            refit = self.fitter.fit(phasors, sigma, self._closed, used & ~gross, self._ties)
             if isinstance(refit, list):  # it is named, but a bus would be unobservable without it
                 break
             fit = refit
         return fit, gross
+
+    def _limits(self, fit: PhasorFit) -> Floats:
+        """Return the largest normalised residual that each phasor may have."""
+        limits: Floats = self._limit * np.sqrt(1 + fit.excess)
+        if not self.noise.has_heavy_tails:
+            return limits
+        # An error of one sigma gives a normalised residual of sqrt(1 - leverage).
+        shrinkage = np.maximum(fit.solver.normalising_factors * fit.solver.sigma, 1.0)
+        # Noise is seldom that large twice in a row.
+        return np.where(self._gross, limits, np.maximum(limits, _HEAVY_TAIL / shrinkage))
 
     def _track_biases(self, fit: PhasorFit, valid: Mask) -> None:
         """Update the bias tests with the residuals of the `valid` phasors."""
@@ -168,9 +197,13 @@ class SnapshotCleaner:
         self._recovery_cusum = cusum * self._biased
         self._mean_residual[self._recovery_cusum > _RECOVERED] = 0
 
-        # Without a bias, the average has the variance w / (2 - w) for the weight w.
+        # Without a bias, the average has the variance w / (2 - w) for the weight w. Correlated
+        # noise averages out more slowly, and what lasting errors add does not at all.
         self._mean_residual[valid] += _MEAN_WEIGHT * (residual - self._mean_residual)[valid]
-        sizes = np.abs(self._mean_residual) * np.sqrt((2 - _MEAN_WEIGHT) / _MEAN_WEIGHT)
+        excess = np.minimum(fit.excess, _LARGEST_RESIDUAL**2)
+        self._mean_excess += _MEAN_WEIGHT * valid * (excess - self._mean_excess)
+        variance = min(_MEAN_WEIGHT / (2 - _MEAN_WEIGHT) / self.noise.weight, 1.0)
+        sizes = np.abs(self._mean_residual) / np.sqrt(variance + self._mean_excess)
         self._biased &= sizes > _BIAS_RELEASE * self._limit
         unflagged_sizes = sizes * ~self._biased
         if unflagged_sizes.max() > self._limit + _BIAS_MARGIN:

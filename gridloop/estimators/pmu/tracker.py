@@ -1,20 +1,25 @@
-"""A PMU estimator: linear WLS with topology and bad-data correction, followed by IMM filters."""
+"""A PMU estimator: self-calibrating linear WLS with error correction, followed by IMM filters."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Annotated
 
 import numpy as np
+from pydantic import Field
 
 from gridloop.core.arrays import Complexes, Floats
 from gridloop.core.estimates import Estimate, Estimator
 from gridloop.core.frames import Frame
+from gridloop.core.options import Positive
 from gridloop.estimators.failures import unobservable_buses
 from gridloop.estimators.numerics.bad_data import FalseAlarms
 from gridloop.estimators.numerics.level_trend_imm import LevelTrendImm
-from gridloop.estimators.pmu.phasor_fit import phasor_grid, polar_sigma
-from gridloop.estimators.pmu.snapshot_cleaner import CleanedSnapshot, SnapshotCleaner
+from gridloop.estimators.pmu.phasor_fit import Ties, phasor_grid, polar_sigma
+from gridloop.estimators.pmu.ride_through import RideThrough
+from gridloop.estimators.pmu.self_calibrating_fit import CheckedSnapshot, SelfCalibratingFit
 from gridloop.models.base import Model
 
 _DEAD_BUS = 0.05  # pu; below it ln V is mostly noise, and the snapshot is not smoothed
+_LEAST_PRESENT = 0.5  # share of the phasors; an instant with fewer is not completed by ties
 _FEWEST_FREQUENCIES = 3  # for a median that one bad value cannot move
 _FREQUENCY_OUTLIER = 10  # median absolute deviations, or sigmas if those are larger
 _FREQUENCY_VARIANCE_FLOOR = 1e-11  # Hz^2
@@ -25,18 +30,20 @@ class _Snapshot:
     """The estimate for one sampling instant."""
 
     time: float  # s
-    cleaned: CleanedSnapshot
+    checked: CheckedSnapshot
     voltages: Complexes  # after smoothing, pu
-    sigma: Floats  # of the outputs
+    along: Floats  # the variance along each voltage that is due to noise, pu^2
+    across: Floats  # the same across it
     angle_rate: float  # rad/s; it rotates the voltages forward to the time of a later frame
+    carried_buses: int = 0  # that no phasor determined
 
 
 class PmuTracker(Estimator):
-    """Linear WLS that corrects wrong breaker statuses and bad phasors, and smooths adaptively.
+    """Linear WLS that learns lasting errors, corrects statuses and bad phasors, and smooths.
 
-    `SnapshotCleaner` first gives each snapshot's fit v, with the covariance P. Measured currents
-    determine the differences between voltages very well, so nearly all of that fit's error is
-    common to all n buses. The common mode holds that part:
+    `SelfCalibratingFit` first gives each snapshot's fit v, whose noise has the covariance P.
+    Measured currents determine the differences between voltages very well, so nearly all of that
+    noise is common to all n buses. The common mode holds that part:
 
         c = mean(ln v) = level + j angle
 
@@ -45,19 +52,35 @@ class PmuTracker(Estimator):
 
         a = 1 / (n v)        g = P conj(a) / (a' P conj(a))        v+ = v + g (smoothed c - c)
 
-    The outputs are each bus's voltage magnitude, in per unit, and angle, in radians. The diagnostic
-    `cost` is the fit's weighted sum of squared residuals.
+    The outputs are each bus's voltage magnitude, in per unit, and angle, in radians. Their
+    sigmas include what is left of the lasting errors. The diagnostics are:
+
+    - `cost`: the fit's weighted sum of squared residuals.
+    - `noise_scale`, `error_scale`: the sizes that were found for the noise and for the lasting
+      errors, as multiples of the stated ones. Neither falls below 1.
+    - `carried_buses`: the number of buses that no phasor determined; see `RideThrough`.
     """
 
-    def __init__(self, model: Model, *, false_alarms: FalseAlarms = 1e-3) -> None:
+    def __init__(
+        self,
+        model: Model,
+        *,
+        false_alarms: FalseAlarms = 1e-3,
+        memory: Positive = 600.0,
+        ride_through: Annotated[int, Field(ge=0)] = 4,
+    ) -> None:
         """The options are:
 
         - `false_alarms`: the probability that a phasor is named as bad in a snapshot without bad
           data.
+        - `memory`: the time in which what was learned of the lasting errors fades to 1/e, in
+          seconds.
+        - `ride_through`: the most snapshots in a row over which an unobservable bus is carried.
         """
         self._model = phasor_grid(model)
         self.outputs = self._model.outputs
-        self._cleaner = SnapshotCleaner(self._model, false_alarms)
+        self._fits = SelfCalibratingFit(self._model, model.tolerances, false_alarms, memory)
+        self._ride_through = RideThrough(self._model, ride_through)
         self._frequency_channels = np.flatnonzero(
             [channel.role == "frequency" for channel in model.channels]
         )
@@ -73,25 +96,35 @@ class PmuTracker(Estimator):
         snapshot = self._newest_snapshot(frame)
         if isinstance(snapshot, list):
             return unobservable_buses(snapshot)
-        cleaned = snapshot.cleaned
+        checked = snapshot.checked
         rotation = np.exp(1j * snapshot.angle_rate * (frame.time - snapshot.time))
-        wrong_branches = np.flatnonzero(cleaned.wrong).tolist()
+        wrong_branches = np.flatnonzero(checked.wrong).tolist()
+        along = snapshot.along + checked.lasting_along
+        across = snapshot.across + checked.lasting_across
         return Estimate(
             model.polar(snapshot.voltages * rotation),
-            sigma=snapshot.sigma,
-            suspects=[*model.map.first[cleaned.bad], *model.map.second[cleaned.bad]],
+            sigma=polar_sigma(snapshot.voltages, along, across),
+            suspects=[*model.map.first[checked.bad], *model.map.second[checked.bad]],
             wrong_branches=[model.branches[branch] for branch in wrong_branches],
-            diagnostics={"cost": cleaned.fit.cost},
+            wrong_parameters=checked.wrong_parameters,
+            model_alarm=checked.model_alarm,
+            diagnostics={
+                "cost": checked.fit.cost,
+                "noise_scale": checked.noise_scale,
+                "error_scale": checked.error_scale,
+                "carried_buses": snapshot.carried_buses,
+            },
         )
 
     def _newest_snapshot(self, frame: Frame) -> _Snapshot | list[str]:
-        """Return the estimate for the frame's newest instant at which every bus is observable.
+        """Return the estimate for the frame's newest instant at which every bus is determined.
 
         Phasors of different instants do not fit one state, so they are never mixed. If no instant
-        is observable, the result is the shortest list of unobservable buses.
+        will do, and the last estimate is too old, the result is the shortest list of unobservable
+        buses.
         """
         model = self._model
-        phasors, sigma = model.phasors(frame)
+        all_phasors, sigma = model.phasors(frame)
         times = frame.times[model.map.first]
         reported = model.closed(frame)
         unobservable = model.network.buses
@@ -99,23 +132,51 @@ class PmuTracker(Estimator):
         for time in newest_first:
             if self._newest is not None and time <= self._newest.time:
                 return self._newest
-            cleaned = self._cleaner.clean(np.where(times == time, phasors, np.nan), sigma, reported)
-            if isinstance(cleaned, CleanedSnapshot):
-                self._newest = self._smooth(cleaned, frame, time)
-                return self._newest
-            unobservable = min(unobservable, cleaned, key=len)
-        return unobservable
+            phasors = np.where(times == time, all_phasors, np.nan)
+            ties = None
+            checked = self._fits.fit(phasors, sigma, reported, time)
+            if isinstance(checked, list):
+                unobservable = min(unobservable, checked, key=len)
+                if np.isfinite(phasors).mean() >= _LEAST_PRESENT:
+                    ties = self._ride_through.ties(checked, phasors, reported)
+                if ties:
+                    checked = self._fits.fit(phasors, sigma, reported, time, ties)
+            if isinstance(checked, CheckedSnapshot):
+                return self._advance(self._smooth(checked, frame, time), phasors, ties)
+        return self._held() or unobservable
 
-    def _smooth(self, cleaned: CleanedSnapshot, frame: Frame, time: float) -> _Snapshot:
+    def _advance(self, snapshot: _Snapshot, phasors: Complexes, ties: Ties | None) -> _Snapshot:
+        """Make this the newest snapshot."""
+        last = self._newest or snapshot
+        rotation = np.exp(1j * last.angle_rate * (snapshot.time - last.time))
+        self._ride_through.follow(snapshot.voltages, rotation, phasors, ties)
+        self._newest = replace(snapshot, carried_buses=len(ties.buses)) if ties else snapshot
+        return self._newest
+
+    def _held(self) -> _Snapshot | None:
+        """Return the newest snapshot with wider sigmas, or None if it is too old for that."""
+        variance = self._ride_through.hold()
+        if variance is None or self._newest is None:
+            return None
+        return replace(
+            self._newest,
+            checked=replace(self._newest.checked, bad=np.zeros_like(self._newest.checked.bad)),
+            along=self._newest.along + variance,
+            across=self._newest.across + variance,
+            carried_buses=len(variance),
+        )
+
+    def _smooth(self, checked: CheckedSnapshot, frame: Frame, time: float) -> _Snapshot:
         """Filter the common mode of the fit for `time`, and correct its voltages by the result."""
-        fit = cleaned.fit
+        fit = checked.fit
         variance = fit.covariance.diagonal().real
         if np.abs(fit.voltages).min() < _DEAD_BUS:
             return _Snapshot(
                 time=time,
-                cleaned=cleaned,
+                checked=checked,
                 voltages=fit.voltages,
-                sigma=polar_sigma(fit.voltages, along=variance, across=variance),
+                along=variance,
+                across=variance,
                 angle_rate=0.0,
             )
 
@@ -151,9 +212,10 @@ class PmuTracker(Estimator):
         across = unexplained + aligned.imag**2 * level_variance + aligned.real**2 * angle_variance
         return _Snapshot(
             time=time,
-            cleaned=cleaned,
+            checked=checked,
             voltages=voltages,
-            sigma=polar_sigma(voltages, along, across),
+            along=along,
+            across=across,
             angle_rate=float(smooth_rate),
         )
 
