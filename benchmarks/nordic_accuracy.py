@@ -39,22 +39,27 @@ def mean_tve(first_seed=1, overrides=None, seeds=10):
     return 100 * pd.DataFrame(means).T
 
 
+def line_names(scenario):
+    """Return the branches that join buses of one voltage level."""
+    base_voltage = {
+        signal.place: signal.phasor.scale
+        for signal in scenario.signals
+        if signal.role == "magnitude"
+    }
+    return [
+        name
+        for name, branch in scenario.model.options.branches.items()
+        if base_voltage[branch.from_bus] == base_voltage[branch.to_bus]
+    ]
+
+
 def line_trips(seed=1, every=1):
     """Return a row of scores for the unreported trip of each line, or of one line in `every`.
 
     A run has the status `aborted` if its trip splits the grid or makes it lose synchronism.
     """
     scenario = gridloop.load("nordic/topology-light")
-    base_voltage = {
-        signal.place: signal.phasor.scale
-        for signal in scenario.signals
-        if signal.role == "magnitude"
-    }
-    lines = [
-        name
-        for name, branch in scenario.model.options.branches.items()
-        if base_voltage[branch.from_bus] == base_voltage[branch.to_bus]
-    ]
+    lines = line_names(scenario)
     return swept(scenario, {"events.0.element": lines[::every]}, IMPROVED_ALONE, seed=seed)
 
 

@@ -1,6 +1,6 @@
 """Measures the estimator `wls` under field conditions.
 
-    python -m benchmarks.wls_field [FIRST_SEED]
+python -m benchmarks.wls_field [FIRST_SEED]
 """
 
 from pathlib import Path
