@@ -109,7 +109,11 @@ class KalmanUpdate:
 
 
 def scalar_update(
-    mean: Floats, covariance: Floats, design: Floats, innovation: Floats | float, variance: float
+    mean: Floats,
+    covariance: Floats,
+    design: Floats,
+    innovation: Floats | float,
+    variance: Floats | float,
 ) -> tuple[Floats, Floats]:
     """Return the mean and covariance after one measurement z = h x + v, with var(v) = `variance`.
 

@@ -30,7 +30,8 @@ from scipy.linalg.blas import dtrmm
 from gridloop.core.arrays import Floats, Mask
 from gridloop.estimators.numerics.covariance_roots import inverse_root
 
-_GROSS_SIGMA = 100.0  # tolerances; the prior of a gross error
+GROSS_SIGMA = 100.0
+"""The prior sigma of a gross error, in units of its tolerance."""
 _RELEASE = 0.7  # a gross error is an ordinary one again below this share of the limit
 _LEAST_INFORMATION = 1e-6  # of an error that can be tested, in units of its prior's
 _SCALE_TOLERANCE = 0.1  # a smaller relative change of the scale is not worth another factorisation
@@ -64,6 +65,19 @@ class Evidence:
     def __mul__(self, weight: float) -> "Evidence":
         return Evidence(self.information * weight, self.vector * weight)
 
+    def without(self, error: int) -> "Evidence":
+        """Return what remains if this error may have jumped: nothing is known of its new value.
+
+        Its old value is marginalised as a gross error's. With a as its column of A, and
+        c = A_ii + 1 / prior variance, A loses a a' / c and b loses a b_i / c.
+        """
+        column = self.information[error]
+        share = column / (column[error] + GROSS_SIGMA**-2)
+        information = self.information - np.outer(share, column)
+        vector = self.vector - share * self.vector[error]
+        information[error] = information[:, error] = vector[error] = 0.0
+        return Evidence(information, vector)
+
 
 class ErrorPosterior:
     """The posterior of the errors, for one scale s and one set of gross errors.
@@ -81,7 +95,7 @@ class ErrorPosterior:
         """The largest s."""
         self.gross: Mask = np.zeros(len(evidence.vector), dtype=bool) if gross is None else gross
         """The errors that are freed from their prior."""
-        self._prior_variance = (scale * np.where(self.gross, _GROSS_SIGMA, 1.0)) ** 2
+        self._prior_variance = (scale * np.where(self.gross, GROSS_SIGMA, 1.0)) ** 2
         precision = evidence.information.copy()
         precision[np.diag_indices_from(precision)] += 1 / self._prior_variance
         self.root = inverse_root(precision.T)  # symmetric, and now in LAPACK's order
