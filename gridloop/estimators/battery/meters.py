@@ -49,6 +49,12 @@ class Meter:
                 ("sensors",), f"this estimator needs {signal}, which none of its sensors reads"
             )
         self._weights = np.maximum(model.sigma[self.channels], SMALLEST_SIGMA) ** -2.0
+        shares = self._weights / self._weights.sum()
+        own = [model.channels[index] for index in self.channels]
+        self.ratio_sigma = math.hypot(*(shares * [channel.ratio_sigma for channel in own]))
+        """The stated sigma of the combined reading's lasting relative error."""
+        self.offset_sigma = math.hypot(*(shares * [channel.offset_sigma for channel in own]))
+        """The same for its lasting offset."""
         self._uses_samples_once = not signal.endswith(".i")
         self._last_sample_times = np.full(len(model.channels), -np.inf)
 

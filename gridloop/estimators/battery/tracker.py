@@ -4,10 +4,13 @@ import math
 
 import numpy as np
 
+from gridloop.core.arrays import Floats
 from gridloop.core.estimates import Estimate, Estimator
 from gridloop.core.frames import Frame
+from gridloop.estimators.battery.bank_prior import R0, SOC, BatteryUncertainty
 from gridloop.estimators.battery.meters import Meter, batteries_of
-from gridloop.estimators.battery.soc_filter_bank import R0, SOC, BatteryUncertainty, SocFilterBank
+from gridloop.estimators.battery.soc_filter_bank import SocFilterBank
+from gridloop.estimators.battery.stated_errors import parameter_path, stated_errors
 from gridloop.models.base import Model
 from gridloop.models.battery.cell import Battery
 
@@ -23,10 +26,14 @@ class TrackedBattery:
     ) -> None:
         self.name = name
         self.battery = battery
-        self.bank = SocFilterBank(battery, doubts)
         self.ammeter = Meter(model, f"bess.{name}.i", required)
         self.voltmeter = Meter(model, f"bess.{name}.v", required)
         self._soc_gauge = Meter(model, f"bess.{name}.soc")
+        stated = stated_errors(model, name, battery, self.ammeter, self.voltmeter)
+        self.bank = SocFilterBank(battery, doubts, stated)
+        # No battery gives more than its short-circuit current, or takes more.
+        data = battery.data
+        self._largest_current = battery.rated_voltage / data.r0 if data.r0 else math.inf
 
     def read_meters(self, frame: Frame) -> list[int]:
         """Update the bank with the frame's current and voltage. Return the suspect channels."""
@@ -34,6 +41,8 @@ class TrackedBattery:
         voltage = self.voltmeter.read(frame)
         if math.isnan(current.value):
             return []
+        if abs(current.value) > self._largest_current:
+            return self.ammeter.channels
         self.bank.read_current(*current)
         if math.isnan(voltage.value):
             return []
@@ -48,11 +57,17 @@ class TrackedBattery:
         plausible = self.bank.read_soc(*soc)
         return [] if plausible else self._soc_gauge.channels
 
+    def wrong_parameters(self, mean: Floats, variance: Floats) -> list[str]:
+        """Return the paths of the resistances that are grossly wrong, by the bank's `estimate`."""
+        wrong = self.bank.wrong_resistances(mean, variance)
+        return [parameter_path(self.name, resistance) for resistance in wrong]
+
 
 class BatteryTracker(Estimator):
     """A bank of extended Kalman filters (a Gaussian sum filter) for each battery's state of charge,
     from the battery's own meters. It tolerates a wrong starting SOC, a biased current meter and
-    wrong resistances.
+    wrong resistances and capacitances. It uses the stated tolerances of the battery and the lasting
+    errors of its meters, and names a resistance that is far outside its tolerance.
 
     `gridloop.estimators.battery.soc_filter_bank` states the equations. The diagnostic `r0.NAME` is
     the estimated series resistance, in ohms.
@@ -79,6 +94,7 @@ class BatteryTracker(Estimator):
         socs = np.empty(len(self._batteries))
         variances = np.empty(len(self._batteries))
         suspects = []
+        wrong_parameters = []
         diagnostics = {}
         for index, tracked in enumerate(self._batteries):
             if self._time is not None:
@@ -88,6 +104,13 @@ class BatteryTracker(Estimator):
             mean, variance = tracked.bank.estimate()
             socs[index] = mean[SOC]
             variances[index] = variance[SOC]
+            wrong_parameters += tracked.wrong_parameters(mean, variance)
             diagnostics[f"r0.{tracked.name}"] = tracked.battery.data.r0 * (1 + mean[R0])
         self._time = frame.time
-        return Estimate(socs, sigma=np.sqrt(variances), suspects=suspects, diagnostics=diagnostics)
+        return Estimate(
+            socs,
+            sigma=np.sqrt(variances),
+            suspects=suspects,
+            wrong_parameters=wrong_parameters,
+            diagnostics=diagnostics,
+        )
