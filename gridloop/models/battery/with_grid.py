@@ -27,7 +27,7 @@ from gridloop.models.battery.converters import (
     system_equations,
 )
 from gridloop.models.grid.admittance import LINE_TOLERANCES, NetworkData
-from gridloop.models.grid.equations import AcEquations, Quantity
+from gridloop.models.grid.equations import AcEquations, Evaluation, Quantity
 from gridloop.models.grid.model import GridModel
 from gridloop.models.observability import undetermined
 
@@ -134,10 +134,26 @@ class BatteryGridModel(Model):
         `closed` holds the status of each branch. `charging` sets the direction of each system's
         converter losses; by default it follows the sign of the system's current.
         """
+        equations = self._network_equations(closed)
+        point = equations.at(state[: self.grid_states].view(complex))
+        systems = list(self.parameters.batteries.values())
+        return self.table_at(state, equations, point, systems, charging)
+
+    def table_at(
+        self,
+        state: Floats,
+        equations: AcEquations,
+        point: Evaluation,
+        systems: Sequence[SystemData],
+        charging: Sequence[bool] | None,
+    ) -> tuple[Floats, Floats]:
+        """Return `table` for other parameters of the network and of the converters.
+
+        `equations` has the rows of the grid's meters and then `inverter_powers`. `point` is its
+        evaluation at the state.
+        """
         grid_rows = self._grid_rows
         grid_states = self.grid_states
-        equations = self._network_equations(closed)
-        point = equations.at(state[:grid_states].view(complex))
         network_jacobian = equations.dense_jacobian(point)
 
         values = np.empty(self.balance_rows[-1] + 1)
@@ -147,7 +163,6 @@ class BatteryGridModel(Model):
 
         base_watts = 1e6 * self.parameters.base_mva
         for index, battery in enumerate(self.batteries.values()):
-            assert isinstance(battery.data, SystemData)
             first_row = grid_rows + _ROWS_PER_SYSTEM * index
             rows = slice(first_row, first_row + _ROWS_PER_SYSTEM)
             first_column = grid_states + len(STATES) * index
@@ -168,7 +183,7 @@ class BatteryGridModel(Model):
             ]
             is_charging = charging[index] if charging else given[_CURRENT] < 0
             values[rows], slopes = system_equations(
-                battery, battery.data, base_watts, given, is_charging
+                battery, systems[index], base_watts, given, is_charging
             )
 
             # The chain rule, from the entries of `given` to the state. d|V| = |V| d(ln |V|).
@@ -236,14 +251,19 @@ class BatteryGridModel(Model):
         names = [state.replace(".ln_vm", ".v").replace(".va", ".v") for state in states]
         return list(dict.fromkeys(names))
 
+    def inverter_powers(self) -> tuple[list[int], list[int]]:
+        """Return the quantities and the points of the rows for P and Q of each inverter in turn."""
+        quantities: list[int] = [Quantity.P, Quantity.Q] * len(self._transformer_ends)
+        points = [inverter for inverter, _ in self._transformer_ends for _ in range(2)]
+        return quantities, points
+
     def _network_equations(self, closed: Mask) -> AcEquations:
         """Return the equations of the grid's meters, followed by P and Q of each inverter."""
         key = closed.tobytes()
         if self._equations is None or self._equations[0] != key:
             meters = self.grid.meters
-            inverters = [inverter for inverter, _ in self._transformer_ends]
-            powers = np.tile([Quantity.P, Quantity.Q], len(inverters))
+            powers, inverters = self.inverter_powers()
             quantities = np.concatenate([meters.quantities, powers])
-            points = np.concatenate([meters.points, np.repeat(inverters, 2)])
+            points = np.concatenate([meters.points, inverters])
             self._equations = key, AcEquations(self.grid.network, closed, quantities, points)
         return self._equations[1]
