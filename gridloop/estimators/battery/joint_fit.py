@@ -114,9 +114,9 @@ class JointFit:
 
         self.channel_of: Indices = np.full(len(self._rows), -1)
         """The channel of each row, or -1 if the row is no channel."""
-        battery_rows = slice(grid_rows, grid_rows + len(self._battery_channels))
+        self._battery_rows = slice(grid_rows, grid_rows + len(self._battery_channels))
         self.channel_of[: len(meters.channels)] = meters.channels
-        self.channel_of[battery_rows] = self._battery_channels
+        self.channel_of[self._battery_rows] = self._battery_channels
         self._is_channel = self.channel_of >= 0
         # Channels and load forecasts are tested for bad data. Constraints are not.
         self._is_tested = self._is_channel | (np.arange(len(self._rows)) < meters.constraints.start)
@@ -155,10 +155,10 @@ class JointFit:
         readings = np.concatenate(
             [grid_readings, self._battery_readings(frame), self._pseudo_readings]
         )
-        sigma = np.concatenate([grid.row_sigmas(frame), self._system_sigma])
+        sigma = self._sigmas(frame)
         present = np.isfinite(readings)
         readings[~present] = 0.0
-        start = self._first_state(frame) if self._last_state is None else self._last_state.copy()
+        start = self._first_state(frame)
         start[prior.states] = prior.mean
 
         tests_data = bad_data != "ignore"
@@ -181,10 +181,7 @@ class JointFit:
                 present[row] = False
                 continue
 
-            leverage = posterior.leverage()
-            row, size = largest_residual(
-                posterior.residual * normaliser(leverage, used & self._is_tested)
-            )
+            row, size = self._worst_row(posterior, scale, used & self._is_tested)
             passed = not tests_data or size <= self.limit
             forecast_is_bad = tests_data and size > self.limit and not self._is_channel[row]
             if passed or forecast_is_bad or len(suspects) == MOST_SUSPECTS:
@@ -195,7 +192,7 @@ class JointFit:
 
             suspects[int(self.channel_of[row])] = None
             if bad_data == "correct":
-                readings[row] -= sigma[row] * posterior.residual[row] / (1 - leverage[row])
+                readings[row] -= sigma[row] * posterior.residual[row] / (1 - self._leverage[row])
             else:
                 present[row] = False
 
@@ -217,8 +214,19 @@ class JointFit:
         return np.where(repeated, np.nan, frame.values[self._battery_channels])
 
     def _first_state(self, frame: Frame) -> Floats:
-        """Return the state to start from when there is no earlier solution."""
-        return self._model.initial_state(frame)
+        """Return the state to start from: the last solution, if there is one."""
+        if self._last_state is None:
+            return self._model.initial_state(frame)
+        return self._last_state.copy()
+
+    def _sigmas(self, frame: Frame) -> Floats:
+        """Return the sigma of each row."""
+        return np.concatenate([self._model.grid.row_sigmas(frame), self._system_sigma])
+
+    def _worst_row(self, posterior: Posterior, scale: Floats, tested: Mask) -> tuple[int, float]:
+        """Return the row of the largest normalised residual, and that residual's size."""
+        self._leverage = posterior.leverage()
+        return largest_residual(posterior.residual * normaliser(self._leverage, tested))
 
     def _predict(
         self, state: Floats, closed: Mask, charging: list[bool] | None
@@ -270,17 +278,14 @@ class JointFit:
     def _estimate(self, posterior: Posterior, suspects: list[int], alarm: bool) -> JointEstimate:
         """Turn the fitted state into the model's outputs: the systems' signals, then the grid's."""
         model = self._model
-        model_states = len(model.states)  # a subclass may append states of its own
         # The last table is from before the last step. Extrapolating it saves an evaluation.
         values, jacobian = self._last_table
         slopes = jacobian[model.signal_rows]
-        signals = values[model.signal_rows] + slopes @ posterior.last_step[:model_states]
+        signals = values[model.signal_rows] + slopes @ posterior.last_step
         log_voltages = posterior.state[: model.grid_states].view(complex)
         polar = model.grid.polar(np.exp(log_voltages))  # |V| and the angle of each bus in turn
 
-        root = np.vstack(
-            [slopes @ posterior.root[:model_states], posterior.root[: model.grid_states]]
-        )
+        root = np.vstack([slopes @ posterior.root, posterior.root[: model.grid_states]])
         root[len(signals) :: 2] *= polar[::2, None]  # d|V| = |V| d(ln |V|)
         return JointEstimate(
             posterior=posterior,
