@@ -169,7 +169,7 @@ class JointFit:
                 return unobservable(unknown, list(suspects))
             scale = used / sigma  # zero for a row that is not used
             try:
-                with np.errstate(over="ignore", invalid="ignore"):
+                with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
                     posterior = self._iterate(readings, scale, closed, start, prior, tolerance)
             except (np.linalg.LinAlgError, ArithmeticError):
                 if not tests_data or self._last_state is None:
