@@ -37,7 +37,9 @@ from gridloop.scenarios.sensor_entries import (
     unused_links,
 )
 from gridloop.scenarios.tables import enabled_tables, named_parts, part_of
+from gridloop.sensors.base import SensorOptions
 from gridloop.sensors.injector import affected_channels
+from gridloop.sensors.instruments import InstrumentOptions
 
 Source = str | Path | Scenario
 """A scenario file, a bundled name, a run folder, or a scenario that was loaded before."""
@@ -88,6 +90,14 @@ def _with_estimators_on(target: str, document: Document) -> Document:
     return document.overridden({"estimators": moved}, "--target")
 
 
+def _idle_keys(options: SensorOptions, channels: Sequence[Channel]) -> dict[str, str]:
+    """Return each of a sensor's keys that is set but has no effect, with the reason."""
+    idle = dict(options.idle_keys())
+    if isinstance(options, InstrumentOptions) and not any(channel.sigma for channel in channels):
+        idle |= dict.fromkeys(options.noise_keys(), "the sensor has no noise")
+    return idle
+
+
 def _resolve(document: Document) -> Scenario:
     file = with_device(validate(ScenarioFile, _with_full_paths(document.table, (), document)))
     warnings: list[str] = []
@@ -117,7 +127,7 @@ def _resolve(document: Document) -> Scenario:
     for name in unused_links(sensor_parts, links):
         warnings.append(f'No sensor has link = "{name}", so that link has no effect.')
     for name, part in sensor_parts.items():
-        for key, reason in part.options.idle_keys().items():
+        for key, reason in _idle_keys(part.options, sensors[name].channels).items():
             warnings.append(f"sensors.{name}.{key} has no effect, since {reason}.")
     has_errors = tolerances or any(channel.has_lasting_errors for channel in channels)
     if file.mismatch.scale not in (0, 1) and not has_errors:

@@ -48,6 +48,12 @@ class InstrumentOptions(SensorOptions):
     """The factor on the standard deviations of the noise that estimators are told. Below 1, the
     noise is understated."""
 
+    def noise_keys(self) -> list[str]:
+        """Return the keys that are set to shape the noise, or what is said of it."""
+        fields = InstrumentOptions.model_fields
+        keys = ("tail_dof", "noise_time", "stated_scale")
+        return [key for key in keys if getattr(self, key) != fields[key].default]
+
 
 class Instruments:
     """Applies `InstrumentOptions` to the signals of one sensor.

@@ -138,3 +138,10 @@ def test_a_key_that_cannot_apply_is_refused(name, keys, message):
 def test_a_key_without_effect_is_warned_of(key):
     (warning,) = gridloop.load("nordic/steady", {f"sensors.pmus.{key}": 0.01}).warnings
     assert warning.startswith(f"sensors.pmus.{key} has no effect")
+
+
+@pytest.mark.parametrize("key", ["tail_dof", "noise_time", "stated_scale"])
+def test_a_key_of_the_noise_is_not_ignored_on_a_sensor_without_noise(key):
+    exact = {"kind": "scada", "signals": "bus.4032.vm", "sigma": 0, key: 5}
+    (warning,) = gridloop.load("nordic/steady", {"sensors.exact": exact}).warnings
+    assert warning == f"sensors.exact.{key} has no effect, since the sensor has no noise."
