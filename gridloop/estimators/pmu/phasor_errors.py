@@ -64,7 +64,7 @@ class PhasorErrors:
         """The tolerance of each error, shape (p,)."""
         self.count = len(self.sigma)
         labels = [path.rpartition(".")[2] for path in self.parameters.paths]
-        for kind, phasor in zip(self._kinds, instruments, strict=True):
+        for kind, phasor in zip(self._kinds, instruments.tolist(), strict=True):
             labels.append(f"{kind} of {model.map.phasors[phasor].unit}")
         self.kinds: list[Mask] = [np.array(labels) == label for label in dict.fromkeys(labels)]
         """The errors of each kind, such as all reactances or the ratio errors of all voltages."""
