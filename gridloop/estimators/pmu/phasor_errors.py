@@ -25,6 +25,12 @@ _UNSTATED_INSTRUMENT = 2e-4  # relative, and rad
 _FIRST_OFFSET = 2  # among the kinds of an instrument's errors, after ratio and phase
 
 
+def states_errors(model: GridModel, tolerances: Mapping[str, float]) -> bool:
+    """Return whether any tolerance, or any lasting error of a phasor, is stated."""
+    channels = [model.channels[index] for index in (*model.map.first, *model.map.second)]
+    return bool(tolerances) or any(channel.has_lasting_errors for channel in channels)
+
+
 class PhasorErrors:
     """The p errors: first the branches' parameters, and then the instruments' errors.
 

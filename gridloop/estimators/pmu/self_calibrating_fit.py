@@ -10,7 +10,7 @@ from gridloop.core.errors import OptionError
 from gridloop.estimators.numerics.bad_data import MOST_SUSPECTS
 from gridloop.estimators.pmu.calibration import Observation
 from gridloop.estimators.pmu.learning_fitter import LearningFitter
-from gridloop.estimators.pmu.phasor_errors import PhasorErrors
+from gridloop.estimators.pmu.phasor_errors import PhasorErrors, states_errors
 from gridloop.estimators.pmu.phasor_fit import PhasorFit, Ties
 from gridloop.estimators.pmu.snapshot_cleaner import CleanedSnapshot, SnapshotCleaner
 from gridloop.models.grid.model import GridModel
@@ -65,8 +65,7 @@ class SelfCalibratingFit:
 
         count = PhasorErrors(model, tolerances).count
         self._can_learn = count <= MOST_ERRORS
-        channels = [model.channels[index] for index in (*model.map.first, *model.map.second)]
-        if tolerances or any(channel.has_lasting_errors for channel in channels):
+        if states_errors(model, tolerances):
             if not self._can_learn:
                 raise OptionError(
                     ("kind",),

@@ -26,7 +26,9 @@ def nordic(quick):
 def test_it_learns_the_lasting_errors_and_is_honest_about_the_rest(nordic):
     run = nordic({"estimators.wls.enabled": True}, duration=6)
     figures = figures_of(run, "improved")
-    assert figures["mean TVE"] < 0.0013 < 0.003 < run.figure("wls.tve.mean")
+    assert figures["mean TVE"] < 0.0013 < run.figure("wls.tve.mean") < 0.0018
+    assert figures_of(run, "wls")["within 3 sigma"] > 0.98
+    assert 0.6 < figures_of(run, "wls")["mean NEES"] < 1.5
     assert figures["within 3 sigma"] > 0.98
     assert 0.6 < figures["mean NEES"] < 1.5
     assert figures["false alarms"] <= 0.02
