@@ -34,7 +34,8 @@ class Diagonals(NamedTuple):
 class DenseGain:
     """The gain matrix of a small problem, factorised by Cholesky's method, or by QR if that fails.
 
-    `whitened` is H, `transposed` is H', and `solve(b)` returns G^-1 b.
+    `whitened` is H, `transposed` is H', and `solve(b)` returns G^-1 b. `root` is a matrix U
+    with U U' = G^-1.
     """
 
     def __init__(self, whitened: Floats) -> None:
@@ -49,14 +50,14 @@ class DenseGain:
         except np.linalg.LinAlgError:  # as with a branch of almost no impedance
             _, root = fit_by_qr(whitened, np.zeros(len(whitened)))
             self.solve = lambda gradient: root.dot(gradient.dot(root))
-        self._root = root
+        self.root = root
 
     @cached_property
     def diagonals(self) -> Diagonals:
         """The states' variances and the measurements' leverages."""
         return Diagonals(
-            variance=np.square(self._root).sum(axis=1),
-            leverage=variances(self.whitened, self._root),
+            variance=np.square(self.root).sum(axis=1),
+            leverage=variances(self.whitened, self.root),
         )
 
 

@@ -40,6 +40,20 @@ _USUAL_SIZE = 3.0  # larger normalised errors count only this much towards the s
 _SCALE_SIGNIFICANCE = 2.0  # standard deviations by which the errors must exceed their tolerances
 
 
+def plausible_share(information: Floats, plausible: Floats) -> Floats:
+    """Return the factor on each error's test that allows for how large a gross error can be.
+
+    With the information I on the error, and the sigma g of a gross one, it is
+
+        sqrt(g^2 I / (1 + g^2 I))
+
+    The square of the test is then twice the exponent of the likelihood ratio.
+    """
+    ratio = plausible**2 * np.maximum(information, 0.0)
+    share: Floats = np.sqrt(ratio / (1 + ratio))
+    return share
+
+
 @dataclass(frozen=True)
 class Evidence:
     """What some snapshots say about the errors."""
@@ -152,7 +166,9 @@ class ErrorPosterior:
         is_significant = variance > 1 + _SCALE_SIGNIFICANCE * np.sqrt(2 / count)
         return float(np.sqrt(variance)) if is_significant else 1.0
 
-    def revised(self, limit: float, kinds: Sequence[Mask] = ()) -> "ErrorPosterior":
+    def revised(
+        self, limit: float, kinds: Sequence[Mask] = (), plausible: Floats | None = None
+    ) -> "ErrorPosterior":
         """Return the posterior of the same evidence, with its scale and gross errors estimated.
 
         An error is gross if its `normalised` exceeds `limit`; see `bad_data.normal_limit`. They are
@@ -160,10 +176,16 @@ class ErrorPosterior:
         If nothing changes, this costs no factorisation.
 
         Each of `kinds` marks errors that get a larger scale than the rest, if they show one.
+
+        `plausible` is the sigma that a gross error could have, for each error. If it is given, an
+        error is not blamed for what only a far larger size would explain; see `plausible_share`.
         """
         posterior = self
         for _ in range(_MOST_REVISIONS):
             sizes = np.abs(posterior.normalised)
+            if plausible is not None:
+                information = 1 / posterior.variance - 1 / posterior._prior_variance
+                sizes *= plausible_share(information, plausible)
             gross = posterior.gross & (sizes > _RELEASE * limit)
             scales = np.full(len(sizes), posterior.likeliest_scale())
             for kind in kinds:
