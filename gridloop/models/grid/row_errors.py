@@ -25,7 +25,7 @@ import numpy as np
 from scipy import sparse
 
 from gridloop.core.accuracy import LOADS
-from gridloop.core.arrays import Floats, Indices, Mask
+from gridloop.core.arrays import Complexes, Floats, Indices, Mask
 from gridloop.core.signals import Channel
 from gridloop.models.base import Model
 from gridloop.models.grid.equations import AcEquations, Evaluation, Quantity
@@ -146,7 +146,7 @@ class CorrectedRows:
     """
 
     def __init__(self, stated: RowErrors, errors: Floats, closed: Mask) -> None:
-        self._stated = stated
+        self.stated = stated
         self.errors = errors
         """t, shape (p,)."""
         self.network = stated.parameters.corrected(errors[: len(stated.parameters.paths)])
@@ -161,28 +161,58 @@ class CorrectedRows:
         row_points = _one_in_each_row(stated.points[with_current], point_count)
         pairs = sparse.coo_array(row_points @ _one_in_each_row(terms.points, point_count).T)
         self._term_rows = with_current[pairs.row]
+        self._term_columns = terms.columns[pairs.col]
         self._admittances = terms.admittances[pairs.col].T.copy()
         self._buses = terms.buses[pairs.col].T.copy()
 
         self.rows: Indices = np.concatenate([self._term_rows, stated.reading_rows])
         """The row of each entry of J."""
-        self.columns: Indices = np.concatenate([terms.columns[pairs.col], stated.reading_columns])
+        self.columns: Indices = np.concatenate([self._term_columns, stated.reading_columns])
         """The column of each entry of J."""
         self.shape = len(stated.points), len(stated)
         """That of J, (rows, p)."""
+
+    def shifted(self, point: Evaluation, errors: Floats) -> Evaluation:
+        """Return the point with the currents and powers that other errors u give, to first order.
+
+        Take derivatives at this point, and not at the given one. Otherwise, a power meter at a bus
+        without injection would seem to measure the angle of the current that the model has there.
+        """
+        changes = self._currents(point) * (errors - self.errors)[self._term_columns]
+        real, imaginary = (
+            np.bincount(self._term_rows, part, self.shape[0])
+            for part in (changes.real, changes.imag)
+        )
+        a, b = point.factors
+        added = real + 1j * imaginary
+        values = point.values + (a * added.conj()).real
+        return Evaluation(values, point.voltages, np.array([a, b + added]))
 
     def slopes(self, point: Evaluation) -> Floats:
         """Return the entries of J. `point` is `equations.at(state)`.
 
         A row that is Re(a conj(I)) has the derivative Re(a conj(dI/dt)).
         """
-        currents = self._admittances * point.voltages[self._buses]
-        by_network = point.factors[0][self._term_rows] * (currents[0] + currents[1]).conj()
-        return np.concatenate([by_network.real, self._stated.reading_slopes(point.values)])
+        by_network = point.factors[0][self._term_rows] * self._currents(point).conj()
+        return np.concatenate([by_network.real, self.stated.reading_slopes(point.values)])
+
+    def times(self, slopes: Floats, errors: Floats) -> Floats:
+        """Return J times a vector of the shape (p,), from J's `slopes`."""
+        return np.bincount(self.rows, slopes * errors[self.columns], self.shape[0]).astype(float)
+
+    def transposed_times(self, slopes: Floats, weights: Floats) -> Floats:
+        """Return J' times a vector with an entry for each row, from J's `slopes`."""
+        return np.bincount(self.columns, slopes * weights[self.rows], self.shape[1]).astype(float)
 
     def jacobian(self, point: Evaluation) -> sparse.csr_array:
         """Return J as a sparse matrix. `point` is `equations.at(state)`."""
         return sparse.csr_array((self.slopes(point), (self.rows, self.columns)), shape=self.shape)
+
+    def _currents(self, point: Evaluation) -> Complexes:
+        """Return dI/dt for each entry of dh/dt."""
+        first, second = self._admittances * point.voltages[self._buses]
+        currents: Complexes = first + second
+        return currents
 
 
 def _one_in_each_row(columns: Indices, width: int) -> sparse.csr_array:
