@@ -30,13 +30,13 @@ from gridloop.models.grid.model import GridModel
 # The gain matrix is renewed if a step's decrease in cost is over this share of that two steps ago.
 _SLOW_CONVERGENCE = 0.1**2
 # It is also renewed after a move of this many pu. Until then, the sigmas hold to a few per cent.
-_LARGEST_MOVE = 0.05
+LARGEST_MOVE = 0.05
 # A step that lowers the cost by less than this leaves the residuals practically unchanged.
-_NEGLIGIBLE_DECREASE = 1e-3
+NEGLIGIBLE_DECREASE = 1e-3
 # Longer steps are scaled down to this, in ln |V| and in radians.
-_LONGEST_STEP = 0.5
+LONGEST_STEP = 0.5
 # After a longer step than this, the constraints' multipliers mean nothing and restart at zero.
-_LINEAR_STEP = 0.01
+LINEAR_STEP = 0.01
 # A residual variance below this changes too much with the state to be used for later frames.
 _LEAST_REUSED_VARIANCE = 1e-3
 
@@ -136,12 +136,13 @@ class AcProblem:
         self.linearisation: Linearisation | None = None
         """The gain matrix that is kept for reuse. Set it to None to force a new one."""
         is_measurement = np.arange(len(self.used)) < meters.constraints.start
-        self._tested = self.used & ~observability.critical & is_measurement
+        self.tested = self.used & ~observability.critical & is_measurement
+        """The rows that the bad-data test covers."""
         self._sigma: Floats | None = None
 
     def linearise(self, point: Evaluation) -> Linearisation:
         """Factorise the gain matrix at `point`, with the last `solve`'s sigmas, and keep it."""
-        self.linearisation = Linearisation(self.equations, point, self._scale, self._tested)
+        self.linearisation = Linearisation(self.equations, point, self._scale, self.tested)
         return self.linearisation
 
     def solve(
@@ -165,7 +166,7 @@ class AcProblem:
         angle_rows = self._meters.angles
         multipliers = np.zeros(len(readings))
         linearisation = self.linearisation
-        if linearisation and np.abs(point.voltages - linearisation.voltages).max() > _LARGEST_MOVE:
+        if linearisation and np.abs(point.voltages - linearisation.voltages).max() > LARGEST_MOVE:
             linearisation = None
         step_size = 0.0
         last_decrease = decrease_two_ago = np.inf
@@ -180,13 +181,13 @@ class AcProblem:
                 slope = self.equations.gradient(point, multipliers.copy())
 
             # Try the kept gain matrix. Renew it if its step is long, NaN or converges slowly.
-            if linearisation and step_size < _LARGEST_MOVE:
+            if linearisation and step_size < LARGEST_MOVE:
                 step, decrease, multiplier_step = linearisation.step(residual, slope)
                 step_size = np.abs(step).max()
             if (
                 not linearisation
-                or not step_size < _LARGEST_MOVE
-                or decrease > max(_SLOW_CONVERGENCE * decrease_two_ago, _NEGLIGIBLE_DECREASE)
+                or not step_size < LARGEST_MOVE
+                or decrease > max(_SLOW_CONVERGENCE * decrease_two_ago, NEGLIGIBLE_DECREASE)
             ):
                 linearisation = self.linearise(point)
                 step, decrease, multiplier_step = linearisation.step(residual, slope)
@@ -196,14 +197,14 @@ class AcProblem:
             last_evaluated = (state, point)
 
             multipliers += multiplier_step
-            if not step_size < _LONGEST_STEP:
-                step = step * _LONGEST_STEP / step_size
+            if not step_size < LONGEST_STEP:
+                step = step * LONGEST_STEP / step_size
             state = state + step.view(complex)
-            converged = step_size < tolerance and decrease < _NEGLIGIBLE_DECREASE
+            converged = step_size < tolerance and decrease < NEGLIGIBLE_DECREASE
             if converged or iteration == most:
                 break
             point = self.equations.at(state)
-            if step_size > _LINEAR_STEP:
+            if step_size > LINEAR_STEP:
                 multipliers[self._meters.constraints] = 0.0
 
         residual = self._variance * multipliers

@@ -9,12 +9,14 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
-from gridloop.core.arrays import Complexes, Floats, Mask
-from gridloop.core.estimates import Estimate, Estimator, Status
+from gridloop.core.arrays import Complexes, Floats, Mask, wrap_angle
+from gridloop.core.estimates import Estimate, Estimator
 from gridloop.core.frames import Frame
 from gridloop.core.options import Positive
 from gridloop.estimators.failures import unobservable_buses
 from gridloop.estimators.grid.ac_fit import AcProblem, Solution
+from gridloop.estimators.grid.starts import ill_conditioned, not_converged, rough_fit
+from gridloop.estimators.grid.tolerant_wls import TolerantWls
 from gridloop.estimators.numerics.bad_data import (
     MOST_SUSPECTS,
     FalseAlarms,
@@ -25,12 +27,9 @@ from gridloop.estimators.numerics.bad_data import (
 from gridloop.models.base import Model
 from gridloop.models.grid.equations import AcEquations, Evaluation
 from gridloop.models.grid.model import grid_of
+from gridloop.models.grid.row_errors import RowErrors
 
 _CACHED_PROBLEMS = MOST_SUSPECTS + 4  # one frame's removals must not evict the usual problem
-# A cold start first raises all smaller sigmas to this quantile, and fits to this tolerance.
-_COLD_START_QUANTILE = 0.9
-_COLD_START_TOLERANCE = 0.01
-_ILL_CONDITIONED = "the gain matrix is ill-conditioned: look for a sigma or an impedance near zero"
 
 
 class Wls(Estimator):
@@ -45,6 +44,9 @@ class Wls(Estimator):
 
     The outputs are each bus's voltage magnitude, in per unit, and angle, in radians. The
     diagnostics are `iterations`, `cost` and `critical`, the number of critical measurements.
+
+    If the model states tolerances of the grid's parameters or lasting errors of its meters,
+    `TolerantWls` takes over. It adds the diagnostics `noise_scale` and `error_scale`.
     """
 
     def __init__(
@@ -55,6 +57,8 @@ class Wls(Estimator):
         remove_bad_data: bool = True,
         tolerance: Positive = 1e-6,
         max_iterations: Annotated[int, Field(ge=1)] = 40,
+        memory: Positive = 600.0,
+        learning_limit: Annotated[int, Field(ge=0)] = 2000,
     ) -> None:
         """The options are:
 
@@ -65,6 +69,11 @@ class Wls(Estimator):
         - `tolerance`: the iteration ends when a step changes no voltage by this much, in per unit
           and radians.
         - `max_iterations`: the number of iterations after which a fit counts as not converged.
+        - `memory`: the time over which old frames lose their weight in what is learned about the
+          lasting errors and the noise, in seconds. It has no effect unless tolerances are stated.
+        - `learning_limit`: the lasting errors are learned only if neither they nor the rows of the
+          fit are more than this many. The cost of learning grows with the cube of that number.
+          Without learning, the stated tolerances are still allowed for.
         """
         self._model = grid_of(model)
         self._meters = self._model.meters
@@ -77,8 +86,23 @@ class Wls(Estimator):
         self._problem = lru_cache(maxsize=_CACHED_PROBLEMS)(self._new_problem)
         # The last frame's state, its point, and the equations that gave that point.
         self._warm_start: tuple[Complexes, Evaluation, AcEquations] | None = None
+        stated = RowErrors(model)
+        self._tolerant: TolerantWls | None = None
+        if len(stated):
+            self._tolerant = TolerantWls(
+                self._model,
+                stated,
+                alpha=self._alpha,
+                remove_bad_data=remove_bad_data,
+                tolerance=tolerance,
+                max_iterations=max_iterations,
+                memory=memory,
+                learns=max(len(stated), len(stated.points)) <= learning_limit,
+            )
 
     def step(self, frame: Frame) -> Estimate:
+        if self._tolerant:
+            return self._tolerant.step(frame)
         readings = self._meters.readings(frame.values)
         closed = self._model.closed(frame)
         sigma = self._model.row_sigmas(frame)
@@ -89,11 +113,11 @@ class Wls(Estimator):
 
         alarm = False
         suspects: list[int] = []
+        guesses: list[int] = []  # the rows that were removed from a fit that had not converged
         try:
             solution = self._solve(problem, readings, sigma, closed)
             if self._may_have_bad_data(problem, solution):
-                cost_limit = chi_square_limit(problem.freedom, self._alpha)
-                alarm = solution.converged and solution.cost > cost_limit
+                alarm = solution.converged and solution.cost > self._cost_limit(problem)
                 while len(suspects) < MOST_SUSPECTS:
                     row = self._worst_row(problem, solution)
                     if row is None:
@@ -102,6 +126,8 @@ class Wls(Estimator):
                     if row >= len(present):  # a pseudo-measurement, which nothing could replace
                         break
                     suspects.append(int(self._meters.channels[row]))
+                    if not solution.converged:
+                        guesses.append(row)
                     if not self._remove_bad_data:
                         break
                     present[row] = False
@@ -112,7 +138,7 @@ class Wls(Estimator):
                     solution = self._solve(problem, readings, sigma, closed)
         except np.linalg.LinAlgError:
             self._warm_start = None
-            return Estimate(status=Status.NOT_CONVERGED, message=_ILL_CONDITIONED)
+            return ill_conditioned()
 
         diagnostics = {
             "iterations": solution.iterations,
@@ -122,15 +148,14 @@ class Wls(Estimator):
         if not solution.converged:
             self._warm_start = None
             problem.linearisation = None
-            return Estimate(
-                status=Status.NOT_CONVERGED,
-                message=f"the iteration did not converge in {solution.iterations} steps",
-                suspects=suspects,
-                diagnostics=diagnostics,
-            )
+            return not_converged(solution.iterations, diagnostics)
         assert problem.linearisation is not None
         state, point = solution.near
         self._warm_start = (state, point, problem.equations)
+        if guesses:
+            cleared = self._agreeing(guesses, solution, readings, sigma)
+            alarm = len(cleared) < len(suspects) or solution.cost > self._cost_limit(problem)
+            suspects = [channel for channel in suspects if channel not in cleared]
         return Estimate(
             self._model.polar(np.exp(solution.state)),
             sigma=problem.linearisation.sigma,
@@ -147,38 +172,33 @@ class Wls(Estimator):
 
     def _solve(self, problem: AcProblem, readings: Floats, sigma: Floats, closed: Mask) -> Solution:
         if self._warm_start is None:
-            state, point = self._cold_start(problem, readings, sigma, closed)
+            flat = self._meters.start(np.where(problem.used, readings, np.nan), closed)
+            state, point = rough_fit(problem, readings, sigma, flat, self._max_iterations)
         else:
             state, point, equations = self._warm_start
             if equations is not problem.equations:  # the topology has changed
                 point = problem.equations.at(state)
         return problem.solve(readings, sigma, state, point, self._tolerance, self._max_iterations)
 
-    def _cold_start(
-        self, problem: AcProblem, readings: Floats, sigma: Floats, closed: Mask
-    ) -> tuple[Complexes, Evaluation]:
-        """Return a state near the solution and its point, by a rough fit from a flat start.
+    def _cost_limit(self, problem: AcProblem) -> float:
+        return chi_square_limit(problem.freedom, self._alpha)
 
-        That fit has nearly equal weights. Far from the solution, the largest weights would make
-        every step very short.
-        """
-        state = self._meters.start(np.where(problem.used, readings, np.nan), closed)
-        point = problem.equations.at(state)
-        relaxed_sigma = np.maximum(sigma, np.quantile(sigma, _COLD_START_QUANTILE))
-        # A gain matrix must not be shared between the relaxed weights and the true ones.
-        problem.linearisation = None
-        rough = problem.solve(
-            readings, relaxed_sigma, state, point, _COLD_START_TOLERANCE, self._max_iterations
-        )
-        problem.linearisation = None
-        return rough.near
+    def _agreeing(
+        self, rows: list[int], solution: Solution, readings: Floats, sigma: Floats
+    ) -> list[int]:
+        """Return the channels of those removed rows whose readings agree with the final fit."""
+        _, point = solution.near
+        residual = readings - point.values
+        residual[self._meters.angles] = wrap_angle(residual[self._meters.angles])
+        agrees = np.abs(residual) <= self._residual_limit * sigma
+        return [int(self._meters.channels[row]) for row in rows if agrees[row]]
 
     def _may_have_bad_data(self, problem: AcProblem, solution: Solution) -> bool:
         """Test with the kept gain matrix, so that a frame without bad data needs no new one."""
         assert problem.linearisation is not None
         return bool(
             not solution.converged
-            or solution.cost > chi_square_limit(problem.freedom, self._alpha)
+            or solution.cost > self._cost_limit(problem)
             or np.abs(solution.residual * problem.linearisation.screen).max() > self._residual_limit
         )
 

@@ -139,3 +139,11 @@ def test_on_phasors_it_agrees_with_the_linear_fit(quick):
     )
     assert np.abs(run.estimates("paper") - run.estimates("wls")).max().max() < 1e-4
     assert run.figure("paper.detection.false_alarms") == 0
+
+
+def test_a_fit_that_did_not_converge_names_no_meter():
+    scenario = feeder({"estimators.wls.max_iterations": 1})
+    (frame,), _ = noisy_frames(scenario, "wls", 1)
+    found = estimator_of(scenario, "wls").step(frame)
+    assert found.status == "not_converged"
+    assert not found.suspects
