@@ -13,8 +13,8 @@ from scipy.special import ndtr
 from gridloop.core.arrays import Floats
 
 
-def truncated_normal_moments(edges: Floats, loss: float) -> tuple[Floats, Floats]:
-    """Return the mean of each standard normal reading given silence, and 1 less its variance.
+def truncated_normal_moments(edges: Floats, loss: float | Floats) -> tuple[Floats, Floats, Floats]:
+    """Return the mean of each standard normal reading given silence, 1 less its variance, and Z.
 
     `edges` has shape (2, channels), and holds each band's limits a and b in sigmas. A node is
     silent if its reading is in the band, or if its event was lost, which has the probability
@@ -24,8 +24,9 @@ def truncated_normal_moments(edges: Floats, loss: float) -> tuple[Floats, Floats
         mean = (1 - p) (f(a) - f(b)) / Z
         1 - variance = mean^2 + (1 - p) (b f(b) - a f(a)) / Z
 
-    Both results are zero for a channel whose edges are NaN. If it is in doubt whether an event was
-    lost, the variance can exceed 1. No Gaussian reading has that effect, so it is limited to 1.
+    For a channel whose edges are NaN, the first two results are zero and Z is NaN. If it is in
+    doubt whether an event was lost, the variance can exceed 1. No Gaussian reading has that effect,
+    so it is limited to 1.
     """
     probabilities = ndtr(edges)
     densities = np.exp(-0.5 * edges * edges) * ((1 - loss) / math.sqrt(math.tau))
@@ -34,7 +35,7 @@ def truncated_normal_moments(edges: Floats, loss: float) -> tuple[Floats, Floats
     mean = (densities[0] - densities[1]) / likelihood
     reduction = np.fmax(mean * mean + (moments[1] - moments[0]) / likelihood, 0.0)
     mean[np.isnan(mean)] = 0.0
-    return mean, reduction
+    return mean, reduction, likelihood
 
 
 def combine_channels(

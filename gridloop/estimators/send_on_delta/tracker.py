@@ -1,15 +1,12 @@
-"""A Kalman filter for send-on-delta sensors, with late and lost events.
+"""An extended Kalman filter for send-on-delta sensors, with late and lost events.
 
-The model's unknown inputs u are appended to its state, as random walks:
+The filter takes one step for each sampling instant of the nodes. Its parts are:
 
-    dx/dt = A x + d + B u + w
-    du/dt = white noise of intensity drift^2
-
-The filter takes one step for each sampling instant of the nodes. An event is an ordinary reading.
-Silence means |z - last value sent| < delta, and enters as a truncated Gaussian; see
-`moment_matching`. A late event rewinds the filter to its sample time. An event that is more than
-4 sigma from its prediction reveals a step in u: the filter rewinds by 3 ms, and adds the variance
-of such a step over that time.
+- `augmented_model`: the unknown inputs and the lasting errors of parameters and meters are states.
+- `moment_matching`: silence means |z - last value sent| < delta, a truncated Gaussian.
+- `robust_update`: an event far from its prediction is left out, and a bad meter is named.
+- `rewinding_filter`: a late event counts at its sample time, and a step in the inputs is detected.
+- `diagnosis`: errors beyond their tolerances widen the sigmas, and are reported.
 """
 
 import math
@@ -17,37 +14,31 @@ from typing import Annotated
 
 import numpy as np
 from pydantic import Field
-from scipy.linalg import block_diag
 
-from gridloop.core.arrays import Floats
 from gridloop.core.errors import OptionError
-from gridloop.core.estimates import Estimate, Estimator
+from gridloop.core.estimates import Estimate, Estimator, Status
 from gridloop.core.frames import Events, Frame
 from gridloop.core.options import NonNegative, Positive
-from gridloop.core.signals import SMALLEST_SIGMA
-from gridloop.estimators.numerics.kalman import predict
 from gridloop.estimators.send_on_delta.arrivals import Arrivals
+from gridloop.estimators.send_on_delta.augmented_model import AugmentedModel
+from gridloop.estimators.send_on_delta.diagnosis import Diagnosis, PriorRevision
 from gridloop.estimators.send_on_delta.event_history import EventHistory
-from gridloop.estimators.send_on_delta.moment_matching import (
-    combine_channels,
-    truncated_normal_moments,
-)
+from gridloop.estimators.send_on_delta.rewinding_filter import RewindingFilter
+from gridloop.estimators.send_on_delta.robust_update import Belief
 from gridloop.models.base import Model
-from gridloop.models.linear import DiscreteDynamics, Dynamics, LinearModel, linear_of
+from gridloop.models.linear import LinearModel, linear_of
 
-# A "jump" is a step in the unknown inputs, since "step" here means a sampling instant.
-_JUMP_THRESHOLD = 4.0  # sigmas of an event's innovation
-_JUMP_LEAD = 0.003  # s by which a jump may precede its first event
-_JUMP_SPACING = 0.01  # s within which large innovations belong to the same jump
 _STEP_TOLERANCE = 1e-6  # steps; a time this near to a step is on it, despite rounding
-_LOWER_AND_UPPER = np.array([[-1.0], [1.0]])
 
 
 class SodTracker(Estimator):
     """A Kalman filter that uses a node's silence as a band, and allows for late and lost events.
 
-    It also estimates the model's unknown inputs, such as loads. Its diagnostics are `loss`, the
-    estimated share of lost events, and `lag`, the 90th percentile of their delay in seconds.
+    It also estimates the model's unknown inputs, such as loads, and the lasting errors of all
+    parameters and meters that have a tolerance. It names bad meters and grossly wrong parameters.
+
+    Its diagnostics are `loss`, the estimated share of lost events, `lag`, the 90th percentile of
+    their delay in seconds, and `error_scale`, the size of the lasting errors in tolerances.
     """
 
     def __init__(
@@ -57,6 +48,7 @@ class SodTracker(Estimator):
         history: Annotated[int, Field(ge=10, le=100_000)] = 1000,
         drift: NonNegative = 0.01,
         step_size: Positive = 1.0,
+        memory: Positive = 600.0,
     ) -> None:
         """The options are:
 
@@ -65,36 +57,19 @@ class SodTracker(Estimator):
         - `drift`: how fast the unknown inputs change between their steps, in typical steps per
           square root of a second. The model defines a typical step.
         - `step_size`: the expected size of a sudden step in the unknown inputs, in typical steps.
+        - `memory`: the time in which a lasting error may change by about its tolerance, in seconds.
         """
         linear = linear_of(model)
         self.outputs = linear.outputs
         self._period, window = _common_sampling(linear)
-        size, inputs = linear.inputs.shape
-
-        self._dynamics = _with_inputs_as_states(linear, drift)
-        self._one_period = self._dynamics.discretised(self._period)
-        # An average belongs to the middle of its window, so the state lags its step by this.
-        self._half_window = window / 2  # s
-        self._dynamics_by_horizon: dict[float, DiscreteDynamics] = {}  # the last one only
-
-        self._design = np.pad(linear.matrix, ((0, 0), (0, inputs)))
-        self._output_rows = np.pad(linear.output_matrix, ((0, 0), (0, inputs)))
-        self._variances = np.maximum(linear.sigma, SMALLEST_SIGMA) ** 2
-        self._band_margins = 2 * np.sqrt(self._variances)
-
-        self._jump_lead = math.ceil(_JUMP_LEAD / self._period)  # steps
-        self._jump_spacing = math.ceil(_JUMP_SPACING / self._period)  # steps
-        # Added to P at each of the steps at which a jump may have happened.
-        whole_jump = np.diag([0.0] * size + [step_size**2 / inputs] * inputs)
-        self._jump_covariance = whole_jump / (self._jump_lead + 1)
-        self._jump_steps: set[int] = set()
-
         self._arrivals = Arrivals(linear)
         self._history = EventHistory(history, len(linear.channels))
-        state = np.pad(linear.initial_state(), (0, inputs))
-        covariance = block_diag(linear.initial_covariance, drift**2 * np.eye(inputs))
-        self._predictions = {0: (state, covariance)}  # by step, before that step's update
-        self._silence_end = 0  # silence is used only at the steps before this one
+        self._model = AugmentedModel(linear, self._period, window, drift)
+        self._filter = RewindingFilter(
+            self._model, self._history, step_size=step_size, memory=memory
+        )
+        self._revision = PriorRevision(self._model)
+        self._diagnosis = Diagnosis(self._model)
 
     def step(self, frame: Frame) -> Estimate:
         """Enter the new events, and run the filter from the first step that has changed."""
@@ -102,30 +77,50 @@ class SodTracker(Estimator):
         now = math.floor(frame.time / self._period + _STEP_TOLERANCE)
         history.extend(now)
         first = self._enter(self._arrivals.of(frame), now)
-
         lag_steps = math.ceil(history.lag / self._period - _STEP_TOLERANCE)
-        self._silence_end = max(now + 1 - min(lag_steps, history.length // 2), 0)
-        state, covariance = self._run(first, now)
-        while len(self._predictions) > history.length:
-            oldest = next(iter(self._predictions))
-            self._jump_steps.discard(oldest)
-            del self._predictions[oldest]
+        silence_end = max(now + 1 - min(lag_steps, history.length // 2), 0)
+        try:
+            return self._estimate(self._filter.run(first, now, silence_end), now, frame.time)
+        except np.linalg.LinAlgError as error:
+            self._start_again(now)
+            message = f"the filter has diverged, and starts again: {error}"
+            return Estimate(status=Status.NOT_CONVERGED, model_alarm=True, message=message)
 
-        horizon = round(max(frame.time - now * self._period, 0.0) + self._half_window, 9)
-        if horizon not in self._dynamics_by_horizon:
-            self._dynamics_by_horizon = {horizon: self._dynamics.discretised(horizon)}
-        state, covariance = predict(self._dynamics_by_horizon[horizon], state, covariance)
-        variances = (self._output_rows @ covariance * self._output_rows).sum(axis=1)
+    def _estimate(self, belief: Belief, now: int, time: float) -> Estimate:
+        """Return the answer to a frame. Raises `LinAlgError` if the filter has diverged."""
+        if not self._model.is_plausible(belief.state):
+            raise np.linalg.LinAlgError("the state is out of bounds")
+        state, covariance = self._revision(belief.state, belief.covariance)
+        values, jacobian, added = self._model.outputs(now, time, state)
+        variances = (jacobian @ covariance * jacobian).sum(axis=1) + added
+        self._model.follow(belief.state)
+
+        history = self._history
+        diagnosis = self._diagnosis
+        jumping = self._filter.state_keeps_jumping
+        gross = self._revision.gross
+        diagnosis.update(time, belief.trust, gross, jumping=jumping, loss=history.loss)
         return Estimate(
-            self._output_rows @ state,
+            values,
             sigma=np.sqrt(np.abs(variances)),
-            diagnostics={"loss": history.loss, "lag": history.lag},
+            suspects=diagnosis.suspects,
+            wrong_parameters=diagnosis.wrong_parameters,
+            model_alarm=diagnosis.model_alarm,
+            diagnostics={
+                "loss": history.loss,
+                "lag": history.lag,
+                "error_scale": self._revision.scale,
+            },
         )
+
+    def _start_again(self, now: int) -> None:
+        self._model.follow(np.zeros(self._model.size + len(self._model.paths)))
+        self._filter.start_at(now)
+        self._revision = PriorRevision(self._model)
 
     def _enter(self, events: Events, now: int) -> int:
         """Add the events to the history, and return the first step that must be run again."""
-        newest = next(reversed(self._predictions))
-        first = min(self._silence_end, newest)
+        first = now
         for channel, sequence, time, value, delta, delay in zip(
             events.channels.tolist(),
             events.sequences.tolist(),
@@ -135,85 +130,12 @@ class SodTracker(Estimator):
             (events.received - events.times).tolist(),
             strict=True,
         ):
+            if not math.isfinite(value):
+                continue  # it then counts as lost
             step = min(round(time / self._period), now)
             first_changed = self._history.add(channel, sequence, step, value, delta, delay)
             first = min(first, first_changed)
         return first
-
-    def _run(self, first: int, last: int) -> tuple[Floats, Floats]:
-        """Filter from step `first` to `last`, and return the updated state and covariance there."""
-        history = self._history
-        loss = history.loss
-        oldest = next(iter(self._predictions))
-        step = max(first, oldest)
-        state, covariance = self._predictions[step]
-        while True:
-            if step in self._jump_steps:
-                covariance = covariance + self._jump_covariance
-            row = step % history.length
-            is_in_history = step > history.newest - history.length
-            uses_silence = step < self._silence_end
-            if is_in_history and (history.has_event[row] or uses_silence):
-                state, covariance, largest_innovation = self._update(
-                    state, covariance, row, loss if uses_silence else 1.0
-                )
-                if largest_innovation > _JUMP_THRESHOLD and not self._follows_jump(step):
-                    jump_start = max(step - self._jump_lead, oldest)
-                    self._jump_steps.update(range(jump_start, step + 1))
-                    step = jump_start
-                    state, covariance = self._predictions[step]
-                    continue
-            if step == last:
-                return state, covariance
-            step += 1
-            state, covariance = predict(self._one_period, state, covariance)
-            self._predictions[step] = (state, covariance)
-
-    def _follows_jump(self, step: int) -> bool:
-        return not self._jump_steps.isdisjoint(range(step - self._jump_spacing, step + 1))
-
-    def _update(
-        self, state: Floats, covariance: Floats, row: int, loss: float
-    ) -> tuple[Floats, Floats, float]:
-        """Update with the events and the silence in one row of the history.
-
-        Return the state, its covariance, and the largest innovation of an event, in sigmas.
-        `loss` is the probability that an event has not arrived. At 1, silence has no effect.
-        """
-        history = self._history
-        cross_covariance = self._design.dot(covariance)
-        signal_covariance = cross_covariance.dot(self._design.T)
-        predicted = self._design.dot(state)
-        innovation_variances = signal_covariance.diagonal() + self._variances
-        sigma = np.sqrt(innovation_variances)
-
-        # Nearly the same band returns at every step, and is no independent reading. So it is used
-        # only while the prediction is near its edge or outside it, or is less certain than it.
-        offsets = history.centres[row] - predicted
-        deltas = history.deltas[row]
-        is_near_edge = np.abs(offsets) > deltas - self._band_margins
-        is_less_certain = innovation_variances > deltas * deltas / 3 + self._variances
-        is_informative = is_near_edge | is_less_certain
-        if not (history.has_event[row] or is_informative.any()):
-            return state, covariance, 0.0
-        edges = (offsets + _LOWER_AND_UPPER * np.where(is_informative, deltas, np.nan)) / sigma
-        mean, reduction = truncated_normal_moments(edges, loss)
-
-        largest_innovation = 0.0
-        if history.has_event[row]:
-            # An event gives the reading itself, so none of its variance is left.
-            has_value = np.isfinite(history.values[row])
-            mean[has_value] = (history.values[row] - predicted)[has_value] / sigma[has_value]
-            reduction[has_value] = 1.0
-            largest_innovation = float(np.abs(mean[has_value]).max())
-
-        change, decrease = combine_channels(
-            cross_covariance,
-            signal_covariance,
-            weights=reduction / innovation_variances,
-            weighted_shifts=mean / sigma,
-        )
-        return state + change, covariance - decrease, largest_innovation
 
 
 def _common_sampling(model: LinearModel) -> tuple[float, float]:
@@ -226,13 +148,3 @@ def _common_sampling(model: LinearModel) -> tuple[float, float]:
             "'periodic') that all have the same `rate` and `average`",
         )
     return samplings.pop()
-
-
-def _with_inputs_as_states(model: LinearModel, drift: float) -> Dynamics:
-    """Return the dynamics of the augmented state (x, u)."""
-    inputs = model.inputs.shape[1]
-    return Dynamics(
-        matrix=np.pad(np.hstack([model.dynamics.matrix, model.inputs]), ((0, inputs), (0, 0))),
-        drift=np.pad(model.dynamics.drift, (0, inputs)),
-        noise=np.concatenate([model.dynamics.noise, np.full(inputs, drift**2)]),
-    )

@@ -8,6 +8,7 @@ from scipy.stats import truncnorm
 import gridloop
 from benchmarks.support import estimator_of
 from gridloop.core.frames import Events, Frame
+from gridloop.estimators.send_on_delta import robust_update
 from gridloop.estimators.send_on_delta.event_history import EventHistory
 from tests.network.mqtt.brokers import ONE_FILTER
 
@@ -34,7 +35,8 @@ def ideal_estimator(name, overrides=None):
     return estimator_of(gridloop.load("microgrid/ideal", overrides), name)
 
 
-def test_with_a_zero_threshold_both_are_the_textbook_filter(quick):
+def test_with_a_zero_threshold_both_are_the_textbook_filter(quick, monkeypatch):
+    monkeypatch.setattr(robust_update, "_SURPRISE", np.inf)  # one of 3,100 readings is that far off
     every_sample = {"delta": 0, "rate": 10_000, "average": 1, "adaptive": {"enabled": False}}
     overrides = BOTH | {
         "duration": 0.031,
@@ -117,14 +119,15 @@ def test_a_late_event_counts_at_its_sample_time():
 
 def test_silence_truncates_the_predicted_reading_to_the_band():
     improved = ideal_estimator("improved")
-    state, covariance = improved._predictions[0]
+    belief = improved._filter._prediction(0)
+    state = belief.state
     improved._history.extend(0)
     improved._history.centres[0, 0] = state[0] + 3
     improved._history.deltas[0, 0] = 2.0
-    new_state, new_covariance, _ = improved._update(state, covariance, 0, loss=0.0)
+    new_state, new_covariance, _ = improved._filter._update(belief, 0, loss=0.0).belief
 
     prior_variance = 25
-    sigma = np.sqrt(prior_variance + 0.036)
+    sigma = np.sqrt(prior_variance + improved._model.variances[0])
     gain = prior_variance / sigma**2
     reading = truncnorm(1 / sigma, 5 / sigma, scale=sigma)
     assert new_state[0] - state[0] == pytest.approx(gain * reading.mean())

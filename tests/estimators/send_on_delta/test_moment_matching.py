@@ -25,7 +25,9 @@ def test_the_moments_are_those_of_the_density_given_silence(loss):
 
     expected_mean = moment(1) / moment(0)
     expected_variance = moment(2) / moment(0) - expected_mean**2
-    mean, reduction = truncated_normal_moments(np.array([[lower, np.nan], [upper, np.nan]]), loss)
+    edges = np.array([[lower, np.nan], [upper, np.nan]])
+    mean, reduction, likelihood = truncated_normal_moments(edges, loss)
+    assert likelihood[0] == pytest.approx(moment(0))
     assert mean == pytest.approx([expected_mean, 0], abs=1e-9)
     assert reduction == pytest.approx([1 - expected_variance, 0], abs=1e-9)
 
