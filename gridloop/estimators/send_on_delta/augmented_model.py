@@ -197,8 +197,8 @@ class AugmentedModel:
         readings, design = self.readings(0, state)
         slopes = design @ covariance[:, self.size :]  # since t has the covariance I
         negligible = _NEGLIGIBLE * (np.abs(readings) + np.sqrt(self.variances))
-        invisible: Indices = np.flatnonzero((np.abs(slopes.T) < negligible).all(axis=1))
-        return invisible + self.size
+        invisible: Indices = self.size + np.flatnonzero((np.abs(slopes.T) < negligible).all(axis=1))
+        return invisible
 
     def _linearise(self, errors: Floats) -> None:
         self._tried = errors
