@@ -8,7 +8,7 @@ import numpy as np
 from gridloop.core.arrays import Complexes, Floats, Mask
 from gridloop.estimators.pmu.calibration import Calibration, Observation
 from gridloop.estimators.pmu.extrapolation import Extrapolation
-from gridloop.estimators.pmu.phasor_fit import PhasorFit, PhasorSolver, Ties
+from gridloop.estimators.pmu.phasor_fit import PhasorSolver, SolvedFit, Ties
 from gridloop.models.grid.model import GridModel
 
 # A block is learned once the mean excess variances of its residuals add up to this. With steady
@@ -75,7 +75,7 @@ class LearningFitter:
 
     def fit(
         self, phasors: Complexes, sigma: Floats, closed: Mask, used: Mask, ties: Ties | None = None
-    ) -> PhasorFit | list[str]:
+    ) -> SolvedFit | list[str]:
         """Return what `PhasorFitter.fit` does, with the excess variance of each residual."""
         corrected = self._calibration.corrected(phasors)
         fit = self._calibration.fitter.fit(corrected, sigma, closed, used, ties)
@@ -87,8 +87,8 @@ class LearningFitter:
         return replace(fit, excess=excess)
 
     def take_in(
-        self, observation: Observation, fit: PhasorFit, time: float, weight: float
-    ) -> PhasorFit:
+        self, observation: Observation, fit: SolvedFit, time: float, weight: float
+    ) -> SolvedFit:
         """Keep a cleaned snapshot, and learn if that is due. Return its fit after any learning.
 
         `weight` is the number of independent snapshots that one counts for.
@@ -127,10 +127,10 @@ class LearningFitter:
             observation.used,
             observation.ties,
         )
-        assert isinstance(refit, PhasorFit)
+        assert isinstance(refit, SolvedFit)
         return refit
 
-    def variances(self, fit: PhasorFit, closed: Mask) -> tuple[Floats, Floats]:
+    def variances(self, fit: SolvedFit, closed: Mask) -> tuple[Floats, Floats]:
         """Return the variances that the lasting errors add along and across each voltage, in pu^2.
 
         They are the diagonal of K J P J' K', with the fit's gain K and the errors' covariance P.
@@ -146,7 +146,7 @@ class LearningFitter:
             self._variances = closed.tobytes(), variances[::2], variances[1::2]
         return self._variances[1:]
 
-    def _first_excess(self, phasors: Complexes, fit: PhasorFit) -> Floats:
+    def _first_excess(self, phasors: Complexes, fit: SolvedFit) -> Floats:
         """Return the excess variances that let the signs of a gross parameter pass as good data."""
         sizes = np.fmax(np.abs(phasors), np.abs(fit.predicted))
         # A wrong impedance gives opposite residuals at the branch's two ends. A bad meter does not.
@@ -159,7 +159,7 @@ class LearningFitter:
         excess: Floats = (shares * sizes / fit.solver.sigma) ** 2
         return excess
 
-    def _excess(self, fit: PhasorFit, closed: Mask) -> Floats:
+    def _excess(self, fit: SolvedFit, closed: Mask) -> Floats:
         """Return the excess variances. Those of an earlier snapshot do, if they decide nothing."""
         if (
             self._kept_excess is None

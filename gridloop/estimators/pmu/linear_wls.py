@@ -10,7 +10,7 @@ from gridloop.core.frames import Frame
 from gridloop.estimators.failures import unobservable_buses
 from gridloop.estimators.numerics.covariance_roots import inverse_root
 from gridloop.estimators.pmu.phasor_errors import PhasorErrors, PhasorJacobian, states_errors
-from gridloop.estimators.pmu.phasor_fit import PhasorFit, PhasorFitter, phasor_grid, polar_sigma
+from gridloop.estimators.pmu.phasor_fit import PhasorFitter, SolvedFit, phasor_grid, polar_sigma
 from gridloop.models.base import Model
 
 
@@ -54,7 +54,7 @@ class LinearWls(Estimator):
         )
 
     def _reweighted(
-        self, fit: PhasorFit, phasors: Complexes, closed: Mask, errors: PhasorErrors
+        self, fit: SolvedFit, phasors: Complexes, closed: Mask, errors: PhasorErrors
     ) -> Estimate:
         """Fit again with the lasting errors in the weights, for a step along and across each v."""
         used = fit.solver.used

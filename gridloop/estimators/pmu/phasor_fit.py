@@ -99,6 +99,12 @@ class PhasorFit:
     """
     cost: float
     """sum(|z - C v|^2 / sigma^2) over the phasors that were used."""
+
+
+@dataclass(frozen=True)
+class SolvedFit(PhasorFit):
+    """A fit together with the solver that gave it."""
+
     solver: PhasorSolver
     excess: Floats | float = 0.0
     """The variance that lasting errors may add to each normalised residual's 1."""
@@ -117,7 +123,7 @@ class PhasorFitter:
 
     def fit(
         self, phasors: Complexes, sigma: Floats, closed: Mask, used: Mask, ties: Ties | None = None
-    ) -> PhasorFit | list[str]:
+    ) -> SolvedFit | list[str]:
         """Return the fit to the phasors that are `used`, or the buses that they leave unobservable.
 
         `phasors`, `sigma` and `used` have the shape (m,), and `closed` is each branch's status.
@@ -128,7 +134,7 @@ class PhasorFitter:
         voltages = solver.gain @ phasors[used]
         predicted = solver.matrix @ voltages
         residual: Complexes = np.where(np.isfinite(phasors), phasors - predicted, 0.0)
-        return PhasorFit(
+        return SolvedFit(
             voltages=voltages,
             covariance=solver.covariance,
             predicted=predicted,

@@ -11,7 +11,7 @@ from gridloop.estimators.numerics.bad_data import MOST_SUSPECTS
 from gridloop.estimators.pmu.calibration import Observation
 from gridloop.estimators.pmu.learning_fitter import LearningFitter
 from gridloop.estimators.pmu.phasor_errors import PhasorErrors, states_errors
-from gridloop.estimators.pmu.phasor_fit import PhasorFit, Ties
+from gridloop.estimators.pmu.phasor_fit import SolvedFit, Ties
 from gridloop.estimators.pmu.snapshot_cleaner import CleanedSnapshot, SnapshotCleaner
 from gridloop.models.grid.model import GridModel
 
@@ -27,7 +27,7 @@ _QUIET_EXCESS = 1.0  # the residuals with less excess variance show the noise
 class CheckedSnapshot:
     """One snapshot's fit, and all that was found in it."""
 
-    fit: PhasorFit
+    fit: SolvedFit
     bad: Mask
     """The phasors that have a gross error or a bias."""
     wrong: Mask

@@ -11,7 +11,7 @@ import numpy as np
 from gridloop.core.arrays import Complexes, Floats, Mask
 from gridloop.estimators.pmu.learning_fitter import LearningFitter
 from gridloop.estimators.pmu.noise_monitor import NoiseMonitor
-from gridloop.estimators.pmu.phasor_fit import PhasorFit, PhasorFitter, Ties
+from gridloop.estimators.pmu.phasor_fit import PhasorFitter, SolvedFit, Ties
 from gridloop.models.grid.model import GridModel
 
 _NO_CURRENT = 5.0  # sigmas; a smaller current counts as that of an open branch
@@ -35,7 +35,7 @@ _RECOVERED = 7.0
 class CleanedSnapshot:
     """One snapshot after cleaning."""
 
-    fit: PhasorFit
+    fit: SolvedFit
     """The fit to the good phasors, on the corrected topology."""
     bad: Mask
     """The phasors that have a gross error or a bias."""
@@ -115,20 +115,20 @@ class SnapshotCleaner:
         self._biased[:] = False
 
     def _correct_topology(
-        self, fit: PhasorFit, phasors: Complexes, sigma: Floats, used: Mask
-    ) -> PhasorFit:
+        self, fit: SolvedFit, phasors: Complexes, sigma: Floats, used: Mask
+    ) -> SolvedFit:
         """Toggle suspect branches, the best first, while that lowers the cost. Return the fit."""
         fits_well = np.abs(fit.normalised[used]).max() <= self._limit
         if fits_well and (self._closed == self._reported).all():
             return fit
         candidates = self._suspect_branches(phasors, sigma)
         while candidates:
-            trials: dict[int, PhasorFit] = {}
+            trials: dict[int, SolvedFit] = {}
             for branch in candidates:
                 closed = self._closed.copy()
                 closed[branch] = not closed[branch]
                 trial = self.fitter.fit(phasors, sigma, closed, used, self._ties)
-                if isinstance(trial, PhasorFit):
+                if isinstance(trial, SolvedFit):
                     trials[branch] = trial
             best = min(trials, key=lambda branch: trials[branch].cost, default=None)
             if best is None or trials[best].cost > fit.cost - _LEAST_COST_DECREASE:
@@ -158,8 +158,8 @@ class SnapshotCleaner:
         return branches
 
     def _remove_gross_errors(
-        self, fit: PhasorFit, phasors: Complexes, sigma: Floats, used: Mask
-    ) -> tuple[PhasorFit, Mask]:
+        self, fit: SolvedFit, phasors: Complexes, sigma: Floats, used: Mask
+    ) -> tuple[SolvedFit, Mask]:
         """Return the fit after the largest normalised residual test, and the bad phasors."""
         gross = np.zeros(len(used), dtype=bool)
         for _ in range(_MOST_REMOVALS):
@@ -174,7 +174,7 @@ class SnapshotCleaner:
             fit = refit
         return fit, gross
 
-    def _limits(self, fit: PhasorFit) -> Floats:
+    def _limits(self, fit: SolvedFit) -> Floats:
         """Return the largest normalised residual that each phasor may have."""
         limits: Floats = self._limit * np.sqrt(1 + fit.excess)
         if not self.noise.has_heavy_tails:
@@ -184,7 +184,7 @@ class SnapshotCleaner:
         # Noise is seldom that large twice in a row.
         return np.where(self._gross, limits, np.maximum(limits, _HEAVY_TAIL / shrinkage))
 
-    def _track_biases(self, fit: PhasorFit, valid: Mask) -> None:
+    def _track_biases(self, fit: SolvedFit, valid: Mask) -> None:
         """Update the bias tests with the residuals of the `valid` phasors."""
         # Relative to the phasor's own direction, an error of gain or angle is constant.
         residual = fit.normalised * np.exp(-1j * np.angle(fit.predicted))
