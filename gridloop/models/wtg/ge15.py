@@ -13,6 +13,9 @@ Grid Studies"; see docs/reference/references.md. Its parameters are taken from O
 
 from typing import Literal, NamedTuple
 
+import numpy as np
+
+from gridloop.core.arrays import Floats
 from gridloop.core.options import Options, Positive
 
 RATED_SPEED = 1.2  # pu
@@ -30,6 +33,9 @@ _CP = (
 # The polynomial diverges far from the operating points, so its argument and value are limited.
 _RATIO_RANGE = (2.0, 18.0)
 _CP_RANGE = (-1.0, 16 / 27)  # the upper end is Betz's limit
+_CP_MATRIX = np.array(_CP)
+_EXPONENTS = np.arange(len(_CP))
+_DERIVATIVE = np.diag(_EXPONENTS[1:], k=1)  # a row of powers of x times this is its derivative
 
 
 class _SpeedCurve(NamedTuple):
@@ -54,6 +60,30 @@ def power_coefficient(pitch: float, tip_speed_ratio: float) -> float:
     for a0, a1, a2, a3, a4 in reversed(_CP):  # Horner's scheme in both variables
         cp = cp * pitch + a0 + ratio * (a1 + ratio * (a2 + ratio * (a3 + ratio * a4)))
     return min(max(cp, _CP_RANGE[0]), _CP_RANGE[1])
+
+
+def linearised_power_coefficient(
+    pitch: Floats, tip_speed_ratio: Floats
+) -> tuple[Floats, Floats, Floats]:
+    """Return Cp and its derivatives by the pitch and by the tip speed ratio, at many points.
+
+    All arrays have the same shape. The pitch is in degrees, as for `power_coefficient`.
+    """
+    ratio = tip_speed_ratio.clip(*_RATIO_RANGE)
+    pitch_powers = np.vander(pitch.ravel(), len(_EXPONENTS), increasing=True)
+    ratio_powers = np.vander(ratio.ravel(), len(_EXPONENTS), increasing=True)
+    coefficients = pitch_powers @ _CP_MATRIX
+    cp, by_pitch, by_ratio = (
+        np.einsum("ij,ij->i", left, right).reshape(pitch.shape)
+        for left, right in (
+            (coefficients, ratio_powers),
+            (pitch_powers @ _DERIVATIVE @ _CP_MATRIX, ratio_powers),
+            (coefficients, ratio_powers @ _DERIVATIVE),
+        )
+    )
+    limited = cp.clip(*_CP_RANGE)
+    is_free = limited == cp
+    return limited, by_pitch * is_free, by_ratio * (is_free & (ratio == tip_speed_ratio))
 
 
 class Rotor(Options):
