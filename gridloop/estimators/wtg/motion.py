@@ -14,29 +14,36 @@ All values are in the per unit of `gridloop.models.wtg.model`. A pair of noise i
 that of a level, in pu/s^0.5, and that of its trend, in pu/s^1.5.
 """
 
+from functools import lru_cache
 from itertools import product
 
 import numpy as np
 
 from gridloop.core.arrays import Floats
 from gridloop.estimators.numerics.imm_noise import level_trend_noise, mode_transition_matrix
-from gridloop.models.wtg.ge15 import MAX_PITCH, MIN_POWER, Rotor
+from gridloop.models.wtg.ge15 import MAX_PITCH, MIN_POWER, Rotor, linearised_power_coefficient
 from gridloop.models.wtg.model import PITCH_BASE, RATED_POWER, WIND_BASE
 
 Motion = tuple[Floats, Floats, Floats, Floats]
 """The arguments of `ImmState.predict`: the mode transition matrix (modes, modes), F (n, n),
 b (n,) and each mode's Q (modes, n, n)."""
 
+CACHED_STEPS = 32
+"""The number of step lengths whose matrices are kept."""
+
 # The states of the electrical filter.
 ELECTRICAL_STATES = 3
 VOLTAGE, CURRENT, CURRENT_TREND = range(ELECTRICAL_STATES)
-# The states of the mechanical filter. IMBALANCE is a lasting error of the power balance, in pu/s.
+# The states of the mechanical filter. IMBALANCE is a slow error of the power balance, in pu/s.
 MECHANICAL_STATES = 6
 WIND, WIND_TREND, PITCH, PITCH_TREND, IMBALANCE, SPEED = range(MECHANICAL_STATES)
+# The errors of the rotor's parameters may follow, each as the logarithm of true over stated value.
+# AERODYNAMIC is that of the product of `cp` and `half_rho_area`, which act only together.
+ROTOR_STATES = 9
+AERODYNAMIC, INERTIA, TIP_SPEED = range(MECHANICAL_STATES, ROTOR_STATES)
 
 _WIND_BLOCK = slice(WIND, WIND_TREND + 1)
 _PITCH_BLOCK = slice(PITCH, PITCH_TREND + 1)
-_IDENTITY = np.eye(MECHANICAL_STATES)
 _TREND_TIME_CONSTANT = 20.0  # s
 
 # The noise intensities to choose from, in rising order. The voltage has no trend.
@@ -69,6 +76,7 @@ _PITCH_NOISE_BY_MODE = np.array(
     [wind * ratio for wind, ratio in _ORDINARY_MODES] + [_UPSET_PITCH_NOISE]
 )
 _IS_SMOOTH_WIND = _WIND_NOISE_BY_MODE[:, 0] < 0.02
+_PITCH_AT_STOP_SIGMA = 0.003  # pu; allows for movements that are too small to see
 
 # The turbine counts as off line below either of these.
 _MIN_ON_LINE_POWER = 0.7 * MIN_POWER * RATED_POWER
@@ -76,11 +84,17 @@ _MIN_ON_LINE_SPEED = 0.4
 _SUDDEN_POWER_DROP = 0.03  # pu between two frames
 _FEATHERING_NOISE = 1.0  # pu/s^0.5, of the pitch during a stop
 _OFF_LINE_SPEED_NOISE = 0.02  # pu/s^0.5
+_CONNECTION_SPEED_NOISE = 0.1  # pu/s^0.5; the wind drives the rotor before the power has risen
 
 _BALANCE_NOISE = 0.001  # pu/s^0.5, of the change in speed that the power balance does not explain
-_IMBALANCE_DRIFT = 0.0002  # pu/s^1.5, of its lasting error, as from a change in air density
+_IMBALANCE_SIGMA = 0.0005  # pu/s, of its slow part, as from an error in the shape of Cp
+_IMBALANCE_TIME = 60.0  # s; the correlation time of that part
 _SPEED_SETTLING = 4.0  # s in which the controller brings the speed to its reference
-_DIFFERENCE_STEP = 1e-4  # pu
+# Cp holds only within these ranges, in pu, so the balance is extrapolated linearly from there.
+_WIND_RANGE = (0.3, 2.5)
+_PITCH_RANGE = (0.0, MAX_PITCH / PITCH_BASE)
+_SPEED_RANGE = (_MIN_ON_LINE_SPEED, 2.0)
+_PARAMETER_ERROR_RANGE = (-2.0, 2.0)
 
 
 def _damped_trend(dt: float) -> Floats:
@@ -135,88 +149,146 @@ class MechanicalProcessModel:
     credulity = np.where(_IS_SMOOTH_WIND[:, None], 1.0, [1e-3, 1e-3, 1.0])
     """A factor on the probability that a channel turns bad, shape (modes, 3), with columns for
     wind, pitch and speed. In gusty wind, a jump of the wind or the pitch is probably real."""
+    smooth = _IS_SMOOTH_WIND
+    """The modes in which the wind has no gusts, shape (modes,)."""
+    at_stop = _PITCH_NOISE_BY_MODE[:, 0] == 0
+    """The modes in which the pitch rests at its stop, shape (modes,)."""
 
     def __init__(self, rotor: Rotor) -> None:
         self._rotor = rotor
 
-    def over(self, dt: float, state: Floats, powers: tuple[float, float], doubt: float) -> Motion:
+    def over(
+        self, dt: float, state: Floats, powers: tuple[float, float], doubt: Floats | float
+    ) -> Motion:
         """Return the process model for a step of `dt` seconds, linearised at `state`.
 
-        `powers` holds the electrical power at the last frame and at this one. `doubt` is the
-        probability that the speed sensor is bad.
+        `state` has the shape (n,), or (..., modes, n) for a bank of filters, each of which then
+        gets its own F, b and Q. With n = `MECHANICAL_STATES`, the parameters count as exact. Any
+        further states stay constant. `powers` holds the electrical power at the last frame and at
+        this one. `doubt` is the probability that the speed sensor is bad.
         """
-        mode_transition = self._mode_transition(dt)
-        transition = _IDENTITY.copy()
-        trend = _damped_trend(dt)
-        transition[_WIND_BLOCK, _WIND_BLOCK] = trend
-        transition[_PITCH_BLOCK, _PITCH_BLOCK] = trend
-        shift = np.zeros(MECHANICAL_STATES)
-        noise = _mechanical_noise(dt)
+        size = state.shape[-1]
+        free_transition, free_noise = _free_motion(dt, size)
+        transition = np.empty((*state.shape, size))
+        transition[:] = free_transition
+        shift = np.zeros(state.shape)
+        noise = np.empty((*state.shape[:-2], *free_noise.shape))
+        noise[:] = free_noise
 
-        off_line = min(powers) < _MIN_ON_LINE_POWER or state[SPEED] < _MIN_ON_LINE_SPEED
-        if off_line or powers[0] - powers[1] > _SUDDEN_POWER_DROP:
+        if self.is_off_line(state, powers):
+            # Parked or running up: the sequence sets the pitch and the speed, not the balance.
+            noise[..., PITCH, PITCH] += _FEATHERING_NOISE**2 * dt
+            connects = powers[0] < _MIN_ON_LINE_POWER <= powers[1]
+            speed_noise = _CONNECTION_SPEED_NOISE if connects else _OFF_LINE_SPEED_NOISE
+            noise[..., SPEED, SPEED] += speed_noise**2 * dt
+            return self.mode_transition(dt), transition, shift, noise
+        if powers[0] - powers[1] > _SUDDEN_POWER_DROP:
             # A stop shows in the power at once, and it feathers the blades.
-            noise[:, PITCH, PITCH] += _FEATHERING_NOISE**2 * dt
-        if off_line:
-            # Parked or running up: the brake and the sequence set the speed, not the balance.
-            noise[:, SPEED, SPEED] += _OFF_LINE_SPEED_NOISE**2 * dt
-            return mode_transition, transition, shift, noise
+            noise[..., ~self.at_stop, PITCH, PITCH] += _FEATHERING_NOISE**2 * dt
 
         # The midpoint rule: the speed gains dt times the acceleration halfway through the step.
-        power = sum(powers) / 2
-        acceleration, gradient = self._linearised_acceleration(state, power)
-        transition[SPEED] += dt * gradient @ (_IDENTITY + transition) / 2
-        shift[SPEED] = dt * (acceleration - gradient @ state)
+        load = sum(powers) / 2 / RATED_POWER
+        intercept, gradient = self.linearised_acceleration(state, load)
+        transition[..., SPEED, :] += dt * (gradient + gradient @ free_transition) / 2
+        shift[..., SPEED] = dt * intercept
 
         # Without its sensor the speed would drift away, so pull it to the controller's reference.
         pull = doubt * (1 - np.exp(-dt / _SPEED_SETTLING))
-        transition[SPEED, SPEED] -= pull
-        shift[SPEED] += pull * self._rotor.speed_reference(power / RATED_POWER)
+        transition[..., SPEED, SPEED] -= pull
+        shift[..., SPEED] += pull * self._rotor.speed_reference(load)
 
         # The other states' noise reaches the speed: through the midpoint rule, and through their
         # unseen path between the two samples.
-        noise_gain = _IDENTITY.copy()
-        noise_gain[SPEED, :SPEED] = dt * gradient[:SPEED] / 2
-        between_samples = np.einsum("i,rii->r", gradient**2, noise) * dt**2 / 6
-        noise = noise_gain @ noise @ noise_gain.T
-        noise[:, SPEED, SPEED] += between_samples + _BALANCE_NOISE**2 * dt
-        return mode_transition, transition, shift, noise
+        cross = (noise @ gradient[..., None])[..., 0] * (dt / 2)
+        through_midpoint = np.einsum("...i,...i->...", cross, gradient) * (dt / 2)
+        between_samples = np.einsum("...i,...ii->...", gradient**2, noise) * dt**2 / 6
+        noise[..., SPEED, :] += cross
+        noise[..., :, SPEED] += cross
+        noise[..., SPEED, SPEED] += through_midpoint + between_samples + _BALANCE_NOISE**2 * dt
+        return self.mode_transition(dt), transition, shift, noise
 
-    def _mode_transition(self, dt: float) -> Floats:
+    @staticmethod
+    def is_off_line(state: Floats, powers: tuple[float, float]) -> bool:
+        """Whether the turbine is parked or running up. The arguments are those of `over`."""
+        is_slow = bool(state[..., SPEED].mean() < _MIN_ON_LINE_SPEED)
+        return is_slow or min(powers) < _MIN_ON_LINE_POWER
+
+    def rest_at_stop(self, means: Floats, covariances: Floats) -> None:
+        """Set the pitch to zero in the modes `at_stop`, in place. This reveals its meter's offset.
+
+        `means` has the shape (..., modes, n), and `covariances` has (..., modes, n, n).
+        """
+        means[..., self.at_stop, _PITCH_BLOCK] = 0.0
+        covariances[..., self.at_stop, _PITCH_BLOCK, :] = 0.0
+        covariances[..., self.at_stop, :, _PITCH_BLOCK] = 0.0
+        covariances[..., self.at_stop, PITCH, PITCH] = _PITCH_AT_STOP_SIGMA**2
+
+    @staticmethod
+    @lru_cache(CACHED_STEPS)
+    def mode_transition(dt: float) -> Floats:
+        """Return the probability of going from mode i to j in `dt` seconds."""
         # Turbulence outlasts its lulls. After an early step down, a gust would look like a fault.
         wind = mode_transition_matrix(len(_WIND_NOISES), dt, up=0.005, down=1e-6, leap=1e-6)
         pitch = mode_transition_matrix(len(_PITCH_PER_WIND), dt, up=0.05, down=0.02, leap=0.02)
         modes = len(_WIND_NOISE_BY_MODE)
         weights = np.full((modes, modes), _UPSET_RATE * dt)
         weights[:-1, :-1] = np.kron(wind, pitch)
-        weights[-1] = self.prior  # after an upset, the modes start afresh
+        weights[-1] = MechanicalProcessModel.prior  # after an upset, the modes start afresh
         probabilities: Floats = weights / weights.sum(axis=1, keepdims=True)
         return probabilities
 
-    def _linearised_acceleration(self, state: Floats, power: float) -> tuple[float, Floats]:
-        """Return dw/dt at `state`, and its gradient by forward differences, shape (6,)."""
+    def linearised_acceleration(self, state: Floats, load: float) -> tuple[Floats, Floats]:
+        """Return c, shape (...), and g, shape (..., n), such that dw/dt = c + g x near `state`.
 
-        def acceleration(at: Floats) -> float:
-            return float(at[IMBALANCE]) + self._rotor.acceleration(
-                at[WIND] * WIND_BASE, at[PITCH] * PITCH_BASE, at[SPEED], power / RATED_POWER
-            )
+        `load` is the electrical power in per unit of 1.5 MW. With the parameters' errors a, h, k:
 
-        # Cp holds only within the pitch's range, so extrapolate linearly from there.
-        point = state.copy()
-        point[PITCH] = np.clip(point[PITCH], 0.0, MAX_PITCH / PITCH_BASE)
-        at_point = acceleration(point)
-        gradient = np.zeros(MECHANICAL_STATES)
-        for index in (WIND, PITCH, IMBALANCE, SPEED):
-            moved = point + _DIFFERENCE_STEP * _IDENTITY[index]
-            gradient[index] = (acceleration(moved) - at_point) / _DIFFERENCE_STEP
-        return at_point + float(gradient @ (state - point)), gradient
+            dw/dt  = (exp(a) cp half_rho_area wind^3 Cp(pitch, lambda) - load) / (2 exp(h) H w)
+                     + imbalance
+            lambda = exp(k) kb w / wind
+        """
+        rotor = self._rotor
+        known = min(state.shape[-1], ROTOR_STATES)
+        # Transposed, each state is one contiguous array.
+        point = np.zeros((ROTOR_STATES, *state.T.shape[1:]))
+        point[:known] = state.T[:known]
+        wind = point[WIND] = point[WIND].clip(*_WIND_RANGE)
+        pitch = point[PITCH] = point[PITCH].clip(*_PITCH_RANGE)
+        speed = point[SPEED] = point[SPEED].clip(*_SPEED_RANGE)
+        point[AERODYNAMIC:] = point[AERODYNAMIC:].clip(*_PARAMETER_ERROR_RANGE)
+        aerodynamic_factor, inertia_factor, tip_speed_factor = np.exp(point[AERODYNAMIC:])
+
+        ratio = tip_speed_factor * rotor.kb * speed / (wind * WIND_BASE)
+        cp, by_pitch, by_ratio = linearised_power_coefficient(pitch * PITCH_BASE, ratio)
+        momentum = 2 * inertia_factor * rotor.inertia * speed
+        wind_power = aerodynamic_factor * rotor.cp * rotor.half_rho_area * (wind * WIND_BASE) ** 3
+        per_cp = wind_power / momentum
+        balance = per_cp * cp - load / momentum
+
+        slopes = np.zeros(point.shape)
+        slopes[AERODYNAMIC] = per_cp * cp
+        slopes[INERTIA] = -balance
+        slopes[TIP_SPEED] = per_cp * by_ratio * ratio
+        slopes[WIND] = (3 * slopes[AERODYNAMIC] - slopes[TIP_SPEED]) / wind
+        slopes[PITCH] = per_cp * by_pitch * PITCH_BASE
+        slopes[SPEED] = (slopes[TIP_SPEED] - balance) / speed
+        slopes[IMBALANCE] = 1.0
+        gradient = np.zeros(state.shape)
+        gradient[..., :known] = slopes[:known].T
+        intercept = balance + point[IMBALANCE] - (slopes * point).sum(axis=0)
+        return intercept.T, gradient
 
 
-def _mechanical_noise(dt: float) -> Floats:
-    """Return each mechanical mode's Q, shape (modes, 6, 6), before the power balance adds to it."""
-    noise = np.zeros((len(_WIND_NOISE_BY_MODE), MECHANICAL_STATES, MECHANICAL_STATES))
+@lru_cache(CACHED_STEPS)
+def _free_motion(dt: float, size: int) -> tuple[Floats, Floats]:
+    """Return F, (size, size), and each mode's Q, (modes, size, size), without the power balance."""
+    imbalance_decay = np.exp(-dt / _IMBALANCE_TIME)
+    transition = np.eye(size)
+    transition[_WIND_BLOCK, _WIND_BLOCK] = _damped_trend(dt)
+    transition[_PITCH_BLOCK, _PITCH_BLOCK] = _damped_trend(dt)
+    transition[IMBALANCE, IMBALANCE] = imbalance_decay
+    noise = np.zeros((len(_WIND_NOISE_BY_MODE), size, size))
     noise[:, _WIND_BLOCK, _WIND_BLOCK] = level_trend_noise(_WIND_NOISE_BY_MODE, dt)
     noise[:, _PITCH_BLOCK, _PITCH_BLOCK] = level_trend_noise(_PITCH_NOISE_BY_MODE, dt)
-    noise[:, IMBALANCE, IMBALANCE] = _IMBALANCE_DRIFT**2 * dt
+    noise[:, IMBALANCE, IMBALANCE] = _IMBALANCE_SIGMA**2 * (1 - imbalance_decay**2)
     noise[-1, SPEED, SPEED] = _UPSET_SPEED_NOISE**2 * dt
-    return noise
+    return transition, noise
