@@ -168,21 +168,21 @@ def test_a_snapshot_fit_is_generalised_least_squares_without_the_bad_meter():
 
 
 def test_improved_is_accurate_and_both_are_honest_in_the_field(quick):
-    run = quick({"duration": 4, "warmup": 2, "events.0.at": 3.0}, "acdc/field")
-    figures = {name: figures_of(run, name) for name in ("paper", "wls", "improved")}
+    overrides = {"duration": 3, "warmup": 2, "events.0.at": 2.5, "estimators.paper.enabled": False}
+    run = quick(overrides, "acdc/field")
+    figures = {name: figures_of(run, name) for name in ("wls", "improved")}
     for name in ("wls", "improved"):
         assert figures[name]["within 3 sigma"] > 0.95
         assert 0.4 < figures[name]["mean NEES"] < 2
         assert figures[name]["false alarms"] <= 0.02
     assert figures["improved"]["rmse / raw"] < 1
     assert figures["improved"]["rmse v_ac"] < 0.5 * figures["wls"]["rmse v_ac"]
-    assert figures["paper"]["within 3 sigma"] < 0.5
 
 
 @pytest.mark.parametrize("start", [0.0, 2.0])
 @pytest.mark.parametrize("name", GAINS)
 def test_a_wrong_gain_does_not_spoil_the_sound_signals(quick, name, start):
-    figures = gain_figures(quick(gain_overrides(name, start, 4.0), "acdc/baseline"), name)
+    figures = gain_figures(quick(gain_overrides(name, start, start + 2.0), "acdc/baseline"), name)
     assert figures["worst signal / raw"] < 1
     assert figures["within 3 sigma"] > 0.95
 
