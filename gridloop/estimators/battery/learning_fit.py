@@ -180,7 +180,9 @@ class LearningFit(JointFit):
             tested=tested,
         )
         verdict = judged(residuals, self._learned, self._retained, self._kinds, self.limit)
-        row, size = self.noise.worst_row(verdict.residual, verdict.normaliser, basis)
+        widening = (1 - residuals.leverage) * verdict.normaliser**2  # of each test's variance
+        lasting = 1 - 1 / np.maximum(widening, 1.0)
+        row, size = self.noise.worst_row(verdict.residual, verdict.normaliser, basis, lasting)
         if size > self.limit:
             self.noise.reject(row, size)
         self._trial = _Trial(

@@ -82,12 +82,18 @@ class NoiseWatch:
         self._last_rejections = np.full(len(channel_of), -np.inf)  # the frame, by row
         self._doubtful: set[int] = set()  # the channels that this frame rejects, but not reports
 
-    def worst_row(self, residual: Floats, normaliser: Floats, basis: Floats) -> tuple[int, float]:
+    def worst_row(
+        self, residual: Floats, normaliser: Floats, basis: Floats, lasting: Floats
+    ) -> tuple[int, float]:
         """Return the row with the largest test, of this frame or of the average, and its size.
 
         `residual` holds the whitened residuals, and `normaliser` the factors that normalise them.
         `basis` is an orthonormal basis of the whitened Jacobian, shape (rows, states). Call this
         again after removing a row: the average is then projected on what that leaves unexplained.
+
+        `lasting` is the share of each test's variance that comes from lasting errors not yet
+        learned. That share does not average out. If it were taken to, a sound meter could be
+        rejected at a new operating point, and then never be learned.
         """
         self._tests = residual * normaliser * self._is_channel
         row, size = self._largest(residual * normaliser)
@@ -97,7 +103,8 @@ class NoiseWatch:
                 self._average += _SMOOTHING * (residual - self._average)
                 self._is_averaged = True
             unexplained = self._average - basis @ (self._average @ basis)
-            self._average_tests = unexplained * normaliser * self._is_channel / _AVERAGE_SIGMA
+            deviations = np.sqrt((1 - lasting) * _AVERAGE_SIGMA**2 + lasting)
+            self._average_tests = unexplained * normaliser * self._is_channel / deviations
             sigma = _AVERAGE_MARGIN * self._average_noise.sigma
             average_row, average_size = self._largest(self._average_tests / sigma)
             if is_first and average_size > _CERTAIN * self._limit:
@@ -105,7 +112,8 @@ class NoiseWatch:
             if average_size > self._limit:
                 return average_row, average_size
         if size <= self._limit:  # a fault must not slip through in a frame whose noise hides it
-            return largest_residual(_LINGERING * self._tests * self._was_reported)
+            deviations = np.sqrt((1 - lasting) / _LINGERING**2 + lasting)
+            return largest_residual(self._tests * self._was_reported / deviations)
         return row, size
 
     def reject(self, row: int, size: float) -> None:

@@ -149,3 +149,17 @@ def test_wrong_resistances_do_not_make_the_measured_cells_soc_jump(factors):
     figures = cell_figures(recording, factors, overrides={"duration": 900})
     assert figures["largest after 60 s"] < 0.02
     assert figures["within 3 sigma"] == 1
+
+
+def test_a_reversal_that_reveals_an_error_within_tolerance_locks_no_meter_out(improved):
+    overrides = {
+        "duration": 50,
+        "plant.batteries.alpha.current": REVERSING,
+        "sensors.batteries.ratio_sigma": {"bess.*.i": 0.005},
+        "mismatch": {"parameters": {"batteries.*.dc_efficiency": 0.02}, "scale": 0},
+        "faults": [
+            {"channels": "bess.alpha.i", "kind": "gain", "factor": 1.014},
+            {"channels": "bess.alpha.i", "kind": "gain", "factor": 1.2, "start": 20, "end": 23},
+        ],
+    }
+    assert named(improved(overrides, "ieee33/noise"), "suspects", since=27) == {}
