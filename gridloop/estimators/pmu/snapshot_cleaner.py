@@ -19,6 +19,7 @@ _LEAST_COST_DECREASE = 50.0  # that the other status of a branch must bring, to 
 _MOST_REMOVALS = 30  # of phasors from one snapshot
 # With heavy tails, a phasor is bad only if its estimated error is this many sigmas as well.
 _HEAVY_TAIL = 7.8
+_RELAXED = 0.85  # times the usual limit, whose few false alarms count for little beside the tails'
 
 _MEAN_WEIGHT = 0.1  # of the newest residual in its moving average
 _LARGEST_RESIDUAL = 3.0  # sigmas; larger ones are clipped, so that no single snapshot decides
@@ -182,7 +183,7 @@ class SnapshotCleaner:
         # An error of one sigma gives a normalised residual of sqrt(1 - leverage).
         shrinkage = np.maximum(fit.solver.normalising_factors * fit.solver.sigma, 1.0)
         # Noise is seldom that large twice in a row.
-        return np.where(self._gross, limits, np.maximum(limits, _HEAVY_TAIL / shrinkage))
+        return np.where(self._gross, limits, np.maximum(_RELAXED * limits, _HEAVY_TAIL / shrinkage))
 
     def _track_biases(self, fit: SolvedFit, valid: Mask) -> None:
         """Update the bias tests with the residuals of the `valid` phasors."""
