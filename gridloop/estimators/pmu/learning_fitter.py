@@ -81,10 +81,10 @@ class LearningFitter:
         fit = self._calibration.fitter.fit(corrected, sigma, closed, used, ties)
         if isinstance(fit, list):
             return fit
-        excess = self._excess(fit, closed)
+        excess = usual = self._excess(fit, closed)
         if self._learned_at is None:
             excess = np.maximum(excess, self._first_excess(phasors, fit))
-        return replace(fit, excess=excess)
+        return replace(fit, excess=excess, usual_excess=usual)
 
     def take_in(
         self, observation: Observation, fit: SolvedFit, time: float, weight: float

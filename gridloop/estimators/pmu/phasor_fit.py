@@ -108,6 +108,8 @@ class SolvedFit(PhasorFit):
     solver: PhasorSolver
     excess: Floats | float = 0.0
     """The variance that lasting errors may add to each normalised residual's 1."""
+    usual_excess: Floats | float = 0.0
+    """The same without any allowance for gross errors."""
 
 
 class PhasorFitter:

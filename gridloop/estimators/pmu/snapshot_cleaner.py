@@ -129,10 +129,11 @@ class SnapshotCleaner:
                 closed = self._closed.copy()
                 closed[branch] = not closed[branch]
                 trial = self.fitter.fit(phasors, sigma, closed, used, self._ties)
-                if isinstance(trial, SolvedFit):
+                needed = self._needed_decrease(fit, branch)
+                if isinstance(trial, SolvedFit) and trial.cost <= fit.cost - needed:
                     trials[branch] = trial
             best = min(trials, key=lambda branch: trials[branch].cost, default=None)
-            if best is None or trials[best].cost > fit.cost - _LEAST_COST_DECREASE:
+            if best is None:
                 break
             self._closed[best] = not self._closed[best]
             candidates.remove(best)
@@ -140,6 +141,16 @@ class SnapshotCleaner:
             # The residuals of the wrong topology say nothing about biases.
             self.forget_biases()
         return fit
+
+    def _needed_decrease(self, fit: SolvedFit, branch: int) -> float:
+        """Return the decrease in cost that would show the branch's status to be wrong.
+
+        Opening a branch that carries no current also removes the misfit of lasting errors.
+        """
+        model = self._model
+        at_its_buses = (model.branch_of < 0) & np.isin(model.bus_of, model.network.ends[branch])
+        affected = at_its_buses | (model.branch_of == branch)
+        return _LEAST_COST_DECREASE + self._limit**2 * float(np.max(fit.usual_excess * affected))
 
     def _suspect_branches(self, phasors: Complexes, sigma: Floats) -> list[int]:
         """Return the branches whose measured currents contradict their estimated status.

@@ -11,6 +11,7 @@ from gridloop.core.errors import OptionError
 from gridloop.estimators.pmu import self_calibrating_fit
 from gridloop.estimators.pmu.noise_monitor import NoiseMonitor
 from gridloop.estimators.pmu.phasor_errors import PhasorErrors, PhasorJacobian
+from tests.support import write
 
 CURRENT = "branch.4011-4021.to.i_re"
 
@@ -51,6 +52,31 @@ def test_it_names_an_unreported_trip_at_once(nordic):
     run = nordic({"events.0.report": "never"}, duration=3)
     assert run.figure("improved.topology.identification_rate") == 1
     assert run.figure("improved.topology.false_alarms") == 0
+
+
+def test_a_branch_without_current_is_not_taken_for_open(quick):
+    # The voltage transformer at its far end has an error that opening the branch would explain.
+    case = write(
+        "spur.m",
+        """
+        function mpc = spur
+        mpc.version = '2';
+        mpc.baseMVA = 100;
+        mpc.bus = [1 3 0 0 0 0 1 1 0 110 1 1.1 0.9; 2 1 50 10 0 0 1 1 0 110 1 1.1 0.9;
+                   3 1 0 0 0 0 1 1 0 110 1 1.1 0.9];
+        mpc.gen = [1 0 0 99 -99 1 100 1 99 0];
+        mpc.branch = [1 2 0.01 0.1 0 0 0 0 0 0 1 -360 360; 2 3 0 0.2 0 0 0 0 0 0 1 -360 360];
+        """,
+    )
+    scenario = write(
+        "spur.toml",
+        f"""
+        plant = {{ kind = "grid", file = '{case}' }}
+        sensors.pmus = {{ kind = "pmu", sigma = 0.0001, ratio_sigma = 0.005, phase_sigma = 0.005 }}
+        estimators.improved.kind = "pmu-tracker"
+        """,
+    )
+    assert quick({"duration": 2}, scenario).figure("improved.topology.false_alarms") == 0
 
 
 @pytest.mark.parametrize(("case", "reactance"), [("field", 0.078), ("steady", 0.6)])
