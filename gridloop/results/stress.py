@@ -68,6 +68,12 @@ def write_stress(
         for condition, text in descriptions.items()
         if condition not in tried
     ]
+    for estimator, found in verdicts.items():
+        if untested := [name for name in descriptions if name in tried and name not in found]:
+            notices.append(
+                f"'{estimator}' was not tested under {', '.join(untested)}, "
+                "since another estimator ended those runs."
+            )
     if len(seeds) == 1:
         notices.append(
             "One seed is one draw of the lasting errors. Use about ten before you quote a figure."
@@ -94,6 +100,8 @@ def write_stress(
 
 
 def _verdicts(trials: Sequence[Trial], estimator: str) -> dict[str, Verdict]:
+    """Judge the conditions in which the estimator had its chance."""
+    trials = [trial for trial in trials if not _ended_by_another(trial, estimator)]
     planned = Counter(trial.point["condition"] for trial in trials)
     runs: dict[str, list[EstimatorScores]] = {condition: [] for condition in planned}
     for trial in trials:
@@ -101,11 +109,25 @@ def _verdicts(trials: Sequence[Trial], estimator: str) -> dict[str, Verdict]:
         scores = trial.scores(estimator)
         if scores and trial.status in ("passed", "failed"):
             runs[trial.point["condition"]].append(scores)
-    cards = {condition: card_of(scores, runs["exact"]) for condition, scores in runs.items()}
+    exact = runs.get("exact", [])
+    cards = {condition: card_of(scores, exact) for condition, scores in runs.items()}
     return {
         condition: Verdict(card, breaks_of(card, planned[condition]))
         for condition, card in cards.items()
     }
+
+
+def _ended_by_another(trial: Trial, estimator: str) -> bool:
+    """Return whether the run broke, and its reasons name only other estimators."""
+    if trial.outcome is None or trial.status not in ("error", "aborted"):
+        return False
+    blamed = {
+        name
+        for name in trial.estimators
+        for reason in trial.outcome["reasons"]
+        if reason.startswith((f"estimators.{name}.", f"estimators.{name}:", f"'{name}'"))
+    }
+    return bool(blamed) and estimator not in blamed
 
 
 def _card_row(estimator: str, condition: str, verdict: Verdict) -> dict[str, Any]:

@@ -140,3 +140,29 @@ def test_the_user_chooses_the_faulty_channels():
     assert fault["channels"] == "batteries:bess.alpha.i"
     with pytest.raises(gridloop.InputError, match=r"Did you mean 'bess\.alpha\.i'"):
         standard_conditions(scenario, ["bess.alfa.i"])
+
+
+def test_an_estimator_is_blamed_for_its_own_weaknesses_alone():
+    further = """
+class Picky(Trusting):
+    def __init__(self, model):
+        assert not model.tolerances
+        super().__init__(model)
+
+class Vague(Trusting):
+    def step(self, frame):
+        return Estimate(frame.values, sigma=1000.0)
+"""
+    write("mine.py", ESTIMATORS + further)
+    overrides = {
+        "duration": 30,
+        "sensors.scada.signals": ["p", "u_rms", "u_phase"],  # the last has no noise
+        "estimators.nervous.kind": "mine.py:Picky",
+        "estimators.vague.kind": "mine.py:Vague",
+    }
+    result = gridloop.stress(write("my.toml", SCENARIO), overrides, seeds=1, out="out", jobs=1)
+    assert "gave no scores" in result.breaks["nervous"]["field"]
+    assert "field" not in result.breaks["trusting"]
+    assert any("'trusting' was not tested under field, twice" in text for text in result.notices)
+    assert "far too wide" in result.breaks["vague"]["exact"]
+    assert result.scorecard["raw_ratio"].max() < 100

@@ -32,6 +32,7 @@ _COLUMNS: dict[str, tuple[str, Callable[[float], str]]] = {
     "error_ratio": ("Error / exact", _times),
     "raw_ratio": ("Error / raw", _times),
     "within_3_sigma": ("Within 3 sigma", percent),
+    "nees": ("NEES", "{:.2g}".format),
     "false_alarm_rate": ("False alarms", percent),
     "detection_rate": ("Detected", percent),
     "coverage": ("Coverage", percent),
@@ -40,7 +41,8 @@ _LIMITS = (
     f"An estimator breaks if its coverage is below {percent(scorecard.LEAST_COVERAGE)}, if its "
     f"error is over {scorecard.MOST_ERROR_RATIO:g} times that under exact or over "
     f"{scorecard.MOST_RAW_RATIO:g} times that of the raw measurements, if fewer than "
-    f"{percent(scorecard.LEAST_WITHIN_3_SIGMA)} of its errors are within its own 3 sigma, or if it "
+    f"{percent(scorecard.LEAST_WITHIN_3_SIGMA)} of its errors are within its own 3 sigma, if its "
+    f"mean NEES is below {scorecard.LEAST_NEES:g}, or if it "
     f"raises false alarms in over {percent(scorecard.MOST_FALSE_ALARMS)} of steps. A dash marks a "
     "figure that is undefined, such as the honesty of an estimator that gives no sigmas."
 )

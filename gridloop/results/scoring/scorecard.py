@@ -13,6 +13,8 @@ LEAST_WITHIN_3_SIGMA = 0.9
 MOST_FALSE_ALARMS = 0.05
 MOST_RAW_RATIO = 1.05
 MOST_ERROR_RATIO = 10.0
+LEAST_NEES = 0.01
+_ROUNDING_ERROR = 1e-6  # a smaller RMSE is that of a signal without noise, and gives no ratio
 
 
 class Card(NamedTuple):
@@ -27,6 +29,8 @@ class Card(NamedTuple):
     """The root mean square, over the measured outputs, of the RMSE divided by the raw RMSE."""
     within_3_sigma: float
     """The mean, over the outputs that have a sigma, of the share of errors within 3 sigma."""
+    nees: float
+    """The mean NEES of the same outputs. Far below 1, the sigmas are too wide to say anything."""
     false_alarm_rate: float
     """The largest of the rates of false bad-data alarms, false topology alarms and model alarms."""
     detection_rate: float
@@ -42,7 +46,7 @@ def card_of(runs: Sequence[EstimatorScores], exact: Sequence[EstimatorScores]) -
     ratios = {
         output: error / baseline[output]
         for output, error in errors.items()
-        if baseline.get(output, 0) > 0 and error != 0
+        if baseline.get(output, 0) > _ROUNDING_ERROR and error != 0
     }
     # An undefined error, from an output that had no estimate yet, is the worst.
     worst = max(ratios, key=lambda output: np.nan_to_num(ratios[output], nan=np.inf), default="")
@@ -51,7 +55,12 @@ def card_of(runs: Sequence[EstimatorScores], exact: Sequence[EstimatorScores]) -
     false_alarms.append(_mean(topology["false_alarm_rate"] for topology in topologies))
     models = [run["model_errors"] for run in runs if "model_errors" in run]
     false_alarms.append(_mean(model["alarm_rate"] for model in models))
-    raw_ratios = [ratio for run in runs for ratio in run["rmse_ratio"].values()]
+    raw_ratios = [
+        ratio
+        for run in runs
+        for output, ratio in run["rmse_ratio"].items()
+        if (run["raw"]["rmse"].get(output) or 0.0) > _ROUNDING_ERROR
+    ]
     shares = [share for run in runs for share in run["consistency"]["within_3_sigma"].values()]
     return Card(
         error_ratio=float(np.exp(np.mean(np.log(list(ratios.values()))))) if ratios else math.nan,
@@ -59,6 +68,7 @@ def card_of(runs: Sequence[EstimatorScores], exact: Sequence[EstimatorScores]) -
         worst_error_ratio=ratios.get(worst, math.nan),
         raw_ratio=_root_mean_square([ratio for ratio in raw_ratios if ratio is not None]),
         within_3_sigma=_mean(shares),
+        nees=_mean(nees for run in runs for nees in run["consistency"]["nees"].values()),
         false_alarm_rate=float(np.fmax.reduce(false_alarms)),
         detection_rate=_mean(run["detection"]["detection_rate"] for run in runs),
         coverage=_mean(run["coverage"] for run in runs),
@@ -82,6 +92,8 @@ def breaks_of(card: Card, planned_runs: int) -> dict[str, str]:
     if card.within_3_sigma < LEAST_WITHIN_3_SIGMA:
         share = math.floor(100 * card.within_3_sigma)
         breaks["within_3_sigma"] = f"only {share} % of errors within 3 sigma"
+    if card.nees < LEAST_NEES:
+        breaks["nees"] = f"sigmas that are far too wide, with a mean NEES of {card.nees:.2g}"
     if card.false_alarm_rate > MOST_FALSE_ALARMS:
         breaks["false_alarm_rate"] = f"false alarms in {100 * card.false_alarm_rate:.3g} % of steps"
     return breaks
