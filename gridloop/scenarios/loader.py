@@ -13,7 +13,7 @@ from gridloop.results.scoring.expectations import check_figure
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.estimator_entries import estimator_entries, with_device
 from gridloop.scenarios.files import read_document
-from gridloop.scenarios.mismatch import mismatched
+from gridloop.scenarios.mismatch import check_named_parameter, idle_tolerances, mismatched
 from gridloop.scenarios.plugin_checks import (
     options_class,
     plugin_code,
@@ -109,6 +109,7 @@ def _resolve(document: Document) -> Scenario:
     with plugin_code(PLANTS, plant_part.kind, "plant"):
         model = _model(file.model, plant)
     model, tolerances = mismatched(model, file.mismatch, file.seed)
+    warnings += idle_tolerances(model, file.mismatch)
     with within("timing"):
         validate(Timing, file.timing)
 
@@ -159,7 +160,7 @@ def _resolve(document: Document) -> Scenario:
         links=links,
         faults=_faults(file.faults, channels),
         estimators=estimators,
-        expect=_expectations(file, list(estimators), signals, channels),
+        expect=_expectations(file, list(estimators), signals, channels, model),
         plant_signals=plant.signals,
         signals=signals,
         channels=channels,
@@ -298,6 +299,7 @@ def _expectations(
     enabled: Sequence[str],
     signals: Sequence[Signal],
     channels: Sequence[Channel],
+    model: ModelPart,
 ) -> dict[str, Bounds]:
     """Return the bounds by their paths, without those of estimators that are disabled."""
     expect = {}
@@ -309,5 +311,6 @@ def _expectations(
                 raise OptionError((), problem)
             if estimator in enabled:
                 check_figure(figure, signals, channels)
+                check_named_parameter(figure, model)
                 expect[path] = validate(Bounds, table)
     return expect

@@ -12,12 +12,13 @@ from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
-from gridloop.core.errors import OptionError
+from gridloop.core.errors import OptionError, suggest
 from gridloop.core.options import validate, within
 from gridloop.core.patterns import expand
 from gridloop.core.randomness import Streams
-from gridloop.core.signals import select
+from gridloop.core.signals import matching, select
 from gridloop.models.parameters import Parameter, numbers_of
+from gridloop.results.scoring.expectations import NAMED_PARAMETERS
 from gridloop.scenarios.scenario import ModelPart
 from gridloop.scenarios.schema import Mismatch
 
@@ -47,6 +48,27 @@ def mismatched(
         problem = f"with seed {seed}, the drawn errors make the model invalid: {error}"
         raise OptionError(("mismatch", "parameters"), problem) from None
     return replace(model, options=parameters), tolerances
+
+
+def idle_tolerances(model: ModelPart, mismatch: Mismatch) -> list[str]:
+    """Return a warning for each key that selects only parameters that are 0."""
+    if not mismatch.parameters:
+        return []
+    numbers = {number.path: number for number in numbers_of(model.options)}
+    return [
+        f"mismatch.parameters has no effect on '{key}', since all that it selects is 0."
+        for key, sigma in mismatch.parameters.items()
+        if sigma and not any(numbers[path].value for path in matching(key, list(numbers)))
+    ]
+
+
+def check_named_parameter(figure: str, model: ModelPart) -> None:
+    """Raise `OptionError` if the figure is named after a parameter that the model lacks."""
+    if figure.startswith(NAMED_PARAMETERS):
+        path = figure.removeprefix(NAMED_PARAMETERS)
+        paths = [number.path for number in numbers_of(model.options)]
+        if path not in paths:
+            raise OptionError((), f"the model has no parameter '{path}'. {suggest(path, paths)}")
 
 
 def _tolerances(sigmas: Mapping[str, float], numbers: Mapping[str, Parameter]) -> dict[str, float]:

@@ -113,3 +113,21 @@ def test_each_field_scenario_has_at_least_the_standard_tolerances(paper):
     scenario = gridloop.load(f"{paper}/field")
     assert scenario.model.cls.field_tolerances.items() <= scenario.mismatch.parameters.items()
     assert any(channel.has_lasting_errors for channel in scenario.channels)
+
+
+def test_a_tolerance_on_zeros_is_warned_of():
+    (warning,) = gridloop.load(
+        "nordic/steady", {"mismatch.parameters": {"branches.*.g": 0.5}}
+    ).warnings
+    assert "no effect on 'branches.*.g'" in warning
+
+
+def test_one_can_expect_that_a_parameter_is_not_named(quick):
+    def expecting(path):
+        return {"duration": 8, "expect": {f"raw.model_errors.parameters.{path}": {"max": 0.1}}}
+
+    (verdict,) = quick(expecting("inertia")).summary["expectations"]
+    assert verdict["value"] == 0
+    assert verdict["passed"]
+    with pytest.raises(gridloop.InputError, match="no parameter 'inertja'"):
+        quick(expecting("inertja"))

@@ -10,8 +10,9 @@ from gridloop.core.signals import Channel, Signal
 from gridloop.results.scoring.statistics import METRICS, SPREAD, TIME_PARTS
 from gridloop.results.scoring.summary_types import Bounds, EstimatorScores, Verdict
 
-# Only the run can tell what these hold.
-_OPEN_ENDED = ("diagnostics.", "host.", "model_errors.parameters.")
+NAMED_PARAMETERS = "model_errors.parameters."
+"""The figures below this path are named after the parameters of the model."""
+_OPEN_ENDED = ("diagnostics.", "host.", NAMED_PARAMETERS)  # signals and channels cannot tell these
 _DEADLINE_FIGURES = ("deadline", "deadline_misses", "miss_rate", "valid")
 _TRAFFIC_TOTALS = (
     "messages",
@@ -100,6 +101,9 @@ def judge(
     for path, limits in expect.items():
         bounds = cast(Bounds, limits)
         figure = figures.get(path)
+        estimator, is_parameter, _ = path.partition(f".{NAMED_PARAMETERS}")
+        if is_parameter and figures.get(f"{estimator}.model_errors.alarm_rate") is not None:
+            figure = figure or 0.0  # the summary lists only the parameters that were named
         value = figure if isinstance(figure, int | float) else None
         passed = value is not None and bounds.get("min", value) <= value <= bounds.get("max", value)
         verdicts.append({"path": path, **bounds, "value": value, "passed": passed})
