@@ -124,7 +124,7 @@ def test_a_tolerance_on_zeros_is_warned_of():
 
 def test_one_can_expect_that_a_parameter_is_not_named(quick):
     def expecting(path):
-        return {"duration": 8, "expect": {f"raw.model_errors.parameters.{path}": {"max": 0.1}}}
+        return {"duration": 8, "expect": {f"paper.model_errors.parameters.{path}": {"max": 0.1}}}
 
     (verdict,) = quick(expecting("inertia")).summary["expectations"]
     assert verdict["value"] == 0
