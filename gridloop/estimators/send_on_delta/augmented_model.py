@@ -147,6 +147,18 @@ class AugmentedModel:
         factors[self.size :] = retention
         return factors * state, np.outer(factors, factors) * covariance + np.diag(1 - factors**2)
 
+    def unlearned(self, state: Floats, step_size: float) -> tuple[Floats, Floats]:
+        """Return the state with t at its prior, and a covariance that keeps no evidence on t.
+
+        x and u were fitted together with t, and would bring it back if they stayed certain. So x
+        becomes as uncertain as at the start, and u as after a step of this size.
+        """
+        fresh, covariance = self.initial()
+        fresh[: self.size] = state[: self.size]
+        inputs = np.arange(self.size)[self.inputs]
+        covariance[inputs, inputs] += step_size**2 / max(len(inputs), 1)
+        return fresh, covariance
+
     def unexcited(self, state: Floats) -> Indices:
         """Return where the state has errors that readings cannot reveal at present.
 

@@ -48,11 +48,10 @@ class PriorRevision:
         root = inverse_root(covariance[errors, errors])
         precision = root @ root.T
         evidence = Evidence(precision - np.eye(len(root)), precision @ state[errors])
-        posterior = self._posterior(evidence)
-        # Where the data say little, the linearisation's own error can pass the test.
-        gross = posterior.gross & (np.abs(state[errors]) > _LEAST_GROSS)
-        if (gross != posterior.gross).any():
-            posterior = ErrorPosterior(evidence, posterior.scale, gross)
+        try:
+            posterior = self._confirmed(evidence, state[errors])
+        except np.linalg.LinAlgError:
+            posterior = self._confirmed(_semidefinite(evidence, state[errors]), state[errors])
         self.scale = posterior.scale
         self.gross = posterior.gross
         if self.scale == 1 and not self.gross.any():
@@ -63,6 +62,15 @@ class PriorRevision:
             state + gain @ (posterior.mean - state[errors]),
             covariance - gain @ covariance[errors] + spread @ spread.T,
         )
+
+    def _confirmed(self, evidence: Evidence, estimate: Floats) -> ErrorPosterior:
+        """Return the posterior in which only errors that the filter has moved far are gross."""
+        posterior = self._posterior(evidence)
+        # Where the data say little, the linearisation's own error can pass the test.
+        gross = posterior.gross & (np.abs(estimate) > _LEAST_GROSS)
+        if (gross != posterior.gross).any():
+            return ErrorPosterior(evidence, posterior.scale, gross)
+        return posterior
 
     def _posterior(self, evidence: Evidence) -> ErrorPosterior:
         """Return the posterior with the scale and the gross errors that the evidence suggests.
@@ -79,13 +87,25 @@ class PriorRevision:
         return freed if is_gross else posterior
 
 
-class _Timer:
+def _semidefinite(evidence: Evidence, estimate: Floats) -> Evidence:
+    """Return the evidence for the same estimate t, with no negative eigenvalue in A.
+
+    Errors that are held while nothing excites them can leave P_tt larger than I in some directions.
+    A wider prior then has no posterior, although the filter is sound.
+    """
+    values, vectors = np.linalg.eigh(evidence.information)
+    information = vectors * np.maximum(values, 0.0) @ vectors.T
+    return Evidence(information, information @ estimate + estimate)
+
+
+class Timer:
     """Tells which of several conditions have held without a break for long enough."""
 
     def __init__(self, count: int) -> None:
         self._last_false = np.zeros(count)  # s
 
     def confirmed(self, time: float, holds: Mask) -> Mask:
+        """Take the conditions at this time, and return those that have lasted."""
         self._last_false[~holds] = time
         return time - self._last_false > _CONFIRMATION
 
@@ -96,10 +116,10 @@ class Diagnosis:
     def __init__(self, model: AugmentedModel) -> None:
         self._model = model
         channels = len(model.variances)
-        self._bad = _Timer(channels)
-        self._surprised = _Timer(channels)
-        self._wrong = _Timer(len(model.paths))
-        self._jumping = _Timer(1)
+        self._bad = Timer(channels)
+        self._surprised = Timer(channels)
+        self._wrong = Timer(len(model.paths))
+        self._jumping = Timer(1)
         self._last_bad = np.full(channels, -np.inf)  # s
         self._last_contradiction = -np.inf  # s
         self.suspects: list[int] = []

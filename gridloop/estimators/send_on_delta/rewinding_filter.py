@@ -52,9 +52,10 @@ class RewindingFilter:
         self._loss = history.loss
         self.start_at(0)
 
-    def start_at(self, step: int) -> None:
-        """Forget everything before this step, and take the model's initial state for it."""
-        belief = Belief(*self._model.initial(), Trust.full(len(self._model.variances)))
+    def start_at(self, step: int, belief: Belief | None = None) -> None:
+        """Forget everything before this step, and take this belief or the initial one for it."""
+        if belief is None:
+            belief = Belief(*self._model.initial(), Trust.full(len(self._model.variances)))
         # The belief before each step's update, with step k at k % length.
         self._predictions = [belief] * self._history.length
         self._costs = np.zeros(self._history.length)  # of each step's update, likewise

@@ -51,6 +51,14 @@ class Trust(NamedTuple):
             void=np.zeros(channels),
         )
 
+    def restored(self, channels: Mask) -> "Trust":
+        """Return the trust with nothing held against these channels."""
+        return Trust(
+            side=np.where(channels, 0.0, self.side),
+            is_bad=self.is_bad & ~channels,
+            void=np.where(channels, 0.0, self.void),
+        )
+
 
 class Belief(NamedTuple):
     """All that the filter carries from one step to the next."""

@@ -7,6 +7,7 @@ The filter takes one step for each sampling instant of the nodes. Its parts are:
 - `robust_update`: an event far from its prediction is left out, and a bad meter is named.
 - `rewinding_filter`: a late event counts at its sample time, and a step in the inputs is detected.
 - `diagnosis`: errors beyond their tolerances widen the sigmas, and are reported.
+- `recovery`: when a bad meter reads soundly again, the lasting errors are learned anew.
 """
 
 import math
@@ -23,6 +24,7 @@ from gridloop.estimators.send_on_delta.arrivals import Arrivals
 from gridloop.estimators.send_on_delta.augmented_model import AugmentedModel
 from gridloop.estimators.send_on_delta.diagnosis import Diagnosis, PriorRevision
 from gridloop.estimators.send_on_delta.event_history import EventHistory
+from gridloop.estimators.send_on_delta.recovery import Recovery
 from gridloop.estimators.send_on_delta.rewinding_filter import RewindingFilter
 from gridloop.estimators.send_on_delta.robust_update import Belief
 from gridloop.models.base import Model
@@ -70,6 +72,8 @@ class SodTracker(Estimator):
         )
         self._revision = PriorRevision(self._model)
         self._diagnosis = Diagnosis(self._model)
+        self._recovery = Recovery(self._model)
+        self._step_size = step_size
 
     def step(self, frame: Frame) -> Estimate:
         """Enter the new events, and run the filter from the first step that has changed."""
@@ -80,11 +84,14 @@ class SodTracker(Estimator):
         lag_steps = math.ceil(history.lag / self._period - _STEP_TOLERANCE)
         silence_end = max(now + 1 - min(lag_steps, history.length // 2), 0)
         try:
-            return self._estimate(self._filter.run(first, now, silence_end), now, frame.time)
+            belief = self._filter.run(first, now, silence_end)
+            estimate = self._estimate(belief, now, frame.time)
         except np.linalg.LinAlgError as error:
             self._start_again(now)
             message = f"the filter has diverged, and starts again: {error}"
             return Estimate(status=Status.NOT_CONVERGED, model_alarm=True, message=message)
+        self._unlearn_after_fault(frame, belief, now)
+        return estimate
 
     def _estimate(self, belief: Belief, now: int, time: float) -> Estimate:
         """Return the answer to a frame. Raises `LinAlgError` if the filter has diverged."""
@@ -113,9 +120,24 @@ class SodTracker(Estimator):
             },
         )
 
-    def _start_again(self, now: int) -> None:
+    def _unlearn_after_fault(self, frame: Frame, belief: Belief, now: int) -> None:
+        """Drop all that is known of the lasting errors, if a named meter has just recovered."""
+        if len(belief.state) == self._model.size:
+            return
+        has_recovered = self._recovery.update(
+            frame.time,
+            frame.values,
+            belief,
+            suspects=self._diagnosis.suspects,
+            gross=self._revision.gross,
+        )
+        if has_recovered.any():
+            state, covariance = self._model.unlearned(belief.state, self._step_size)
+            self._start_again(now, Belief(state, covariance, belief.trust.restored(has_recovered)))
+
+    def _start_again(self, now: int, belief: Belief | None = None) -> None:
         self._model.follow(np.zeros(self._model.size + len(self._model.paths)))
-        self._filter.start_at(now)
+        self._filter.start_at(now, belief)
         self._revision = PriorRevision(self._model)
 
     def _enter(self, events: Events, now: int) -> int:

@@ -81,6 +81,24 @@ def test_a_bad_meter_is_left_out_and_named_for_as_long_as_it_is_bad(tracked, siz
     assert last_findings(run) == ([], [], False)
 
 
+@pytest.mark.parametrize("seed", [1001, 1002], ids=["left out", "learned as gross"])
+def test_what_was_learned_from_a_faulty_meter_does_not_outlive_the_fault(quick, seed):
+    fault = {"channels": "bus.3.v", "kind": "gain", "factor": 1.05, "end": 0.3}
+    overrides = {"seed": seed, "duration": 0.7, "faults": [fault]}
+    run = quick(IMPROVED_ALONE | overrides, "microgrid/field")
+    assert run.figure("improved.detection.identification_rate") > 0
+    assert last_findings(run) == ([], [], False)
+
+
+def test_learning_anew_at_rest_does_not_count_as_divergence(quick):
+    faults = [
+        {"channels": "bus.3.v", "kind": "offset", "size": 1.5},
+        {"channels": "bus.1.i", "kind": "offset", "size": 6.0, "start": 0.3, "end": 0.7},
+    ]
+    run = quick(IMPROVED_ALONE | {"seed": 5, "duration": 1.2, "faults": faults}, "microgrid/field")
+    assert figures_of(run, "improved")["coverage"] == 1
+
+
 def test_lost_events_leave_the_sigmas_honest(tracked):
     run = tracked({"links.adaptive.loss": 0.2, "duration": 1.5}, "microgrid/lossy")
     assert figures_of(run, "improved")["within 3 sigma"] > 0.97
