@@ -10,7 +10,8 @@ A faulty channel reads f too much. The kinds of fault differ in how f moves:
     shifted     f jumps once, and then stays
 
 The rotor speed has only the last kind. The power balance depends too little on it to reveal a slow
-error.
+error. A fault that is there from the start can go unnoticed, and its end then looks like the onset
+of another. `gridloop.estimators.wtg.second_opinion` tells the two apart.
 """
 
 from collections.abc import Sequence
@@ -40,7 +41,7 @@ _CHANGES = {
 
 # At the start, a wrong parameter is taken to be likelier than a faulty meter. In a steady wind the
 # data can hardly tell them apart, and blaming the model leaves the estimate at the readings.
-_WRONG_MODEL_AT_START = 0.02
+WRONG_MODEL_AT_START = 0.02
 _START_EXPOSURE = 2.0  # s; a meter is faulty at the start as often as it fails in this time
 
 
@@ -63,7 +64,7 @@ class Faults:
     def at_start(self) -> Floats:
         """Return the probability of each fault before the first frame."""
         weights = self._onsets * _START_EXPOSURE
-        weights[[SOUND, MODEL]] = 1.0, _WRONG_MODEL_AT_START
+        weights[[SOUND, MODEL]] = 1.0, WRONG_MODEL_AT_START
         probabilities: Floats = weights / weights.sum()
         return probabilities
 

@@ -28,6 +28,8 @@ class FilterBank:
     """Each filter's P, shape (faults, modes, n, n)."""
     probability: Floats
     """The joint probability of fault, mode and outlier, shape (faults, modes, m + 1)."""
+    log_likelihood: float = 0.0
+    """That of the whitened measurement, up to a constant, if the bank comes from `updated`."""
 
     def moments(self, states: list[int]) -> tuple[Floats, Floats]:
         """Return the mean and the variance of the given states, over all filters."""
@@ -104,7 +106,8 @@ class FilterBank:
         log_posterior = np.log(prior + _TINY) + log_likelihood[..., None]
         log_posterior[..., 1:] += present * _log_outlier_ratio(deleted * weighted)
         probability = np.exp(np.maximum(log_posterior - log_posterior.max(), np.log(_TINY)))
-        probability /= probability.sum()
+        total = probability.sum()
+        probability /= total
 
         # Within each filter, the odds must hold even if the filter as a whole is improbable.
         odds = np.exp(log_posterior - log_posterior.max(axis=-1, keepdims=True))
@@ -117,7 +120,12 @@ class FilterBank:
         covariances += _transposed(covariances)  # keeps it symmetric in spite of rounding
         covariances /= 2
         means = self.means + _apply(gain, innovation - removed)
-        return FilterBank(means=means, covariances=covariances, probability=probability)
+        return FilterBank(
+            means=means,
+            covariances=covariances,
+            probability=probability,
+            log_likelihood=float(log_posterior.max() + np.log(total)),
+        )
 
 
 def _log_outlier_ratio(squared: Floats) -> Floats:

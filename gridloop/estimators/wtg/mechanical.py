@@ -33,7 +33,7 @@ from gridloop.estimators.wtg.motion import (
 from gridloop.estimators.wtg.rotor_errors import TOLERATED_SIGMAS, RotorErrors
 from gridloop.estimators.wtg.screening import Fit
 from gridloop.models.wtg.ge15 import MAX_PITCH
-from gridloop.models.wtg.model import MECHANICAL, PITCH_BASE, TurbineModel
+from gridloop.models.wtg.model import MECHANICAL, PITCH_BASE, RATED_POWER, TurbineModel
 
 _LEVELS = [WIND, PITCH, SPEED]  # in the order of MECHANICAL
 _INPUTS = [WIND, PITCH]  # of the power balance
@@ -70,6 +70,7 @@ class MechanicalFilter:
         `onset` and `persistence` are the probabilities that an outlier begins and that it goes on.
         """
         signals = [MECHANICAL.index(channel.signal) for channel in channels]
+        self._speed_reference = model.parameters.speed_reference
         self._motion = MechanicalProcessModel(model.parameters)
         self._meters = MeterErrors(channels, _FIRST_METER_ERROR)
         self._design = np.eye(self._meters.size)[_LEVELS][signals]
@@ -86,7 +87,10 @@ class MechanicalFilter:
         self._error_motion = lru_cache(CACHED_STEPS)(self._error_motion_over)
         self._failed = np.zeros(len(channels), dtype=bool)
         self._gaps = np.zeros(2)  # s since the wind and the pitch were read
-        self._is_testable = True  # whether the power balance can give evidence of a fault
+        self.is_testable = True
+        """Whether the power balance can give evidence of a fault."""
+        self.log_likelihood = 0.0
+        """That of the last frame's readings, up to a constant."""
         self._bank = self._start(model)
 
     def advance(
@@ -108,7 +112,7 @@ class MechanicalFilter:
         self._gaps += sum(steps)
         bank = self._bank
         off_line = self._motion.is_off_line(bank.means, powers)
-        self._is_testable = not off_line and bool(self._gaps.max() <= _LONGEST_GAP)
+        self.is_testable = not off_line and bool(self._gaps.max() <= _LONGEST_GAP)
         for dt in steps:
             bank = self._predicted(bank, dt, powers)
         signals, expected = self._expected(bank.means)
@@ -120,9 +124,10 @@ class MechanicalFilter:
             prior = bank
             bank = prior.updated(innovation, design, self._outlier_transition)
             self._keep_parameters(prior, bank, present)
-            if not self._is_testable:
+            if not self.is_testable:
                 bank = bank.with_faults_of(prior)
         self._bank = bank
+        self.log_likelihood = bank.log_likelihood if present.any() else 0.0
         self._gaps[present @ self._design[:, _INPUTS] > 0] = 0.0
 
         signals, expected = self._expected(bank.means)
@@ -146,6 +151,26 @@ class MechanicalFilter:
     def wrong_parameters(self) -> list[str]:
         """Return the parameters whose errors are, with high probability, beyond their tolerance."""
         return self._rotor.wrong(*self._bank.moments(self._rotor.states))
+
+    def doubts_a_meter(self) -> bool:
+        """Whether a lasting fault of a meter, of any size, is likelier than not."""
+        return bool(self._bank.probability[self._faults.acts_on.any(axis=1)].sum() > 0.5)
+
+    def surprise(self) -> float:
+        """Return -log of the prior density of the estimated lasting errors, up to a constant.
+
+        The density is averaged over the filters, so one plausible explanation is enough.
+        """
+        means = self._bank.means
+        squares = (means[..., _FIRST_METER_ERROR:] / self._meters.sigma) ** 2
+        surprises = self._rotor.surprise(means[..., self._rotor.states]) + squares.sum(axis=-1) / 2
+        log_weights = np.log(self._bank.probability.sum(axis=-1))
+        return -float(np.logaddexp.reduce(log_weights - surprises, axis=None))
+
+    def speed_deviation(self, power: float) -> float:
+        """Return the estimated speed less the controller's reference at this electrical power."""
+        speed, _ = self._bank.moments([SPEED])
+        return float(speed[0]) - self._speed_reference(power / RATED_POWER)
 
     def _start(self, model: TurbineModel) -> FilterBank:
         """Return the bank before the first frame."""
@@ -173,7 +198,7 @@ class MechanicalFilter:
         return bank
 
     def _predicted(self, bank: FilterBank, dt: float, powers: tuple[float, float]) -> FilterBank:
-        fault_transition, error_transition, error_noise = self._error_motion(dt, self._is_testable)
+        fault_transition, error_transition, error_noise = self._error_motion(dt, self.is_testable)
         bank = bank.mixed(fault_transition, self._motion.mode_transition(dt))
         self._motion.rest_at_stop(bank.means, bank.covariances)
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gridloop.core.arrays import Floats
+from gridloop.estimators.wtg.faults import WRONG_MODEL_AT_START
 from gridloop.estimators.wtg.motion import AERODYNAMIC, INERTIA, TIP_SPEED
 
 TOLERATED_SIGMAS = 3.0
@@ -65,6 +66,18 @@ class RotorErrors:
         gross = [parameter.gross_sigma for parameter in _PARAMETERS.values()]
         self.gross_sigma: Floats = np.hypot(self.sigma, gross)
         """The same, if the model is wrong."""
+
+    def surprise(self, errors: Floats) -> Floats:
+        """Return -log of the prior density of errors of the shape (..., 3), up to a constant.
+
+        The prior is a mixture of two Gaussians, for a sound and for a wrong model.
+        """
+        sound, wrong = (
+            -((errors / sigma) ** 2 / 2 + np.log(sigma)).sum(axis=-1)
+            for sigma in (self.sigma, self.gross_sigma)
+        )
+        surprise: Floats = -np.logaddexp(sound, wrong + math.log(WRONG_MODEL_AT_START))
+        return surprise
 
     def wrong(self, mean: Floats, variance: Floats) -> list[str]:
         """Return the parameters that this posterior puts significantly beyond their tolerances."""

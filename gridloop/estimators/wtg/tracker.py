@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import Annotated
 
 import numpy as np
@@ -15,6 +16,7 @@ from gridloop.core.signals import SMALLEST_SIGMA
 from gridloop.estimators.wtg.electrical import ElectricalFilter
 from gridloop.estimators.wtg.mechanical import MechanicalFilter
 from gridloop.estimators.wtg.screening import Fit, NoiseScale, StuckChannels
+from gridloop.estimators.wtg.second_opinion import SecondOpinion
 from gridloop.models.base import Model
 from gridloop.models.wtg.model import ELECTRICAL, MECHANICAL, RATED_POWER, TurbineModel
 
@@ -36,8 +38,8 @@ class TurbineTracker(Estimator):
     Within each mode, it weighs the hypotheses that certain channels are bad. The lasting errors of
     the meters and of the rotor's parameters are further states, whose priors are their tolerances.
 
-    The modules `electrical`, `mechanical` and `screening` of `gridloop.estimators.wtg` describe the
-    parts.
+    The modules `electrical`, `mechanical`, `second_opinion` and `screening` of
+    `gridloop.estimators.wtg` describe the parts.
     """
 
     def __init__(
@@ -68,13 +70,15 @@ class TurbineTracker(Estimator):
         self._electrical = ElectricalFilter(
             model, self._electrical_channels, onset=fault_onset, persistence=fault_persistence
         )
-        self._mechanical = MechanicalFilter(
+        new_filter = partial(
+            MechanicalFilter,
             model,
             [model.channels[index] for index in self._mechanical_channels],
             power_tolerance=_power_tolerance(model),
             onset=fault_onset,
             persistence=fault_persistence,
         )
+        self._mechanical = SecondOpinion(new_filter)
         self._filter_time: float | None = None  # the instant that both filters' states refer to
         self._last_frame_time = 0.0
         self._unobserved = {*MECHANICAL, "u_rms", "i_rms"}
@@ -104,13 +108,13 @@ class TurbineTracker(Estimator):
             return Estimate(status=Status.UNOBSERVABLE, message=f"nothing has yet measured {names}")
 
         ahead = _steps(frame.time - self._filter_time)
-        mechanical = self._mechanical.outputs(ahead, self._electrical.power())
+        mechanical = self._mechanical.filter.outputs(ahead, self._electrical.power())
         values, sigma = np.hstack([mechanical, self._electrical.outputs(ahead, frame.time)])
         return Estimate(
             values,
             sigma=sigma,
             suspects=np.flatnonzero(is_suspect).tolist(),
-            wrong_parameters=self._mechanical.wrong_parameters(),
+            wrong_parameters=self._mechanical.filter.wrong_parameters(),
         )
 
     def _advance(self, steps: list[float], frame: Frame, failed: Mask) -> Floats:

@@ -84,6 +84,22 @@ def test_it_identifies_other_lasting_faults_in_gusts(tracked, fault):
     assert scores["detection"]["identification_rate"] > 0.9
 
 
+@pytest.mark.parametrize(
+    ("scenario", "fault"),
+    [
+        ("wtg/turbulent", {"channels": "rotor_speed", "kind": "gain", "factor": 1.1}),
+        ("wtg/noise", {"channels": "rotor_speed", "kind": "stuck", "value": 0.0}),
+        ("wtg/noise", {"channels": "pitch", "kind": "stuck", "value": 0.0}),
+        ("wtg/field", {"channels": "wind_speed", "kind": "stuck", "value": 0.0}),
+    ],
+)
+def test_it_recovers_when_a_fault_from_the_first_frame_ends(tracked, scenario, fault):
+    run = tracked(scenario, 130, {"warmup": 110, "faults": [fault | {"end": 40}]})
+    figures = figures_of(run, "improved")
+    assert figures["false alarms"] <= 0.05
+    assert figures["within 3 sigma"] > 0.95
+
+
 @pytest.mark.parametrize("scenario", ["wtg/noise", "wtg/field"])
 def test_it_blames_the_model_for_a_grossly_wrong_cp(tracked, scenario):
     run = tracked(scenario, 100, {"model.cp": 0.6})
