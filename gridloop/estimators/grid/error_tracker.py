@@ -15,7 +15,9 @@ _LARGEST_LOG_FACTOR = 1.5
 _GROSS_LOG_FACTOR = 1.0  # the sigma of ln(true / stated) for a grossly wrong parameter
 _GROSS_READING_ERROR = 30.0  # tolerances; the sigma of any other gross error
 _LINEAR_CHANGE = 0.3  # tolerances; a smaller change of a parameter needs no new equations
-_LINEAR_LOG_FACTOR = 0.25  # the same for a gross error, as ln(new / old)
+_LINEAR_LOG_FACTOR = 0.25  # the same for a gross error or a wide tolerance, as ln(new / old)
+_LONGEST_LOG_STEP = 0.3  # of a parameter in `approach`
+_ARRIVED_LOG_STEP = 0.03
 
 
 class ErrorTracker:
@@ -52,19 +54,27 @@ class ErrorTracker:
     def correct(self, errors: Floats, closely: bool) -> bool:
         """Move the equations to these errors if they are far off. Return whether they were.
 
-        Unless `closely` is set, only the gross errors are looked at.
+        Unless `closely` is set, only a large relative change of a parameter counts.
         """
         bounded = self._bounded(errors)
         sigma = self._stated.parameters.sigma
         changes = np.abs(bounded - self._errors)[: len(sigma)]
+        is_far = (changes * sigma > _LINEAR_LOG_FACTOR).any()
         if closely:
-            is_far = (changes > _LINEAR_CHANGE).any()
-        else:
-            is_far = (self.belief.gross[: len(sigma)] * changes * sigma > _LINEAR_LOG_FACTOR).any()
+            is_far |= (changes > _LINEAR_CHANGE).any()
         if is_far:
             self._errors = bounded
             self._rows = None
         return bool(is_far)
+
+    def approach(self, errors: Floats) -> bool:
+        """Move the equations a limited way towards these errors. Return whether they were far."""
+        change = self._bounded(errors) - self._errors
+        sigma = self._stated.parameters.sigma
+        step = np.abs(change[: len(sigma)] * sigma).max(initial=0.0)
+        self._errors = self._errors + change * _LONGEST_LOG_STEP / max(step, _LONGEST_LOG_STEP)
+        self._rows = None
+        return bool(step > _ARRIVED_LOG_STEP)
 
     def free(self, errors: list[int]) -> None:
         """Take these errors to be gross and unknown. The open block may predate them."""

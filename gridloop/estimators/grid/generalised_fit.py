@@ -11,7 +11,12 @@ This is the least-squares fit of x to rows with the covariance S = R + J P J'. A
 holds exactly in the corrected model, and therefore no longer in the operator's.
 
 As in `ac_fit`, the factorised equations are kept for as long as the iteration converges quickly,
-and the conditions are always evaluated anew.
+and the conditions are evaluated anew.
+
+Gauss-Newton steps neglect p times the second derivatives of h. If the meters are far more precise
+than the tolerances, p is large, and the steps swing along the errors that no reading reveals. So
+when the iteration stalls, H and J in the last two conditions are held at their present values. The
+first condition stays exact. To first order, this estimate has the same covariance as the minimum.
 """
 
 from dataclasses import dataclass
@@ -43,6 +48,9 @@ from gridloop.models.grid.row_errors import CorrectedRows
 _SLOW_CONVERGENCE = 0.1
 # The constraints' 1 / sigma in the gain is raised by this factor, which saves iterations.
 _CONSTRAINT_EMPHASIS = 3.0
+# The iteration has stalled if this many steps have not shrunk the step to this share.
+_STALLED_STEPS = 4
+_STALLED_SHARE = 0.2
 
 
 @dataclass(frozen=True)
@@ -57,12 +65,14 @@ class Solution:
     """p, for each row."""
     residual: Floats
     """R p, the noise of each row."""
+    sigma: Floats
+    """The sigma that each row was given."""
     cost: float
     """p' S p, which has a chi-square distribution if all is as stated."""
     iterations: int
     converged: bool
     point: Evaluation
-    """The equations before the last step."""
+    """The equations before the last step, or those at which H and J were held."""
 
 
 class GeneralisedProblem:
@@ -108,6 +118,20 @@ class GeneralisedProblem:
         """Factorise the equations at `point`, with the last `solve`'s sigmas."""
         self._gain = self._testing_gain = self._factorised(point)
 
+    def floored(self, sigma: Floats, floor: float, state: Complexes) -> Floats:
+        """Return the rows' sigmas, raised to the share `floor` of what the tolerances give them.
+
+        The equations are of first order in the errors. A nearly exact reading shows the terms of
+        second order, which can keep the iteration from converging.
+        """
+        if not floor:
+            return sigma
+        rows = self.rows
+        slopes = rows.slopes(rows.equations.at(state))
+        least = floor * np.sqrt(np.bincount(rows.rows, slopes**2, len(sigma)))
+        least[self._meters.constraints] = 0.0
+        return np.fmax(sigma, least)
+
     def solve(
         self, readings: Floats, sigma: Floats, state: Complexes, tolerance: float, most: int
     ) -> Solution:
@@ -124,13 +148,21 @@ class GeneralisedProblem:
         errors = rows.errors
         multipliers = np.zeros(len(readings))
         decreases = [np.inf, np.inf]
+        step_sizes: list[float] = []  # since the start, or since H and J were last held
+        held: Evaluation | None = None
         if self._gain and np.abs(np.exp(state) - self._gain.voltages).max() > LARGEST_MOVE:
             self._gain = None
 
         for iteration in range(1, most + 1):
             point = rows.shifted(rows.equations.at(state), errors)
-            slopes = rows.slopes(point)
             predicted = point.values + rows.stated.reading_errors(point.values, errors)
+            if _has_stalled(step_sizes):
+                held = point
+                step_sizes = []
+                multipliers[:] = 0.0
+                self.discard_gain()
+            point = held or point
+            slopes = rows.slopes(point)
             residual = measured - predicted - variance * multipliers
             residual[angles] = wrap_angle(residual[angles])
             defects = Defects(
@@ -141,13 +173,14 @@ class GeneralisedProblem:
                 - errors,
             )
             try:
-                step = self._step(point, defects, decreases[-2])
+                step = self._step(point, defects, np.inf if held else decreases[-2])
             except np.linalg.LinAlgError:
                 if iteration == 1:
                     raise
                 break  # an absurd reading has led the iteration astray
             decreases.append(step.decrease)
             step_size = np.abs(step.state).max()
+            step_sizes.append(step_size)
             share = LONGEST_STEP / max(step_size, LONGEST_STEP)
             state = state + share * step.state.view(complex)
             errors = errors + share * step.errors
@@ -157,6 +190,8 @@ class GeneralisedProblem:
                 break
             if step_size > LINEAR_STEP:
                 multipliers[:] = 0.0
+            if step_size > LARGEST_MOVE:
+                held = None
 
         noise = variance * multipliers
         lasting = rows.times(slopes, errors - prior.mean)
@@ -165,6 +200,7 @@ class GeneralisedProblem:
             errors=errors,
             multipliers=multipliers,
             residual=noise,
+            sigma=sigma,
             cost=float(multipliers @ (noise + lasting)),
             iterations=iteration,
             converged=converged,
@@ -186,3 +222,10 @@ class GeneralisedProblem:
     def _factorised(self, point: Evaluation) -> GeneralisedGain:
         kind = IndependentGain if self._prior.covariance.ndim == 1 else CorrelatedGain
         return kind(self.rows, point, self._scale, self.stated.tested, self._prior)
+
+
+def _has_stalled(step_sizes: list[float]) -> bool:
+    """Return whether the steps have stopped shrinking, although they are near the solution."""
+    if len(step_sizes) <= _STALLED_STEPS:
+        return False
+    return _STALLED_SHARE * step_sizes[-1 - _STALLED_STEPS] < step_sizes[-1] < LARGEST_MOVE
