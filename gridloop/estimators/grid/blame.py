@@ -83,6 +83,11 @@ class CheckedFit:
                 best = score
         return Cause(tests=tests, size=self.sizes[worst], evidence=self.evidence[worst])
 
+    def cost_rise(self, change: Floats) -> float:
+        """Return what a change of the readings would add to the cost, at the actual noise."""
+        by_change = self._gain.multipliers(change)
+        return float(change @ (2 * self.solution.multipliers + by_change)) / self._deviation**2
+
     def _suspect_branches(self, scores: Floats) -> list[Indices]:
         """Return the tests of the parameters of the few branches that have the highest scores."""
         branches = self._rows.stated.parameters.branches

@@ -22,6 +22,8 @@ _LARGEST_MOVE = 0.2
 _ABSURD_SIZE = 3.0  # times the sigma of a gross error
 _USUAL_TEST = 3.0  # larger tests count only this much towards the scale of the errors
 _SCALE_SIGNIFICANCE = 2.0  # standard deviations by which the errors must exceed their tolerances
+CLEAR_RISE = 3.0**2
+"""Undoing a real fault raises the cost by this much only if it cancels an error of over 3 sigma."""
 
 
 class Block:
@@ -97,9 +99,9 @@ class Belief(ABC):
 class StatedBelief(Belief):
     """Independent errors with the mean zero. Only their scale and the gross ones are estimated."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, scale: float) -> None:
         self.gross = np.zeros(count, dtype=bool)
-        self.scale = 1.0
+        self.scale = scale
 
     def prior(self, noise_variance: float) -> ErrorPrior:
         self._variance = (self.scale * np.where(self.gross, GROSS_SIGMA, 1.0)) ** 2 / noise_variance
@@ -156,14 +158,33 @@ class LearnedBelief(Belief):
     def revise(self, evidence: Evidence, kept: float, limit: float) -> None:
         """Add a block's evidence to the share `kept` of the earlier evidence.
 
-        If only absurd errors explain the total, something has changed, and learning starts anew.
+        If only absurd errors explain the total, something has changed, and learning starts anew. It
+        also does if the block shows that the gross errors have ended.
         """
+        if self._refutes_gross_errors(evidence):
+            self._adopt(ErrorPosterior(Evidence.none(len(self.gross))))
         total = self._posterior.evidence * kept + evidence
         posterior = ErrorPosterior(total, self._posterior.scales, self.gross)
         posterior = posterior.revised(limit, self._kinds, self._plausible)
         if (posterior.gross & (np.abs(posterior.mean) > _ABSURD_SIZE * self._plausible)).any():
             posterior = ErrorPosterior(Evidence.none(len(self.gross)))
         self._adopt(posterior)
+
+    def _refutes_gross_errors(self, block: Evidence) -> bool:
+        """Return the test of `second_opinion` for a block, which shows more than a single frame.
+
+        With the posterior t, P of the block alone, a change u of the errors raises its cost by
+
+            2 u' (b - A t) + u' (A - A P A) u
+        """
+        if not self.gross.any():
+            return False
+        alone = ErrorPosterior(block, self._posterior.scales)
+        change = -self._posterior.mean * self.gross
+        pull = block.information @ change
+        slope = change @ block.vector - pull @ alone.mean
+        curvature = change @ pull - np.square(pull @ alone.root).sum()
+        return bool(2 * slope + curvature > CLEAR_RISE)
 
     def _adopt(self, posterior: ErrorPosterior) -> None:
         self._posterior = posterior

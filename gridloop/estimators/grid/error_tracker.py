@@ -11,7 +11,7 @@ from gridloop.models.grid.row_errors import CorrectedRows, RowErrors
 _LONGEST_BLOCK = 32  # frames; the first block has one, and each has twice as many as the last
 # The equations are built at errors within these limits. Beyond them, J carries the rest.
 _LARGEST_ORDINARY_ERROR = 5.0  # tolerances, times the errors' scale
-_LARGEST_LOG_FACTOR = 1.5
+_LARGEST_LOG_FACTOR = 1.5  # unless a wide tolerance makes more than this ordinary
 _GROSS_LOG_FACTOR = 1.0  # the sigma of ln(true / stated) for a grossly wrong parameter
 _GROSS_READING_ERROR = 30.0  # tolerances; the sigma of any other gross error
 _LINEAR_CHANGE = 0.3  # tolerances; a smaller change of a parameter needs no new equations
@@ -21,10 +21,19 @@ _ARRIVED_LOG_STEP = 0.03
 
 
 class ErrorTracker:
-    """Collects the fits into blocks, and revises its `belief` and `prior` after each block."""
+    """Collects the fits into blocks, and revises its `belief` and `prior` after each block.
+
+    Unless it `learns`, it starts with errors of `scale` times their tolerances.
+    """
 
     def __init__(
-        self, stated: RowErrors, noise: ResidualNoise, *, memory: float, learns: bool
+        self,
+        stated: RowErrors,
+        noise: ResidualNoise,
+        *,
+        memory: float,
+        learns: bool,
+        scale: float = 1.0,
     ) -> None:
         self._stated = stated
         self._noise = noise
@@ -35,7 +44,9 @@ class ErrorTracker:
         self.plausible[: len(sigma)] = _GROSS_LOG_FACTOR / sigma
         is_parameter = np.arange(len(stated)) < stated.parameter_count
         self.belief = (
-            LearnedBelief(is_parameter, self.plausible) if learns else StatedBelief(len(stated))
+            LearnedBelief(is_parameter, self.plausible)
+            if learns
+            else StatedBelief(len(stated), scale)
         )
         self.prior = self.belief.prior(noise.variance)
         self._errors = np.zeros(len(stated))  # those at which the equations are built
@@ -127,6 +138,7 @@ class ErrorTracker:
     def _bounded(self, errors: Floats) -> Floats:
         limits = np.where(self.belief.gross, np.inf, _LARGEST_ORDINARY_ERROR * self.belief.scale)
         sigma = self._stated.parameters.sigma
-        limits[: len(sigma)] = np.minimum(limits[: len(sigma)], _LARGEST_LOG_FACTOR / sigma)
+        widest = np.maximum(_LARGEST_LOG_FACTOR / sigma, _LARGEST_ORDINARY_ERROR)
+        limits[: len(sigma)] = np.minimum(limits[: len(sigma)], widest)
         bounded: Floats = np.clip(np.nan_to_num(errors), -limits, limits)
         return bounded

@@ -22,7 +22,7 @@ _CACHED_PROBLEMS = MOST_SUSPECTS + 4  # one frame's removals must not evict the 
 # A reading that is this many sigmas off may bend the fit so far that its tests blame another.
 _DISTORTING_SIZE = 100.0
 _MOST_CORRECTIONS = 4
-_MOST_APPROACHES = 12
+_MOST_APPROACHES = 20
 # A fit that fails is tried with each of these in turn; see `GeneralisedProblem.floored`.
 _NOISE_FLOORS = (0.0, 0.01, 0.03)
 

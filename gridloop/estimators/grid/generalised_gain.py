@@ -147,6 +147,11 @@ class GeneralisedGain(ABC):
         information: Floats = columns @ unexplained.T
         return information
 
+    def multipliers(self, readings: Floats) -> Floats:
+        """Return M times a change of the readings, which is the change of p."""
+        no_slope = np.zeros(self._by_state.shape[1])
+        return self._scale * self._solve(self._scale * readings, no_slope)[2]
+
     def is_stale(self, point: Evaluation) -> bool:
         """Return whether the flows at this point differ too much for the sigmas and the tests."""
         change = np.linalg.norm(self._rows.slopes(point) - self._slopes)

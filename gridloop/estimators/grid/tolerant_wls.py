@@ -1,7 +1,7 @@
 """Weighted least squares that allows for stated tolerances, and learns the lasting errors.
 
 Each frame is fitted and cleaned by `frame_fit`. After each block of frames, the belief about the
-errors is revised; see `error_tracker`.
+errors is revised; see `error_tracker`. Learning starts again if `second_opinion` refutes an alarm.
 """
 
 from functools import partial
@@ -16,11 +16,13 @@ from gridloop.estimators.grid.blame import CheckedFit
 from gridloop.estimators.grid.error_tracker import ErrorTracker
 from gridloop.estimators.grid.frame_fit import FrameFitter, Work
 from gridloop.estimators.grid.residual_noise import ResidualNoise
+from gridloop.estimators.grid.second_opinion import refutes
 from gridloop.estimators.grid.starts import ill_conditioned, not_converged
 from gridloop.models.grid.model import GridModel
 from gridloop.models.grid.row_errors import RowErrors
 
 _LARGEST_READING = 1e9  # pu; the square of a larger one might overflow
+_UPHELD_FRAMES = 16  # an accusation stands for this long without another second opinion
 
 
 class TolerantWls:
@@ -46,21 +48,30 @@ class TolerantWls:
         self._memory = memory
         self._channel_count = len(self._meters.channels)
         self._row_count = len(stated.points)
-        metered = np.arange(self._row_count + len(stated)) < self._channel_count
-        tested_count = self._meters.constraints.start + stated.parameter_count
-        self._noise = ResidualNoise(metered, tested_count, alpha)
-        self._new_tracker = partial(ErrorTracker, stated, self._noise, memory=memory, learns=learns)
-        self._fitter = FrameFitter(
+        self._alpha = alpha
+        self._learns = learns
+        self._new_tracker = partial(ErrorTracker, stated, memory=memory)
+        self._new_fitter = partial(
+            FrameFitter,
             model,
-            self._new_tracker(),
-            self._noise,
             remove_bad_data=remove_bad_data,
             tolerance=tolerance,
             max_iterations=max_iterations,
         )
         self._sample_times = np.full(self._channel_count, -np.inf)  # s
+        self._start_learning()
+
+    def _start_learning(self) -> None:
+        """Forget all that was learned of the errors and the noise."""
+        metered = np.arange(self._row_count + len(self._stated)) < self._channel_count
+        tested_count = self._meters.constraints.start + self._stated.parameter_count
+        self._noise = ResidualNoise(metered, tested_count, self._alpha)
+        tracker = self._new_tracker(self._noise, learns=self._learns)
+        self._fitter = self._new_fitter(tracker, self._noise)
         self._last_time: float | None = None  # s
         self._cost_was_high = False
+        self._upheld: set[int] = set()  # the accused tests at the last second opinion
+        self._upheld_frames = 0  # since then
 
     def step(self, frame: Frame) -> Estimate:
         """Return the estimate of this frame, and learn from it."""
@@ -72,7 +83,7 @@ class TolerantWls:
         estimate = self._attempt(frame, fresh)
         if estimate.status == Status.NOT_CONVERGED and self._fitter.tracker.belief.gross.any():
             # A wrong belief in a gross error can prevent convergence, and would never be revised.
-            self._fitter.tracker = self._new_tracker()
+            self._fitter.tracker = self._new_tracker(self._noise, learns=self._learns)
             if had_gross_errors:
                 return self._attempt(frame, fresh)
         return estimate
@@ -91,6 +102,11 @@ class TolerantWls:
         try:
             with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
                 fit = self._fitter.cleaned_fit(work)
+                must_forget = self._must_forget(work, fit)
+            if must_forget:
+                self._start_learning()
+                self._fitter.noise_floor = work.noise_floor
+                return self._attempt(frame, fresh)
             if not fit.solution.converged:
                 self._fitter.state = None
                 fit.problem.discard_gain()
@@ -102,6 +118,26 @@ class TolerantWls:
             self._fitter.state = None
             return ill_conditioned()
         return estimate
+
+    def _must_forget(self, work: Work, fit: CheckedFit) -> bool:
+        """Return whether this fit shows that what was learned cannot be trusted."""
+        if not (self._learns and fit.solution.converged) or self._last_time is None:
+            return False
+        # With a lower floor, the terms of second order have passed for information.
+        return work.noise_floor > self._fitter.noise_floor or self._is_refuted(work, fit)
+
+    def _is_refuted(self, work: Work, fit: CheckedFit) -> bool:
+        """Ask for a second opinion on a new accusation, and now and then on a lasting one."""
+        belief = self._fitter.tracker.belief
+        accused = {*work.blamed, *(self._row_count + np.flatnonzero(belief.gross)).tolist()}
+        self._upheld_frames += 1
+        if not accused or (accused <= self._upheld and self._upheld_frames < _UPHELD_FRAMES):
+            return False
+        self._upheld = accused
+        self._upheld_frames = 0
+        tracker = self._new_tracker(self._noise, learns=False, scale=belief.scale)
+        judge = self._new_fitter(tracker, self._noise)
+        return refutes(judge, work, fit, belief.gross, self._meters.angles)
 
     def _estimate(self, work: Work, fit: CheckedFit) -> Estimate:
         # The chi-square test, for what neither an outlier nor a single fault explains.

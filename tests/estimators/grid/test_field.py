@@ -270,3 +270,52 @@ def test_forgetting_one_error_leaves_the_others_as_if_it_were_free():
     forgotten = ErrorPosterior(evidence.without(0))
     assert forgotten.mean == pytest.approx([0, *free.mean[1:]])
     assert forgotten.variance == pytest.approx([1, *free.variance[1:]])
+
+
+PMUS = {"kind": "pmu", "rate": 10, "ratio_sigma": 0.00167, "phase_sigma": 0.002}
+SCADA = {
+    "kind": "scada",
+    "signals": ["bus.*.vm", "bus.*.[pq]", "branch.*.from.[pq]"],
+    "rated_sigma": {"*": 0.01, "bus.*.vm": 0.002},
+    "ratio_sigma": 0.002,
+}
+
+
+def steps_with(sensor, overrides, folder, seed=1):
+    """Run IEEE 14 with only this sensor. Return the steps and the figures."""
+    only = {f"sensors.{name}.enabled": False for name in METERS} | NO_BREAKERS
+    base = {
+        "warmup": 0,
+        "plant.load_noise": 0.01,
+        "mismatch.parameters": FIELD["mismatch.parameters"],
+        "sensors.only": sensor,
+    }
+    for run in runs_of(grid_file("case14", folder), only | base | overrides, seed, seeds=1):
+        result = run.steps("wls"), figures_of(run, "wls")
+    return result
+
+
+@pytest.mark.parametrize(
+    ("sensor", "overrides"),
+    [
+        (PMUS | {"sigma": 1e-4}, {"duration": 2}),
+        (PMUS | {"sigma": 0.0}, {"duration": 1}),
+        (SCADA | {"rated_sigma": 1e-4}, {"duration": 8}),
+        (SCADA, {"duration": 8, "mismatch.parameters": {"branches.*.x": 0.5}}),
+    ],
+    ids=["precise-pmus", "exact-pmus", "precise-scada", "wide-tolerance"],
+)
+def test_it_converges_if_the_tolerances_dwarf_the_noise(sensor, overrides, tmp_path):
+    _, figures = steps_with(sensor, overrides, tmp_path)
+    assert figures["coverage"] == 1
+    assert figures["false alarms"] == 0
+    assert figures["within 3 sigma"] >= 0.95
+
+
+@pytest.mark.parametrize("size", [4e-5, 1e-4])
+def test_what_was_learned_during_a_fault_ends_with_it(size, tmp_path):
+    fault = {"kind": "clock-offset", "channels": "only@4", "size": size, "end": 6}
+    steps, _ = steps_with(PMUS, {"duration": 13, "faults": [fault]}, tmp_path)
+    alarms = steps["alarm"] | steps["model_alarm"]
+    assert alarms[steps["time"].between(2, 5.9)].mean() > 0.9
+    assert not alarms[steps["time"] > 10].any()
