@@ -1,6 +1,5 @@
 """The command that finds where estimators break."""
 
-from json import loads
 from typing import Annotated
 
 import typer
@@ -14,10 +13,15 @@ from gridloop.cli.common import (
     TargetOption,
     option,
     overrides_from,
-    print_json,
     print_progress,
 )
-from gridloop.cli.studies import FirstSeedOption, JobsOption, ResumedOutOption, SchedulerOption
+from gridloop.cli.studies import (
+    FirstSeedOption,
+    JobsOption,
+    ResumedOutOption,
+    SchedulerOption,
+    print_study_json,
+)
 
 
 def stress(
@@ -64,9 +68,7 @@ def stress(
             progress=progress,
         )
     if json:
-        scorecard = loads(result.scorecard.to_json(orient="records", double_precision=15))
-        folder = str(result.path.resolve())
-        print_json({"folder": folder, "statuses": result.statuses, "scorecard": scorecard})
+        print_study_json(result, "scorecard", result.scorecard)
     else:
         _show(result)
     # That an estimator breaks is a result of the test, not a failure of the command.

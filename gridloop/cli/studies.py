@@ -2,7 +2,7 @@
 
 from json import loads
 from pathlib import Path
-from typing import Annotated
+from typing import TYPE_CHECKING, Annotated
 
 import typer
 
@@ -19,6 +19,9 @@ from gridloop.cli.common import (
     print_json,
     print_progress,
 )
+
+if TYPE_CHECKING:
+    import pandas as pd
 from gridloop.core.errors import InputError
 from gridloop.scenarios.document import parse_assignment, parse_values
 
@@ -94,14 +97,20 @@ def sweep(
             progress=progress,
         )
     if json:
-        means = loads(result.means.to_json(orient="records", double_precision=15))
-        folder = str(result.path.resolve())
-        print_json({"folder": folder, "statuses": result.statuses, "means": means})
+        print_study_json(result, "means", result.means)
     else:
         _show_sweep(result)
     if result.statuses.keys() - {"passed", "failed"}:
         raise typer.Exit(Exit.BROKE)
     raise typer.Exit(Exit.PASSED if result.passed else Exit.FAILED)
+
+
+def print_study_json(
+    result: "gridloop.Sweep | gridloop.Stress", name: str, table: "pd.DataFrame"
+) -> None:
+    """Print the folder and the statuses of a study of many runs, and its main table as `name`."""
+    rows = loads(table.to_json(orient="records", double_precision=15))
+    print_json({"folder": str(result.path.resolve()), "statuses": result.statuses, name: rows})
 
 
 def _show_sweep(result: "gridloop.Sweep") -> None:
