@@ -22,6 +22,9 @@ from gridloop.models.base import Model
 from gridloop.models.grid.admittance import Network
 from gridloop.models.grid.model import GridModel, grid_of
 
+DEAD_BUS = 0.05
+"""The voltage, in per unit, below which ln V is mostly noise. It is neither smoothed nor tied."""
+
 _CACHED_SOLVERS = 16
 _CRITICAL_VARIANCE = 1e-4  # a phasor whose whitened residual has less variance is not tested
 

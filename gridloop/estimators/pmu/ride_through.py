@@ -12,13 +12,12 @@ It grows further if the measured phasors have just changed more than they usuall
 import numpy as np
 
 from gridloop.core.arrays import Complexes, Floats, Mask
-from gridloop.estimators.pmu.phasor_fit import Ties
+from gridloop.estimators.pmu.phasor_fit import DEAD_BUS, Ties
 from gridloop.models.grid.model import GridModel
 
 _MEAN_WEIGHT = 0.1  # of the newest change in the moving averages
 _FIRST_CHANGE = 1e-3  # pu; the usual change that is assumed until one has been seen
 _SMALLEST_CHANGE = 1e-6  # pu
-_DEAD_BUS = 0.05  # pu
 
 
 class RideThrough:
@@ -44,7 +43,7 @@ class RideThrough:
         dark[[network.bus_index[bus] for bus in unobservable]] = True
         if self._voltages is None or self._ages[dark].max() >= self._longest:
             return None
-        is_live = np.abs(self._voltages) > _DEAD_BUS
+        is_live = np.abs(self._voltages) > DEAD_BUS
         tying = closed & dark[network.ends].any(axis=1) & is_live[network.ends].all(axis=1)
         islands = network.islands(tying)
         if not np.isin(islands[dark], islands[~dark]).all():
@@ -79,7 +78,7 @@ class RideThrough:
         if self._voltages is not None:
             self._snapshots += 1
             weight = max(1 / (self._snapshots + 1), _MEAN_WEIGHT)
-            is_fresh = ~dark & (self._ages == 0) & (np.abs(self._voltages) > _DEAD_BUS)
+            is_fresh = ~dark & (self._ages == 0) & (np.abs(self._voltages) > DEAD_BUS)
             ratios = np.divide(voltages, self._voltages, out=np.ones_like(voltages), where=is_fresh)
             ends = self._network.ends
             of_branches = np.abs(ratios[ends[:, 0]] - ratios[ends[:, 1]]) ** 2

@@ -13,12 +13,11 @@ from gridloop.core.options import Positive
 from gridloop.estimators.failures import unobservable_buses
 from gridloop.estimators.numerics.bad_data import FalseAlarms
 from gridloop.estimators.numerics.level_trend_imm import LevelTrendImm
-from gridloop.estimators.pmu.phasor_fit import Ties, phasor_grid, polar_sigma
+from gridloop.estimators.pmu.phasor_fit import DEAD_BUS, Ties, phasor_grid, polar_sigma
 from gridloop.estimators.pmu.ride_through import RideThrough
 from gridloop.estimators.pmu.self_calibrating_fit import CheckedSnapshot, SelfCalibratingFit
 from gridloop.models.base import Model
 
-_DEAD_BUS = 0.05  # pu; below it ln V is mostly noise, and the snapshot is not smoothed
 _LEAST_PRESENT = 0.5  # share of the phasors; an instant with fewer is not completed by ties
 _FEWEST_FREQUENCIES = 3  # for a median that one bad value cannot move
 _FREQUENCY_OUTLIER = 10  # median absolute deviations, or sigmas if those are larger
@@ -170,7 +169,7 @@ class PmuTracker(Estimator):
         """Filter the common mode of the fit for `time`, and correct its voltages by the result."""
         fit = checked.fit
         variance = fit.covariance.diagonal().real
-        if np.abs(fit.voltages).min() < _DEAD_BUS:
+        if np.abs(fit.voltages).min() < DEAD_BUS:
             return _Snapshot(
                 time=time,
                 checked=checked,

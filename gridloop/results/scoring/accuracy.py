@@ -16,7 +16,7 @@ from gridloop.results.scoring.summary_types import (
 )
 from gridloop.results.storage.aligned_tables import EstimatorRecords, Records
 
-_ROUNDING_ERROR = 1e-6  # pu; float32 on the wire can cause this much, even where sigma is zero
+ROUNDING_ERROR = 1e-6  # pu; float32 on the wire can cause this much, even where sigma is zero
 
 
 class ErrorStatistics(NamedTuple):
@@ -83,7 +83,7 @@ def score_accuracy(records: Records, estimator: EstimatorRecords) -> AccuracySco
         sigma = held.sigma[scored]
         if np.isfinite(sigma).any():
             # A step without a sigma counts as outside, so omitting sigmas cannot raise the score.
-            bound = np.maximum(3 * sigma, _ROUNDING_ERROR * signal.base)
+            bound = np.maximum(3 * sigma, ROUNDING_ERROR * signal.base)
             within_3_sigma[output] = share(np.abs(errors) <= bound)
             reported = sigma > 0
             nees[output] = np.square(error_statistics(errors[reported] / sigma[reported]).rmse)

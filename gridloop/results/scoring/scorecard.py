@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridloop.results.scoring.accuracy import ROUNDING_ERROR
 from gridloop.results.scoring.summary_types import EstimatorScores
 
 LEAST_COVERAGE = 0.9
@@ -14,7 +15,6 @@ MOST_FALSE_ALARMS = 0.05
 MOST_RAW_RATIO = 1.05
 MOST_ERROR_RATIO = 10.0
 LEAST_NEES = 0.01
-_ROUNDING_ERROR = 1e-6  # a smaller RMSE is that of a signal without noise, and gives no ratio
 
 
 class Card(NamedTuple):
@@ -43,10 +43,11 @@ def card_of(runs: Sequence[EstimatorScores], exact: Sequence[EstimatorScores]) -
     """Return the figures of these runs. `exact` holds the same estimator's runs without errors."""
     errors = _rmse_by_output(runs)
     baseline = _rmse_by_output(exact)
+    # An output whose error is only rounding has no noise, and gives neither ratio.
     ratios = {
         output: error / baseline[output]
         for output, error in errors.items()
-        if baseline.get(output, 0) > _ROUNDING_ERROR and error != 0
+        if baseline.get(output, 0) > ROUNDING_ERROR and error != 0
     }
     # An undefined error, from an output that had no estimate yet, is the worst.
     worst = max(ratios, key=lambda output: np.nan_to_num(ratios[output], nan=np.inf), default="")
@@ -59,7 +60,7 @@ def card_of(runs: Sequence[EstimatorScores], exact: Sequence[EstimatorScores]) -
         ratio
         for run in runs
         for output, ratio in run["rmse_ratio"].items()
-        if (run["raw"]["rmse"].get(output) or 0.0) > _ROUNDING_ERROR
+        if (run["raw"]["rmse"].get(output) or 0.0) > ROUNDING_ERROR
     ]
     shares = [share for run in runs for share in run["consistency"]["within_3_sigma"].values()]
     return Card(
