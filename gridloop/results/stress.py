@@ -89,7 +89,7 @@ def write_stress(
             for estimator, found in verdicts.items()
         },
         statuses=dict(Counter(trial.status for trial in trials)),
-        notices=notices + problems_of(trials),
+        notices=notices + _problems_by_condition(trials),
         tables=[scorecard_table(estimator, found) for estimator, found in verdicts.items()],
     )
     lead = f"{describe_statuses(result.statuses)} Seeds {seeds[0]} to {seeds[-1]}."
@@ -97,6 +97,16 @@ def write_stress(
     page = stress_page(f"Stress test of {name}", lead, result.notices, verdicts, shown)
     write_atomically(result.report_path, page)
     return result
+
+
+def _problems_by_condition(trials: Sequence[Trial]) -> list[str]:
+    """Return the runs' problems, each after the conditions under which it occurred."""
+    conditions: dict[str, list[str]] = {}
+    for condition in dict.fromkeys(trial.point["condition"] for trial in trials):
+        own = [trial for trial in trials if trial.point["condition"] == condition]
+        for problem in problems_of(own):
+            conditions.setdefault(problem, []).append(condition)
+    return [f"Under {', '.join(names)}: {problem}" for problem, names in conditions.items()]
 
 
 def _verdicts(trials: Sequence[Trial], estimator: str) -> dict[str, Verdict]:

@@ -64,6 +64,13 @@ def test_each_weakness_is_found_under_its_condition(tested):
     assert list(result.breaks["nervous"]) == CONDITIONS.split()
 
 
+def test_a_warning_names_its_condition(tested):
+    assert any(
+        text.startswith("Under sensor-lost: In 2 of 2 runs: 'trusting'") and "unobservable" in text
+        for text in tested[1].notices
+    )
+
+
 def test_the_figures_are_those_that_theory_gives(tested):
     card = tested[1].scorecard.set_index(["estimator", "condition"]).loc["trusting"]
     within = card["within_3_sigma"]
