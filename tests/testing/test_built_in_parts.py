@@ -38,7 +38,7 @@ ESTIMATOR_CASES = {
     "ieee33/noise": ["battery-ekf", "battery-tracker", "holistic", "holistic-tracker"],
     "microgrid/ideal": ["open-loop", "periodic-kalman", "sod-kalman", "sod-tracker"],
     "nordic/steady": ["linear-wls", "pmu-kalman", "pmu-tracker"],
-    "wtg/noise": ["passthrough", "wtg-tracker", "wtg-wls"],
+    "wtg/noise": ["always-alarm", "frozen", "passthrough", "wtg-tracker", "wtg-wls"],
     SAMPLES / "grid.toml": ["wls"],
 }
 PROTOCOL_CASES = {
