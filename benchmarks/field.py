@@ -22,7 +22,9 @@ def runs_of(scenario, overrides=None, first_seed=1, seeds=10):
     """Yield an inline run for each seed. Its folder lasts until the next one is asked for."""
     for seed in range(first_seed, first_seed + seeds):
         with TemporaryDirectory() as out:
-            yield gridloop.run(scenario, overrides, seed=seed, target="inline", out=f"{out}/run")
+            yield gridloop.run(
+                scenario, overrides, seed=seed, target="inline", out=f"{out}/run", report=False
+            )
 
 
 def figures_of(run, estimator, faulty=()):
