@@ -184,8 +184,9 @@ def reproduce(
 ) -> None:
     """Run the papers' experiments and check their claims.
 
-    Each published claim is shown beside the measured value, with a verdict. The exit status is 1
-    only if a verdict is not the one that is recorded in gridloop.
+    Each published claim is shown beside the measured value, with a verdict. A claim counts as
+    reproduced only if its criterion holds with 95 % confidence, and fails in its controls. The exit
+    status is 1 only if a verdict is not the one that is recorded in gridloop.
 
     \b
     Examples:
@@ -215,21 +216,27 @@ def reproduce(
 
 def _show_reproduction(result: "gridloop.Reproduction", quick: bool) -> None:
     from gridloop.cli.terminal import say
+    from gridloop.results.report.paper_page import verdict_counts
 
     for claim in result.claims:
         as_recorded = claim["verdict"] == claim["recorded"]
         say(f"\n{claim['id']}: {claim['verdict']}", "bold" if as_recorded else "bold red")
         say(f"  published  {claim['published']}")
         say(f"  measured   {claim['measured']}")
-        say(
-            f"  note       {claim['note']}", "red" if claim["note"].startswith("Changed") else "dim"
-        )
+        for part in claim["control"]["parts"] if claim["control"] else []:
+            outcome = "fails, as it must" if part["failed"] else part["outcome"]
+            say(f"  control    {part['experiment']}: {outcome}")
+        if claim["reason"]:
+            say(f"  reason     {claim['reason']}")
+        if note := claim["note"]:
+            say(f"  note       {note}", "red" if note.startswith("Changed") else "dim")
+    say(f"\n{verdict_counts(result.claims)}", "bold")
     if quick:
-        say("\nThis was a quick reproduction, with fewer seeds and shorter runs.", "yellow")
+        say("This was a quick reproduction, with fewer seeds and shorter runs.", "yellow")
     if result.passed:
-        say("\nEvery verdict is the one that is recorded in gridloop.", "green")
+        say("Every verdict is the one that is recorded in gridloop.", "green")
     else:
-        say("\nAt least one verdict is not the one that is recorded in gridloop.", "red")
+        say("At least one verdict is not the one that is recorded in gridloop.", "red")
     say(f"Claims: {(result.path / 'claims.json').resolve()}")
     for page in result.pages.values():
         say(f"Report: {page.resolve()}")

@@ -116,7 +116,8 @@ def _chosen_papers(papers: str | Sequence[str]) -> list[str]:
 def _tasks(prepared: Mapping[tuple[str, str], Job], quick: bool, folder: Path) -> Iterator[_Task]:
     for (name, label), job in prepared.items():
         experiment = PAPERS[name].experiments[label]
-        for seed in range(job.seed, job.seed + experiment.seed_count(quick)):
+        first_seed = job.seed + experiment.seed_offset
+        for seed in range(first_seed, first_seed + experiment.seed_count(quick)):
             seeded = job.seeded(seed, keep=folder / name / label / f"seed-{seed}")
             yield _Task(paper=name, experiment=label, job=seeded, alone=experiment.timed)
 

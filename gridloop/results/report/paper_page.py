@@ -8,6 +8,8 @@ from gridloop.results.report.score_tables import Cell, ScoreTable
 from gridloop.results.report.sections import Section, document_page
 from gridloop.results.run import Run
 
+_KINDS = {"result": "Results", "setup": "Checks of our set-up"}
+
 
 def paper_page(
     title: str,
@@ -30,17 +32,26 @@ def paper_page(
         *exhibits,
         Section("Runs", "The folder of each run is beside this page.", [table], wide=True),
     ]
-    verdicts = Counter(claim["verdict"] for claim in claims)
-    counts = ", ".join(f"{verdict} ({count})" for verdict, count in verdicts.items())
     return document_page(
         title,
-        f"Verdicts: {counts}.",
+        verdict_counts(claims),
         notices,
         sections,
         template="paper.html",
         claims=claims,
         assumptions=assumptions,
     )
+
+
+def verdict_counts(claims: Sequence[Mapping[str, Any]]) -> str:
+    """Return the count of each verdict, with the checks of our own set-up counted apart."""
+    sentences = []
+    for kind, title in _KINDS.items():
+        verdicts = Counter(claim["verdict"] for claim in claims if claim["kind"] == kind)
+        if verdicts:
+            counts = ", ".join(f"{verdict} ({count})" for verdict, count in verdicts.most_common())
+            sentences.append(f"{title}: {counts}.")
+    return " ".join(sentences)
 
 
 def _experiment_cells(purpose: str, runs: Sequence[Run]) -> list[Cell]:
