@@ -68,7 +68,7 @@ def stress(
             progress=progress,
         )
     if json:
-        print_study_json(result, "scorecard", result.scorecard)
+        print_study_json(result, scorecard=result.scorecard)
     else:
         _show(result)
     # That an estimator breaks is a result of the test, not a failure of the command.

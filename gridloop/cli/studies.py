@@ -69,7 +69,8 @@ def sweep(
     """Run a scenario with several settings and seeds.
 
     Every combination of the --vary values is run with each seed. The results are a table of all
-    runs, and the means over the seeds. To continue an interrupted sweep, repeat the command.
+    runs, the means over the seeds, and their paired differences. To continue an interrupted sweep,
+    repeat the command.
 
     \b
     Examples:
@@ -97,7 +98,7 @@ def sweep(
             progress=progress,
         )
     if json:
-        print_study_json(result, "means", result.means)
+        print_study_json(result, means=result.means, paired=result.paired)
     else:
         _show_sweep(result)
     if result.statuses.keys() - {"passed", "failed"}:
@@ -105,23 +106,27 @@ def sweep(
     raise typer.Exit(Exit.PASSED if result.passed else Exit.FAILED)
 
 
-def print_study_json(
-    result: "gridloop.Sweep | gridloop.Stress", name: str, table: "pd.DataFrame"
-) -> None:
-    """Print the folder and the statuses of a study of many runs, and its main table as `name`."""
-    rows = loads(table.to_json(orient="records", double_precision=15))
-    print_json({"folder": str(result.path.resolve()), "statuses": result.statuses, name: rows})
+def print_study_json(result: "gridloop.Sweep | gridloop.Stress", **tables: "pd.DataFrame") -> None:
+    """Print the folder and the statuses of a study of many runs, and its main tables."""
+    rows = {name: _json_rows(table) for name, table in tables.items()}
+    print_json({"folder": str(result.path.resolve()), "statuses": result.statuses, **rows})
+
+
+def _json_rows(table: "pd.DataFrame") -> object:
+    return loads(table.to_json(orient="records", double_precision=15))
 
 
 def _show_sweep(result: "gridloop.Sweep") -> None:
     from gridloop.cli.terminal import say, show_score_table
     from gridloop.results.sweep import describe_statuses
 
-    for table in result.digests:
+    for table in (*result.digests, *result.paired_digests):
         if len(table.rows) <= _MOST_POINTS_AS_COLUMNS:
             show_score_table(table.turned(), _ROWS_SHOWN)
         else:
             show_score_table(table.narrowed(_METRICS_AS_COLUMNS), _ROWS_SHOWN)
+    if result.paired_digests:
+        say("Differences are paired by seed. They are unclear where the interval includes zero.")
     for problem in result.problems:
         say(problem, "yellow")
     say(describe_statuses(result.statuses), "bold")
@@ -139,7 +144,7 @@ def compare(
     """Compare the settings and the scores of several runs.
 
     It lists the settings that differ, and shows each run's scores and timings relative to those of
-    the first run.
+    the first run. Runs that share seeds also get paired differences with confidence intervals.
 
     \b
     Example:
@@ -153,6 +158,7 @@ def compare(
             "runs": list(result.runs),
             "differences": result.differences,
             "scores": result.scores,
+            "paired": _json_rows(result.paired),
             "warnings": result.warnings,
             "report": str(result.report_path.resolve()),
         }
@@ -160,6 +166,7 @@ def compare(
         return
     for table in result.digests:
         show_score_table(table, _ROWS_SHOWN)
+    say(result.pairing)
     for warning in result.warnings:
         say(warning, "yellow")
     say(f"Report: {result.report_path.resolve()}")

@@ -4,12 +4,22 @@ import hashlib
 import os
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
 from gridloop.core.errors import InputError
 from gridloop.core.paths import flatten
+from gridloop.results.paired import (
+    OVER_SEEDS,
+    Difference,
+    estimator_tables,
+    point_tables,
+    write_paired,
+)
+from gridloop.results.paired_runs import OVER_STEPS, differences_over_seeds, differences_over_steps
 from gridloop.results.report.formatting import NOTHING, TIMES
 from gridloop.results.report.means import Metric, main_metrics
 from gridloop.results.report.score_tables import Cell, ScoreTable
@@ -22,9 +32,14 @@ from gridloop.results.storage.manifest import Manifest, write_atomically
 MARKER = "comparison.json"
 _HOST_FACTS = ("model", "machine", "route", "python", "numpy", "scipy")
 _KEYS_WITHOUT_EFFECT = ("name", "description")
-_SCORES_CAPTION = (
-    "The changes in brackets are relative to the first run. With a single seed, part of a change "
-    "is random. A sweep over several seeds shows how large that part is."
+_SCORES_CAPTION = "The changes in brackets are relative to the first run. Part of each is random."
+_GROUPING = (
+    "Runs that differ only in their seed form a group, which has the name of its first run. Each "
+    "group is compared with the first group, on the seeds that they share."
+)
+_UNPAIRED = (
+    "There are no paired differences. They need runs with an estimator in common, and either "
+    "several seeds in common, or the seed and the steps of the first run."
 )
 
 _ScoresByRun = Sequence[EstimatorScores | None]
@@ -51,9 +66,17 @@ class Comparison:
     warnings: list[str]
     """The reasons and warnings of all runs, each after the name of its run."""
     digests: list[ScoreTable]
-    """The differences and each estimator's scores, as formatted text for the terminal."""
+    """The differing settings, the scores and the paired differences, as text for the terminal."""
     report_path: Path
     """The path of the comparison's `report.html`."""
+    paired: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """The content of `paired.csv`, laid out as `Sweep.paired`, with `run` as the varied key.
+
+    Runs that differ only in their seed form a group, which is named after its first run. Groups are
+    paired `over` their `seeds`. With one seed, the RMSEs are paired over the `steps`.
+    """
+    pairing: str = ""
+    """How the runs were paired and what the intervals cover, or why they could not be paired."""
 
 
 def compare(*folders: str | Path | Run, out: str | Path | None = None) -> Comparison:
@@ -71,7 +94,10 @@ def compare(*folders: str | Path | Run, out: str | Path | None = None) -> Compar
     opened = [folder if isinstance(folder, Run) else open_run(folder) for folder in folders]
     labels = _labels(opened)
     runs = dict(zip(labels, opened, strict=True))
-    differences = _differences([_settings(run) for run in opened])
+    settings = [_settings(run) for run in opened]
+    differences = _differences(settings)
+    paired, pairing = _pair(runs, settings)
+    paired_tables = [table.turned() for table in point_tables(paired) or estimator_tables(paired)]
     warnings = [
         f"{label}: {text}"
         for label, run in runs.items()
@@ -92,6 +118,7 @@ def compare(*folders: str | Path | Run, out: str | Path | None = None) -> Compar
     sections = [
         Section("Settings", tables=[settings_table], wide=True),
         Section("Scores and timings", _SCORES_CAPTION, score_tables),
+        Section("Paired differences", pairing, paired_tables),
         Section("Plots", figures=[_bar_chart(metric, labels, estimators) for metric in plotted]),
     ]
     folder = new_folder("compare") if out is None else Path(out)
@@ -99,14 +126,27 @@ def compare(*folders: str | Path | Run, out: str | Path | None = None) -> Compar
     with claimed(folder, MARKER):
         page = document_page("Comparison", ", ".join(labels), warnings, sections)
         write_atomically(report_path, page)
+        paired_table = write_paired(folder, ["run"], paired)
     return Comparison(
         runs=runs,
         differences=differences,
         scores=figures,
         warnings=warnings,
-        digests=[settings_table, *score_tables],
+        digests=[settings_table, *score_tables, *paired_tables],
         report_path=report_path,
+        paired=paired_table,
+        pairing=pairing,
     )
+
+
+def _pair(
+    runs: Mapping[str, Run], settings: Sequence[Mapping[str, Any]]
+) -> tuple[list[Difference], str]:
+    """Return the paired differences, and a caption that says how they were found."""
+    if over_seeds := differences_over_seeds(runs, settings):
+        return over_seeds, f"{_GROUPING} {OVER_SEEDS}"
+    over_steps = list(differences_over_steps(runs))
+    return over_steps, OVER_STEPS if over_steps else _UNPAIRED
 
 
 def _labels(runs: Sequence[Run]) -> list[str]:

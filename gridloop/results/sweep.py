@@ -3,13 +3,22 @@
 import json
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import pandas as pd
 
 from gridloop.core.paths import flatten
+from gridloop.results.paired import (
+    OVER_SEEDS,
+    Case,
+    ScoresByCase,
+    estimator_tables,
+    paired_differences,
+    point_tables,
+    write_paired,
+)
 from gridloop.results.report.means import Mean, Metric, main_metrics
 from gridloop.results.report.score_tables import ScoreTable
 from gridloop.results.report.sections import Figure, Line, Section, document_page
@@ -21,14 +30,6 @@ MARKER = "sweep.json"
 _REASONS_SHOWN = 10
 _WARNINGS_SHOWN = 5
 _MOST_POINTS_AS_COLUMNS = 7
-
-
-class Case(NamedTuple):
-    """One estimator at one point of the sweep. Its runs differ only in their seeds."""
-
-    values: tuple[Any, ...]
-    """The value of each varied key."""
-    estimator: str
 
 
 Means = dict[Metric, dict[Case, Mean]]
@@ -110,6 +111,20 @@ class Sweep:
     """The most frequent reasons for not passing, and the most frequent warnings, with counts."""
     digests: list[ScoreTable]
     """The means as formatted text for the terminal, with one table for each estimator."""
+    paired: pd.DataFrame = field(default_factory=pd.DataFrame)
+    """The content of `paired.csv`, with a row for each main metric and pair of cases.
+
+    Each point is paired with the first point, and each estimator with the others at its point.
+
+    - A column for each varied key, and `estimator`: the case.
+    - The same columns after `reference.`: the case that is subtracted.
+    - `metric`: the figure's dotted path.
+    - `difference`, `margin_95`: the mean of the differences between runs with the same seed, and
+      half the width of its 95 % confidence interval (Student's t).
+    - `over`, `pairs`: the word `seeds`, and the number of seeds with the figure in both cases.
+    """
+    paired_digests: list[ScoreTable] = field(default_factory=list)
+    """The paired differences as formatted text: between the points, or else the estimators."""
 
     @property
     def passed(self) -> bool:
@@ -129,19 +144,24 @@ def kept_pace(outcome: Mapping[str, Any]) -> bool:
 
 
 def write_sweep(folder: Path, name: str, keys: Sequence[str], trials: Sequence[Trial]) -> Sweep:
-    """Write `sweep.csv`, `means.csv` and the report, given the scenario's name and varied keys."""
+    """Write the three tables and the report, given the scenario's name and varied keys."""
     rows = []
-    cases: dict[Case, list[EstimatorScores | None]] = {}
+    cases: dict[Case, dict[int, EstimatorScores | None]] = {}
     for trial in trials:
         point = {key: _as_cell(value) for key, value in trial.point.items()}
         for estimator in trial.estimators:
             rows.append(run_row(trial, point, estimator))
             scores = None if trial.status == "invalid" else trial.scores(estimator)
-            cases.setdefault(Case(tuple(point.values()), estimator), []).append(scores)
+            cases.setdefault(Case(tuple(point.values()), estimator), {})[trial.seed] = scores
     means = _means_over_seeds(cases)
     mean_rows = _mean_rows(keys, means)
     write_csv(folder / "sweep.csv", rows)
     write_csv(folder / "means.csv", mean_rows)
+    differences = paired_differences(cases)
+    seeds = [trial.seed for trial in trials]
+    shown = differences if len(set(seeds)) > 1 else []  # one seed gives no interval
+    between_points = point_tables(shown)
+    between_estimators = estimator_tables(shown)
 
     estimators = dict.fromkeys(case.estimator for case in cases)
     sweep = Sweep(
@@ -151,10 +171,11 @@ def write_sweep(folder: Path, name: str, keys: Sequence[str], trials: Sequence[T
         statuses=dict(Counter(trial.status for trial in trials)),
         problems=problems_of(trials),
         digests=[_means_table(estimator, keys, means) for estimator in estimators],
+        paired=write_paired(folder, keys, differences),
+        paired_digests=between_points if keys else between_estimators,
     )
-    seeds = [trial.seed for trial in trials]
     lead = f"{describe_statuses(sweep.statuses)} Seeds {min(seeds)} to {max(seeds)}."
-    sections = _sections(sweep.digests, keys, means)
+    sections = _sections(sweep.digests, [*between_points, *between_estimators], keys, means)
     page = document_page(f"Sweep of {name}", lead, sweep.problems, sections)
     write_atomically(sweep.report_path, page)
     return sweep
@@ -188,11 +209,11 @@ def run_row(trial: Trial, point: Mapping[str, Any], estimator: str) -> dict[str,
     return row | {path: value for path, value in figures.items() if path not in row}
 
 
-def _means_over_seeds(cases: Mapping[Case, Sequence[EstimatorScores | None]]) -> Means:
+def _means_over_seeds(cases: ScoresByCase) -> Means:
     means: Means = {}
-    for metric in main_metrics(scores for runs in cases.values() for scores in runs):
+    for metric in main_metrics(scores for runs in cases.values() for scores in runs.values()):
         means[metric] = {
-            case: Mean.of([metric.of(scores) for scores in runs]) for case, runs in cases.items()
+            case: Mean.of(list(map(metric.of, runs.values()))) for case, runs in cases.items()
         }
     return means
 
@@ -231,18 +252,25 @@ def _means_table(estimator: str, keys: Sequence[str], means: Means) -> ScoreTabl
     rows = []
     for case in cases:
         if case.estimator == estimator:
-            label = ", ".join(map(str, case.values)) or "all"
-            rows.append((label, [by_case[case].cell(metric) for metric, by_case in means.items()]))
+            cells = [by_case[case].cell(metric) for metric, by_case in means.items()]
+            rows.append((case.point, cells))
     title = f"{estimator}, by {', '.join(keys)}" if keys else estimator
     return ScoreTable(title, [metric.label for metric in means], rows)
 
 
-def _sections(tables: Sequence[ScoreTable], keys: Sequence[str], means: Means) -> list[Section]:
-    caption = "Means over the seeds, with 95 % confidence intervals. sweep.csv has every run."
-    tables = [
+def _upright(tables: Sequence[ScoreTable]) -> list[ScoreTable]:
+    return [
         table.turned() if len(table.rows) <= _MOST_POINTS_AS_COLUMNS else table for table in tables
     ]
-    sections = [Section("Means", caption, tables, wide=True)]
+
+
+def _sections(
+    tables: Sequence[ScoreTable], paired: Sequence[ScoreTable], keys: Sequence[str], means: Means
+) -> list[Section]:
+    caption = "Means over the seeds, with 95 % confidence intervals. sweep.csv has every run."
+    sections = [Section("Means", caption, _upright(tables), wide=True)]
+    if paired:
+        sections.append(Section("Paired differences", OVER_SEEDS, _upright(paired)))
     for key in keys:
         figures = [_figure(metric, by_case, keys, key) for metric, by_case in means.items()]
         sections.append(Section(f"Against {key}", figures=figures))

@@ -12,9 +12,9 @@ from gridloop.results.storage.manifest import write_atomically
 _FORMULA_STARTS = ("=", "+", "-", "@")
 
 
-def write_csv(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
-    """Write the rows, with a column for each of their keys, in order of first appearance."""
-    columns = list(dict.fromkeys(key for row in rows for key in row))
+def write_csv(path: Path, rows: Sequence[Mapping[str, Any]], header: Sequence[str] = ()) -> None:
+    """Write the rows, with the columns of `header` and then one for each of their other keys."""
+    columns = list(dict.fromkeys([*header, *(key for row in rows for key in row)]))
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(_cell, columns))
