@@ -108,6 +108,9 @@ class Estimator(ABC):
 
     outputs: Sequence[str]
     """The names of the signals (or channels) that each estimate holds, in order."""
+    detects: bool = True
+    """Whether it tests for bad data or for errors of the topology or the model. With False, tables
+    show a dash for its alarms, unless it raises one. It is read once, after the constructor."""
 
     @abstractmethod
     def step(self, frame: Frame) -> Estimate:

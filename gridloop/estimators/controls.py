@@ -15,6 +15,8 @@ from gridloop.models.base import Model
 class Frozen(Estimator):
     """Repeats the first complete estimate of another method, and ignores all later measurements."""
 
+    detects = False
+
     def __init__(
         self, model: Model, *, method: str = "passthrough", options: dict[str, Any] | None = None
     ) -> None:

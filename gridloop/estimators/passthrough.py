@@ -11,6 +11,8 @@ class Passthrough(Estimator):
     Its outputs are the channels, in their own units, and its sigmas are those stated for them.
     """
 
+    detects = False
+
     def __init__(self, model: Model) -> None:
         self.outputs = [channel.name for channel in model.channels]
         self._sigma = model.sigma

@@ -212,6 +212,7 @@ def _new_manifest(
             target=target.entry.target,
             sensors=list(target.entry.sensors),
             outputs=target.outputs,
+            detects=target.detects,
             timing=target.entry.timing,
             host=target.host,
         )

@@ -64,6 +64,9 @@ class DeviceOptions(Options):
 
     outputs: Annotated[Names, Field(min_length=1)] | None = None
     """The signals that it returns. By default they are the model's outputs."""
+    detects: bool = True
+    """Whether it tests for bad data. With `false`, tables show a dash for its alarms, unless it
+    raises one."""
     host: str = LOOPBACK
     """The address of this machine on which the servers listen."""
     admit: str | None = None

@@ -80,6 +80,7 @@ class AcDcKalman(Estimator):
             InnovationWindow(window, len(grid.measured)) if self._pece_form else None
         )
         self._threshold = threshold if remove_bad_data else np.inf
+        self.detects = remove_bad_data
         self._undetermined = lru_cache(maxsize=32)(self._find_undetermined)
 
         self._has_started = False

@@ -65,6 +65,8 @@ class BatteryEkf(Estimator):
     The outputs are each battery's three states and its measured current.
     """
 
+    detects = False
+
     def __init__(self, model: Model) -> None:
         batteries = batteries_of(model)
         self._filters = [_CellEkf(model, name, battery) for name, battery in batteries.items()]

@@ -55,6 +55,7 @@ class Holistic(Estimator):
         self.outputs = model.outputs
         self._fit = JointFit(model, false_alarms)
         self._bad_data = "correct" if correct_bad_data else "ignore"
+        self.detects = correct_bad_data
         self._tolerance = tolerance_sigmas
         self._ammeters = [Meter(model, f"bess.{name}.i") for name in model.batteries]
 

@@ -30,6 +30,8 @@ class LinearWls(Estimator):
     `cost` is the weighted sum of squared residuals.
     """
 
+    detects = False
+
     def __init__(self, model: Model) -> None:
         self._model = phasor_grid(model)
         self._fitter = PhasorFitter(self._model)

@@ -46,6 +46,8 @@ class PeriodicKalman(Estimator):
     `MultiStepKalman` takes all the steps between two events at once.
     """
 
+    detects = False
+
     def __init__(
         self, model: Model, *, period: Period = 1e-4, input_noise: NonNegative = 0.0
     ) -> None:

@@ -134,6 +134,7 @@ class Ready(_Message):
 
     type: Literal["ready"]
     outputs: list[str]
+    detects: bool
     host: HostDescription
 
 

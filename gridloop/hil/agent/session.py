@@ -101,7 +101,9 @@ def _serve(
         polls = iter(Backlog(polls, **setup["backlog"]))
     meter = UsageMeter()
     cleanup.callback(meter.stop)
-    connection.send(Ready(type="ready", outputs=stepper.outputs, host=describe_host()))
+    connection.send(
+        Ready(type="ready", outputs=stepper.outputs, detects=stepper.detects, host=describe_host())
+    )
 
     timeout = setup["timeout"]
     for poll in polls:

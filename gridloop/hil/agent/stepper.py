@@ -20,6 +20,7 @@ class Stepper:
     def __init__(self, estimator: Estimator, model: Model) -> None:
         self._estimator = estimator
         self.outputs = [str(name) for name in estimator.outputs]
+        self.detects = bool(getattr(estimator, "detects", True))
         self._checker = AnswerChecker(self.outputs, model)
         self._errors_logged: set[str] = set()
 

@@ -79,6 +79,7 @@ class AgentTarget(Target):
         if self.outputs and outputs != self.outputs:
             raise TargetLostError("came back with other outputs")
         self.outputs = outputs
+        self.detects = bool(ready.get("detects", True))
         self.host = host
         assert self._connection is not None
         self._connection.busy_wait = self._busy_wait

@@ -49,6 +49,7 @@ class Target(ABC):
         self.entry = entry
         self.log = Log()
         self.outputs: list[str] = []
+        self.detects = True
         self.host: HostDescription = {}
         self.endpoints: list[Endpoint] = []
         # In real time, waiting for a message that was really lost may take half of the deadline.
@@ -62,7 +63,7 @@ class Target(ABC):
 
     @abstractmethod
     def start(self) -> None:
-        """Start the estimator, and fill in `outputs`. This gives up soon after `abandon`.
+        """Start the estimator, and set `outputs` and `detects`. It gives up soon after `abandon`.
 
         Raises `TargetLostError` if it does not start, and `InputError` if its table is wrong.
         """

@@ -60,6 +60,8 @@ class EstimatorRecord(BaseModel):
     """The sensors that it read."""
     outputs: list[str]
     """The signals that each of its estimates holds, in order."""
+    detects: bool = True
+    """False if it declared that it raises no alarms."""
     timing: FrameTiming
     host: Annotated[HostDescription, _AS_PLAIN_DICT] = {}
     """The target's description of itself, and what the run cost it."""

@@ -46,6 +46,7 @@ class DeviceTarget(Target):
         self._options = validate(DeviceOptions, dict(entry.options))
         model = scenario.model_for(entry.name)
         self.outputs = list(self._options.outputs or model.outputs)
+        self.detects = self._options.detects
         self._checker = AnswerChecker(self.outputs, model)
         self._answers: queue.Queue[DeviceAnswer] = queue.Queue(maxsize=_MOST_WAITING_ANSWERS)
         self._exchanges: list[Exchange] = []
