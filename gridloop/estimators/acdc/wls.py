@@ -118,6 +118,7 @@ class AcDcWls(Estimator):
         self._undetermined = lru_cache(maxsize=32)(self._find_undetermined)
 
         self._errors = ErrorSlopes(grid) if states_tolerances(grid) else None
+        self.detects = self._errors is not None
         # The rows are the readings, of which a phasor's two are one meter, and then the balances.
         self._groups = np.arange(len(grid.measured) + len(grid.circuit.dc_lines))
         phasors = PhasorMap([grid.channels[index] for index in grid.measured.tolist()])
