@@ -26,6 +26,11 @@ def pytest_addoption(parser: pytest.Parser) -> None:
         "--gridloop-clock", choices=("lockstep", "realtime"), help="the clock of every run"
     )
     group.addoption(
+        "--gridloop-strict",
+        action="store_true",
+        help="fail every run in which an estimator earns a warning for doing badly",
+    )
+    group.addoption(
         "--gridloop-out", metavar="DIR", type=Path, help="keep each run's folder and report here"
     )
 
@@ -43,7 +48,7 @@ def run_scenario(request: pytest.FixtureRequest, tmp_path: Path) -> Callable[...
     if kept:
         test_name = re.sub(r"[^\w.-]+", "-", request.node.nodeid)
         folder = config.invocation_params.dir / kept / test_name
-    flags = {key: config.getoption(f"gridloop_{key}") for key in ("target", "clock")}
+    flags = {key: config.getoption(f"gridloop_{key}") for key in ("target", "clock", "strict")}
     chosen = {key: value for key, value in flags.items() if value}
 
     def run(

@@ -61,6 +61,14 @@ DirectOption = Annotated[
         help="Send the data to a board directly over the network, or through the SSH tunnel.",
     ),
 ]
+StrictOption = Annotated[
+    bool | None,
+    typer.Option(
+        "--strict/--no-strict",
+        help="Fail if an estimator earns a warning for doing badly, such as for being worse than "
+        "the raw measurements.",
+    ),
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 

@@ -62,7 +62,7 @@ def _gridloop(
 
     \b
     Exit status:
-      0    passed
+      0    it finished, and no check failed
       1    a check failed, such as an expectation or a paper's claim
       2    bad input
       3    the run could not be completed

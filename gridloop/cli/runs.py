@@ -15,6 +15,7 @@ from gridloop.cli.common import (
     OutOption,
     ScenarioArgument,
     SetOption,
+    StrictOption,
     TargetOption,
     option,
     overrides_from,
@@ -37,6 +38,7 @@ def run(
         option("CLOCK", "lockstep runs as fast as possible; realtime follows the wall clock."),
     ] = None,
     direct: DirectOption = None,
+    strict: StrictOption = None,
     json: JsonOption = False,
 ) -> None:
     """Run a scenario, score its estimators and write a report.
@@ -64,6 +66,7 @@ def run(
                 target=target,
                 clock=clock,
                 direct=direct,
+                strict=strict,
                 monitor=terminal_monitor(),
             )
     except Interrupted as interruption:
@@ -75,6 +78,7 @@ def run(
 
 def report(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
+    strict: StrictOption = None,
     json: JsonOption = False,
 ) -> None:
     """Score a run folder again and rewrite its report.
@@ -85,7 +89,7 @@ def report(
     Example:
       gridloop report runs/pi4
     """
-    result = gridloop.report(folder)
+    result = gridloop.report(folder, strict=strict)
     _show(result, json)
     # For an aborted run, this command has succeeded if it could recover the data.
     raise typer.Exit(Exit.FAILED if result.status == "failed" else Exit.PASSED)

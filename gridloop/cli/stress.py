@@ -84,7 +84,7 @@ def _show(result: "gridloop.Stress") -> None:
         if breaks:
             say(f"{estimator} breaks under: {', '.join(breaks)}", "red")
         else:
-            say(f"{estimator} stays within the limits under these conditions", "green")
+            say(f"{estimator} stays within the limits under these conditions")
     for notice in result.notices:
         say(notice, "yellow")
     say(f"Table: {(result.path / 'stress.csv').resolve()}")

@@ -13,6 +13,7 @@ from gridloop.cli.common import (
     OutOption,
     ScenarioArgument,
     SetOption,
+    StrictOption,
     TargetOption,
     option,
     overrides_from,
@@ -64,6 +65,7 @@ def sweep(
     jobs: JobsOption = None,
     scheduler: SchedulerOption = None,
     out: ResumedOutOption = None,
+    strict: StrictOption = None,
     json: JsonOption = False,
 ) -> None:
     """Run a scenario with several settings and seeds.
@@ -91,6 +93,7 @@ def sweep(
             seeds=seeds,
             seed=seed,
             target=target,
+            strict=strict,
             jobs=jobs,
             scheduler=scheduler,
             out=out,
@@ -129,7 +132,7 @@ def _show_sweep(result: "gridloop.Sweep") -> None:
         say("Differences are paired by seed. They are unclear where the interval includes zero.")
     for problem in result.problems:
         say(problem, "yellow")
-    say(describe_statuses(result.statuses), "bold")
+    say(describe_statuses(result.statuses, result.unchecked), "bold")
     say(f"Table: {(result.path / 'sweep.csv').resolve()}")
     say(f"Report: {result.report_path.resolve()}")
 

@@ -19,6 +19,12 @@ if TYPE_CHECKING:
 
 _SIGNALS_SHOWN = 14
 _WIDTH_IN_A_PIPE = 160
+_STATUS_STYLES = {
+    "passed": "bold green",
+    "finished": "bold",
+    "failed": "bold red",
+    "aborted": "bold red",
+}
 
 
 def console() -> Console:
@@ -71,8 +77,7 @@ def _cell_text(cell: "Cell") -> Text:
 
 def show_run(run: "Run") -> None:
     """Print a run's main scores, its warnings and its verdict."""
-    from gridloop.results.report import score_tables
-    from gridloop.results.scoring.expectations import describe_expectation
+    from gridloop.results.report import score_tables, status
 
     summary = run.summary
     estimators = summary["estimators"]
@@ -86,12 +91,14 @@ def show_run(run: "Run") -> None:
         show_score_table(residuals, _SIGNALS_SHOWN)
     show_score_table(score_tables.overview(estimators))
     show_score_table(score_tables.timing(estimators, realtime=summary["clock"] == "realtime"))
-    for warning in summary["warnings"]:
-        say(warning, "yellow")
-    for verdict in summary["expectations"]:
-        if verdict["passed"]:
-            say(describe_expectation(verdict), "green")
+    notices = status.notices_of(summary)
+    for text in notices.met:
+        say(text, "green")
+    for text in notices.notes:
+        say(text, "yellow")
+    for text in notices.concerns:
+        say(text, "bold yellow")
     for reason in summary["reasons"]:
         say(reason, "red")
-    say(run.status.capitalize() + ".", "bold green" if run.passed else "bold red")
+    say(status.status_sentence(summary), _STATUS_STYLES[status.shown_status(summary)])
     say(f"Report: {run.report_path.resolve()}")

@@ -40,7 +40,13 @@ from gridloop.results.storage.recorder import Recorder
 from gridloop.scenarios.loader import Source, load
 from gridloop.scenarios.scenario import Scenario
 from gridloop.scenarios.schema import EXTERNAL
-from gridloop.scenarios.snapshot import code_files, full_table, recordings_in, write_snapshot
+from gridloop.scenarios.snapshot import (
+    code_files,
+    expectation_tables,
+    full_table,
+    recordings_in,
+    write_snapshot,
+)
 
 _INTERRUPTED = "The run was interrupted."
 _RECORDED_LIBRARIES = ("numpy", "scipy", "pymodbus", "paho-mqtt")
@@ -63,6 +69,7 @@ def run(
     target: str | None = None,
     clock: str | None = None,
     direct: bool | None = None,
+    strict: bool | None = None,
     report: bool = True,
     monitor: Monitor | None = None,
 ) -> Run:
@@ -76,6 +83,7 @@ def run(
       `tcp://` address. With `external`, a device is added beside the scenario's estimators.
     - `clock`: `lockstep` runs as fast as possible, and `realtime` follows the wall clock.
     - `direct`: whether the traffic to boards bypasses the SSH tunnel.
+    - `strict`: whether the run fails if an estimator earns a warning for doing badly.
     - `report`: whether to write the HTML page. `gridloop.report` can add it later.
     - `monitor`: a `Monitor` that follows the run.
 
@@ -88,7 +96,9 @@ def run(
     """
     monitor = monitor or Monitor()
     with threadpool_limits(1), ending_gently(), ExitStack() as until_scored:
-        loaded = load(scenario, overrides, seed=seed, target=target, clock=clock, direct=direct)
+        loaded = load(
+            scenario, overrides, seed=seed, target=target, clock=clock, direct=direct, strict=strict
+        )
         table = full_table(loaded)
         inputs = [*loaded.document.files, *code_files(loaded).values()]
         if out is not None:
@@ -230,7 +240,8 @@ def _new_manifest(
         signals=list(scenario.signals),
         channels=list(scenario.channels),
         estimators=estimators,
-        expect=table.get("expect", {}),
+        expect=expectation_tables(scenario),
+        strict=scenario.strict,
         recordings={found["file"]: found["sha256"] for found in recordings_in(table["plant"])},
         code=list(code_files(scenario)),
         endpoints=_endpoints(scenario, targets, taps),

@@ -74,7 +74,7 @@ def stress(
 
 
 def _without_expectations(scenario: Scenario) -> dict[str, Any]:
-    return {"expect": {path: {"enabled": False} for path in scenario.expect}}
+    return {"expect": {path: {"enabled": False} for path in scenario.expect}, "strict": False}
 
 
 def _inline_where_equal(scenario: Scenario) -> dict[str, str]:

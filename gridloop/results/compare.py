@@ -31,7 +31,7 @@ from gridloop.results.storage.manifest import Manifest, write_atomically
 
 MARKER = "comparison.json"
 _HOST_FACTS = ("model", "machine", "route", "python", "numpy", "scipy")
-_KEYS_WITHOUT_EFFECT = ("name", "description")
+_KEYS_WITHOUT_EFFECT = ("name", "description", "strict")
 _SCORES_CAPTION = "The changes in brackets are relative to the first run. Part of each is random."
 _GROUPING = (
     "Runs that differ only in their seed form a group, which has the name of its first run. Each "
@@ -101,7 +101,7 @@ def compare(*folders: str | Path | Run, out: str | Path | None = None) -> Compar
     warnings = [
         f"{label}: {text}"
         for label, run in runs.items()
-        for text in (*run.summary["reasons"], *run.summary["warnings"])
+        for text in dict.fromkeys((*run.summary["reasons"], *run.summary["warnings"]))
     ]
 
     names = dict.fromkeys(name for run in opened for name in run.summary["estimators"])
@@ -110,7 +110,7 @@ def compare(*folders: str | Path | Run, out: str | Path | None = None) -> Compar
     score_tables = []
     for name, by_run in estimators.items():
         metrics = main_metrics(by_run, by_signal=True)
-        figures[name] = {metric.path: list(map(metric.of, by_run)) for metric in metrics}
+        figures[name] = {metric.path: list(map(metric.stored, by_run)) for metric in metrics}
         score_tables.append(_scores_table(name, labels, by_run, metrics))
 
     settings_table = _settings_table(labels, differences)
@@ -212,6 +212,8 @@ def _change(first: float | None, value: float | None, metric: Metric) -> str:
         return "same"
     if metric.unit == "%":
         return f"{100 * (value - first):+.1f} points"
+    if metric.keys[-1].endswith("informedness"):  # it has a sign
+        return f"{value - first:+.2f}"
     if not first:
         return ""
     ratio = f"{value / first:.3g}"

@@ -11,6 +11,7 @@ from gridloop.core.errors import InputError, suggest
 from gridloop.core.paths import flatten
 from gridloop.results.report.junit import junit_xml
 from gridloop.results.report.run_page import run_page
+from gridloop.results.report.status import status_label
 from gridloop.results.scoring.statistics import METRICS
 from gridloop.results.scoring.summary import diagnostics_of, summarise
 from gridloop.results.scoring.summary_types import Summary
@@ -35,14 +36,15 @@ class Run:
         """The content of `summary.json`, as a dictionary; see docs/reference/results.md."""
 
     def __repr__(self) -> str:
-        return f"<Run {self.summary['name']}: {self.status}, in {self.path}>"
+        return f"<Run {self.summary['name']}: {status_label(self.summary)}, in {self.path}>"
 
     @property
     def status(self) -> str:
         """How the run ended. `summary["reasons"]` says why it did not pass.
 
-        - `passed`: it reached its end, and met every expectation.
-        - `failed`: an expectation was not met, or an estimator gave no usable estimate.
+        - `passed`: it reached its end, and met every expectation. There may be none: see `checked`.
+        - `failed`: an expectation was not met, an estimator gave no usable estimate, or the run is
+          strict and an estimator earned a warning for doing badly.
         - `aborted`: it stopped early, or lost an estimator for good.
         """
         return self.summary["status"]
@@ -51,6 +53,11 @@ class Run:
     def passed(self) -> bool:
         """Whether the status is `passed`."""
         return self.status == "passed"
+
+    @property
+    def checked(self) -> bool:
+        """Whether the run had any expectation. Without one, `passed` only says that it finished."""
+        return bool(self.summary["expectations"])
 
     @property
     def report_path(self) -> Path:
@@ -120,6 +127,7 @@ class Run:
           absolute error of the estimates.
         - `raw_rmse`, `raw_mae`, `raw_bias`, `raw_max`: the same for the measurements that the
           estimator received. They are empty for a signal that is not measured.
+        - `crps`: the continuous ranked probability score, which judges values and sigmas together.
         """
         rows = [
             {
@@ -129,6 +137,7 @@ class Run:
                 "coverage": scores["signal_coverage"][signal],
                 **{metric: scores[metric][signal] for metric in METRICS},
                 **{f"raw_{metric}": scores["raw"][metric].get(signal) for metric in METRICS},
+                "crps": scores.get("crps", {}).get(signal),
             }
             for name, scores in self.summary["estimators"].items()
             for signal in scores["rmse"]
@@ -232,17 +241,19 @@ def open_run(path: str | Path) -> Run:
     return report(folder)
 
 
-def report(path: str | Path) -> Run:
+def report(path: str | Path, *, strict: bool | None = None) -> Run:
     """Score the run in the folder `path` again from its tables, and return it as a `Run`.
 
     This rewrites `summary.json`, `junit.xml` and `report.html`. A run that was killed is scored as
-    far as it was recorded.
+    far as it was recorded. `strict` replaces the run's own setting, for this scoring only.
 
     Raises `InputError` if `path` is not a run folder, is damaged, comes from a newer gridloop,
     cannot be written to, or belongs to a run that is still going on.
     """
     folder = Path(path)
     manifest = Manifest.read(folder)
+    if strict is not None:
+        manifest.strict = strict
     with locked(folder), writing(folder):
         return conclude(folder, manifest)
 

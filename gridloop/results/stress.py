@@ -12,12 +12,13 @@ import pandas as pd
 from gridloop.results.report.score_tables import ScoreTable
 from gridloop.results.report.stress_page import Verdict, scorecard_table, stress_page
 from gridloop.results.scoring.scorecard import breaks_of, card_of
-from gridloop.results.scoring.summary_types import EstimatorScores
+from gridloop.results.scoring.summary_types import Concern, EstimatorScores
 from gridloop.results.storage.csv_export import write_csv
 from gridloop.results.storage.manifest import write_atomically
 from gridloop.results.sweep import Trial, describe_statuses, problems_of, run_row
 
 MARKER = "stress.json"
+_BEYOND_THE_SCORECARD: tuple[Concern, ...] = ("raised", "frozen", "alarms")
 
 
 @dataclass(frozen=True)
@@ -92,7 +93,8 @@ def write_stress(
         notices=notices + _problems_by_condition(trials),
         tables=[scorecard_table(estimator, found) for estimator, found in verdicts.items()],
     )
-    lead = f"{describe_statuses(result.statuses)} Seeds {seeds[0]} to {seeds[-1]}."
+    counts = describe_statuses(result.statuses, sum(trial.is_unchecked for trial in trials))
+    lead = f"{counts} Seeds {seeds[0]} to {seeds[-1]}."
     shown = {condition: text for condition, text in descriptions.items() if condition in tried}
     page = stress_page(f"Stress test of {name}", lead, result.notices, verdicts, shown)
     write_atomically(result.report_path, page)
@@ -104,7 +106,7 @@ def _problems_by_condition(trials: Sequence[Trial]) -> list[str]:
     conditions: dict[str, list[str]] = {}
     for condition in dict.fromkeys(trial.point["condition"] for trial in trials):
         own = [trial for trial in trials if trial.point["condition"] == condition]
-        for problem in problems_of(own):
+        for problem in problems_of(own, _BEYOND_THE_SCORECARD):
             conditions.setdefault(problem, []).append(condition)
     return [f"Under {', '.join(names)}: {problem}" for problem, names in conditions.items()]
 

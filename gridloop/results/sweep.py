@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -22,7 +22,8 @@ from gridloop.results.paired import (
 from gridloop.results.report.means import Mean, Metric, main_metrics
 from gridloop.results.report.score_tables import ScoreTable
 from gridloop.results.report.sections import Figure, Line, Section, document_page
-from gridloop.results.scoring.summary_types import EstimatorScores
+from gridloop.results.scoring.concerns import HEADLINES, describe_concerns, other_warnings
+from gridloop.results.scoring.summary_types import Concern, EstimatorScores
 from gridloop.results.storage.csv_export import write_csv
 from gridloop.results.storage.manifest import write_atomically
 
@@ -66,6 +67,11 @@ class Trial:
                 "so the timing and the late steps are not valid."
             )
         return " ".join(self.outcome["reasons"])
+
+    @property
+    def is_unchecked(self) -> bool:
+        """Whether it has the status `passed` without having had any expectation."""
+        return self.status == "passed" and not (self.outcome or {}).get("expectations")
 
     def scores(self, estimator: str) -> EstimatorScores | None:
         """Return an estimator's scores, or None if the run has none."""
@@ -125,6 +131,8 @@ class Sweep:
     """
     paired_digests: list[ScoreTable] = field(default_factory=list)
     """The paired differences as formatted text: between the points, or else the estimators."""
+    unchecked: int = 0
+    """How many of the runs with the status `passed` had no expectation, and so only finished."""
 
     @property
     def passed(self) -> bool:
@@ -153,8 +161,8 @@ def write_sweep(folder: Path, name: str, keys: Sequence[str], trials: Sequence[T
             rows.append(run_row(trial, point, estimator))
             scores = None if trial.status == "invalid" else trial.scores(estimator)
             cases.setdefault(Case(tuple(point.values()), estimator), {})[trial.seed] = scores
-    means = _means_over_seeds(cases)
-    mean_rows = _mean_rows(keys, means)
+    means = _means_over_seeds(cases, Metric.of)
+    mean_rows = _mean_rows(keys, _means_over_seeds(cases, Metric.stored))
     write_csv(folder / "sweep.csv", rows)
     write_csv(folder / "means.csv", mean_rows)
     differences = paired_differences(cases)
@@ -173,17 +181,21 @@ def write_sweep(folder: Path, name: str, keys: Sequence[str], trials: Sequence[T
         digests=[_means_table(estimator, keys, means) for estimator in estimators],
         paired=write_paired(folder, keys, differences),
         paired_digests=between_points if keys else between_estimators,
+        unchecked=sum(trial.is_unchecked for trial in trials),
     )
-    lead = f"{describe_statuses(sweep.statuses)} Seeds {min(seeds)} to {max(seeds)}."
+    counts = describe_statuses(sweep.statuses, sweep.unchecked)
+    lead = f"{counts} Seeds {min(seeds)} to {max(seeds)}."
     sections = _sections(sweep.digests, [*between_points, *between_estimators], keys, means)
     page = document_page(f"Sweep of {name}", lead, sweep.problems, sections)
     write_atomically(sweep.report_path, page)
     return sweep
 
 
-def describe_statuses(statuses: Mapping[str, int]) -> str:
-    """Return a line such as `Runs: 18 passed, 2 failed.`"""
-    counts = ", ".join(f"{count} {status}" for status, count in statuses.items())
+def describe_statuses(statuses: Mapping[str, int], unchecked: int) -> str:
+    """Return a line such as `Runs: 18 passed, 2 failed.` The `unchecked` runs did not pass."""
+    shown = {"finished with no expectation checked": unchecked, **statuses}
+    shown["passed"] = statuses.get("passed", 0) - unchecked
+    counts = ", ".join(f"{count} {status}" for status, count in shown.items() if count)
     return f"Runs: {counts}."
 
 
@@ -209,11 +221,14 @@ def run_row(trial: Trial, point: Mapping[str, Any], estimator: str) -> dict[str,
     return row | {path: value for path, value in figures.items() if path not in row}
 
 
-def _means_over_seeds(cases: ScoresByCase) -> Means:
+def _means_over_seeds(
+    cases: ScoresByCase, figure: Callable[[Metric, EstimatorScores | None], float | None]
+) -> Means:
     means: Means = {}
     for metric in main_metrics(scores for runs in cases.values() for scores in runs.values()):
         means[metric] = {
-            case: Mean.of(list(map(metric.of, runs.values()))) for case, runs in cases.items()
+            case: Mean.of([figure(metric, scores) for scores in runs.values()])
+            for case, runs in cases.items()
         }
     return means
 
@@ -233,17 +248,36 @@ def _mean_rows(keys: Sequence[str], means: Means) -> list[dict[str, Any]]:
     ]
 
 
-def problems_of(trials: Sequence[Trial]) -> list[str]:
-    """Return the most frequent reasons for not passing, and warnings, with their counts."""
+def problems_of(trials: Sequence[Trial], concerns: Collection[Concern] = HEADLINES) -> list[str]:
+    """Return the most frequent reasons for not passing and warnings, and then the `concerns`.
+
+    Each comes with its count.
+    """
     reasons = Counter(
         f"{trial.status}: {trial.reason}" for trial in trials if trial.status != "passed"
     )
     outcomes = [trial.outcome for trial in trials if trial.outcome]
-    warnings = Counter(text for outcome in outcomes for text in outcome.get("warnings", ()))
+    warnings = Counter(text for outcome in outcomes for text in other_warnings(outcome))
     problems = [f"{count} {reason}" for reason, count in reasons.most_common(_REASONS_SHOWN)]
     for text, count in warnings.most_common(_WARNINGS_SHOWN):
         problems.append(f"In {count} of {len(trials)} runs: {text}")
-    return problems
+    return problems + _counted_concerns(trials, concerns)
+
+
+def _counted_concerns(trials: Sequence[Trial], concerns: Collection[Concern]) -> list[str]:
+    """Return a sentence for each estimator. The runs' own differ in their figures."""
+    sentences = []
+    for name in dict.fromkeys(name for trial in trials for name in trial.estimators):
+        runs = [scores for trial in trials if (scores := trial.scores(name))]
+        counts = Counter(concern for scores in runs for concern in scores.get("concerns", {}))
+        evidence = {
+            concern: f"in {counts[concern]} of {len(runs)} runs"
+            for concern in concerns
+            if counts[concern]
+        }
+        if evidence:
+            sentences.append(describe_concerns(name, evidence))
+    return sentences
 
 
 def _means_table(estimator: str, keys: Sequence[str], means: Means) -> ScoreTable:

@@ -53,17 +53,18 @@ def load(
     target: str | None = None,
     clock: str | None = None,
     direct: bool | None = None,
+    strict: bool | None = None,
 ) -> Scenario:
     """Read a scenario and check it.
 
     - `scenario`: a file, a bundled name such as `"wtg/noise"`, a run folder, or a `Scenario`.
     - `overrides`: values by their dotted paths, as with `--set`: `{"sensors.scada.rate": 10}`.
-    - `seed`, `clock`, `direct`: these replace the scenario's keys of the same names.
+    - `seed`, `clock`, `direct`, `strict`: these replace the scenario's keys of the same names.
     - `target`: where every estimator runs. `"external"` instead adds a device beside them.
 
     Raises `InputError`, which names the file and the key that is wrong.
     """
-    flags = {"seed": seed, "clock": clock, "direct": direct, "target": target}
+    flags = {"seed": seed, "clock": clock, "direct": direct, "strict": strict, "target": target}
     flags = {key: value for key, value in flags.items() if value is not None}
     if isinstance(scenario, Scenario) and not overrides and not flags:
         return scenario
@@ -169,6 +170,7 @@ def _resolve(document: Document) -> Scenario:
         document=document,
         mismatch=file.mismatch,
         tolerances=tolerances,
+        strict=file.strict,
     )
     # Some things only the model itself can check.
     with within("model"), plugin_code(MODELS, model.kind):

@@ -96,6 +96,7 @@ class Scenario:
     mismatch: Mismatch = field(default_factory=Mismatch, repr=False)
     tolerances: Mapping[str, float] = field(default_factory=dict, repr=False)
     """The relative sigma of each parameter that `mismatch` selects. Estimators are told these."""
+    strict: bool = field(default=False, repr=False)
 
     def channels_of(self, *sensors: str) -> list[Channel]:
         """Return the channels of the named sensors, sensor by sensor."""

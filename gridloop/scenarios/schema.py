@@ -172,3 +172,6 @@ class ScenarioFile(Options):
     """The estimators by name, each with a `kind` and its options."""
     expect: dict[str, Table] = {}
     """Bounds on figures, by their dotted paths. The run fails if one does not hold."""
+    strict: bool = False
+    """Whether the run also fails if an estimator earns a warning for doing badly, such as for being
+    worse than the raw measurements."""

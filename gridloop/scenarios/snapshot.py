@@ -41,13 +41,18 @@ def full_table(scenario: Scenario) -> Table:
         "estimators": {
             name: _estimator_table(entry) for name, entry in scenario.estimators.items()
         },
-        "expect": {
-            path: bounds.model_dump(exclude_none=True) for path, bounds in scenario.expect.items()
-        },
+        # Not those of a bundled scenario, which would not hold for a changed copy.
+        "expect": expectation_tables(scenario) if "expect" in written else None,
+        "strict": scenario.strict or None,
     }
     for recording in recordings_in(table["plant"]):
         recording["sha256"] = file_hash(Path(recording["file"]))
     return {key: value for key, value in table.items() if value not in ({}, [], "", None)}
+
+
+def expectation_tables(scenario: Scenario) -> dict[str, dict[str, float]]:
+    """Return the `min` and `max` of each expectation, by its path."""
+    return {path: bounds.model_dump(exclude_none=True) for path, bounds in scenario.expect.items()}
 
 
 def recordings_in(value: Any) -> Iterator[Table]:

@@ -19,6 +19,8 @@ from gridloop import Estimate, Estimator
 
 class Trusting(Estimator):
     '''Returns the readings with the sigma of their noise, and fails if one is missing.'''
+    detects = False
+
     def __init__(self, model):
         self.outputs = [channel.name for channel in model.channels]
         self.sigma = model.sigma
@@ -102,6 +104,16 @@ def test_the_page_leads_with_the_breaks(tested, open_page):
     assert page.locator("h2").first.inner_text() == "Where each estimator breaks"
     assert "breaks in 10 of 10" in page.inner_text("#breaks")
     assert page.locator("td.bad").count() > 10
+    assert "20 finished with no expectation checked" in page.inner_text("header")
+
+
+def test_only_a_detector_has_figures_for_its_alarms(tested):
+    trusting, nervous = (dict(table.turned().rows) for table in tested[1].tables)
+    for column in ("False alarms", "Detected", "Informedness"):
+        assert {cell.text for cell in trusting[column]} == {"\u2013"}
+    assert {cell.text for cell in nervous["Informedness"]} == {"\u2013", "0.00"}
+    assert tested[1].scorecard.query("estimator == 'trusting'")["false_alarm_rate"].eq(0).all()
+    assert any("'nervous' alarms no better than chance" in text for text in tested[1].notices)
 
 
 def test_a_folder_of_format_1_is_taken_up_again():

@@ -31,6 +31,7 @@ def sweep(
     seeds: int = 1,
     seed: int | None = None,
     target: str | None = None,
+    strict: bool | None = None,
     jobs: int | None = None,
     scheduler: str | None = None,
     out: str | Path | None = None,
@@ -39,7 +40,7 @@ def sweep(
 ) -> Sweep:
     """Run a scenario for every combination of some values, each with several seeds.
 
-    - `scenario`, `overrides`, `target`: as for `load`.
+    - `scenario`, `overrides`, `target`, `strict`: as for `load`.
     - `vary`: the values to try, by dotted path: `{"sensors.scada.sigma": [0.01, 0.02]}`.
     - `seeds`: how many seeds to run for each combination.
     - `seed`: the first of those. By default it is the scenario's.
@@ -55,7 +56,8 @@ def sweep(
     grid = _grid(vary or {}, seeds, target)
     document = scenario.document if isinstance(scenario, Scenario) else read_document(scenario)
     points = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
-    loaded = _load_points(scenario, points, checked_overrides(overrides or {}), seed, target)
+    common = checked_overrides(overrides or {}) | ({} if strict is None else {"strict": strict})
+    loaded = _load_points(scenario, points, common, seed, target)
     trials, planned = plan_trials(points, loaded, seeds)
     identity = [grid, overrides or {}, target, seed]
     folder = Path(out) if out is not None else default_folder(document, "sweep", identity)

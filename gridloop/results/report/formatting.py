@@ -25,6 +25,13 @@ def percent(value: float | None) -> str:
     return f"{100 * min(max(value, 0.001), 0.999):.1f} %"
 
 
+def hundredths(value: float | None) -> str:
+    """Return a score from -1 to 1 with two decimals. Only exactly 1 is shown as 1.00."""
+    if value is None:
+        return NOTHING
+    return f"{value if value == 1 else min(value, 0.99):z.2f}"
+
+
 def seconds(value: float | None) -> str:
     """Return a time that is given in seconds, in s or ms, with its unit."""
     if value is None:

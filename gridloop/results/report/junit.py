@@ -3,14 +3,25 @@
 from xml.etree import ElementTree
 
 from gridloop.core.text import printable
+from gridloop.results.report.status import NOTHING_CHECKED
 from gridloop.results.scoring.expectations import describe_expectation
 from gridloop.results.scoring.summary_types import Summary
 
 _DECLARATION = '<?xml version="1.0" encoding="utf-8"?>'
+_COUNTS = {
+    "tests": "testcase",
+    "failures": "*/failure",
+    "errors": "*/error",
+    "skipped": "*/skipped",
+}
 
 
 def junit_xml(summary: Summary) -> str:
-    """Return a test suite with one case for the run itself, and one for each expectation."""
+    """Return a test suite with one case for the run itself, and one for each expectation.
+
+    Without expectations, a skipped case says that nothing was checked. The warnings are the
+    suite's output.
+    """
     name = printable(summary["name"])
     suites = ElementTree.Element("testsuites")
     suite = ElementTree.SubElement(suites, "testsuite", name=name)
@@ -24,7 +35,12 @@ def junit_xml(summary: Summary) -> str:
     for verdict in summary["expectations"]:
         problem = None if verdict["passed"] else "failure"
         add_case(verdict["path"], problem, describe_expectation(verdict))
-    for attribute, tag in (("tests", "testcase"), ("failures", "*/failure"), ("errors", "*/error")):
+    if not summary["expectations"]:
+        add_case("expectations", "skipped", NOTHING_CHECKED)
+    if summary["warnings"]:
+        output = ElementTree.SubElement(suite, "system-out")
+        output.text = "\n".join(map(printable, summary["warnings"]))
+    for attribute, tag in _COUNTS.items():
         suite.set(attribute, str(len(suite.findall(tag))))
     ElementTree.indent(suites)
     return f"{_DECLARATION}\n{ElementTree.tostring(suites, encoding='unicode')}\n"

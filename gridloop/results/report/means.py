@@ -8,10 +8,11 @@ import numpy as np
 from scipy.special import stdtrit
 
 from gridloop.results.report.formatting import NOTHING, number, percent, seconds
-from gridloop.results.report.score_tables import Cell, ScoreTable
+from gridloop.results.report.score_tables import Cell, ScoreTable, detects
 from gridloop.results.scoring.summary_types import EstimatorScores
 
 _SIGNALS_WITHOUT_GROUPS = 12
+_ALARM_SECTIONS = ("detection", "topology", "model_errors")
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,11 @@ class Metric:
         return ".".join(self.keys)
 
     def of(self, scores: EstimatorScores | None) -> float | None:
+        """Return the figure to show. An estimator without alarms has none for its alarms."""
+        is_hidden = scores is not None and self.keys[0] in _ALARM_SECTIONS and not detects(scores)
+        return None if is_hidden else self.stored(scores)
+
+    def stored(self, scores: EstimatorScores | None) -> float | None:
         """Return the figure in these scores, or None if it is absent or undefined."""
         value: Any = scores
         for key in self.keys:
@@ -90,22 +96,25 @@ def main_metrics(
     """Return the main metrics that are defined in at least one of the scores.
 
     With `by_signal`, they include the RMSE of every signal. Otherwise they include only that of
-    the first few signals of the estimators that have no group.
+    the first few signals of the estimators that have no group. Those signals also get their CRPS.
     """
     known = [scores for scores in all_scores if scores]
     groups = dict.fromkeys(group for scores in known for group in scores["groups"])
-    listed = [scores for scores in known if by_signal or not scores["groups"]]
-    signals = list(dict.fromkeys(signal for scores in listed for signal in scores["rmse"]))
-    if not by_signal:
-        signals = signals[:_SIGNALS_WITHOUT_GROUPS]
+    ungrouped = _signals_of(scores for scores in known if not scores["groups"])
+    ungrouped = ungrouped[:_SIGNALS_WITHOUT_GROUPS]
+    signals = _signals_of(known) if by_signal else ungrouped
     metrics = [
         _share("Coverage", "coverage"),
-        *(_group_rmse(group) for group in groups),
+        *(_group_error(group, "rmse") for group in groups),
         Metric("Mean TVE", ("tve", "mean"), _show_tve, unit="% TVE", scale=100),
+        *(_group_error(group, "crps") for group in groups),
         _share("Topology errors identified", "topology", "identification_rate"),
+        Metric("Informedness, topology", ("topology", "informedness"), number),
         _share("False topology alarms", "topology", "false_alarm_rate"),
         _share("Faults detected", "detection", "detection_rate"),
         _share("Faults identified", "detection", "identification_rate"),
+        Metric("Informedness, by step", ("detection", "informedness"), number),
+        Metric("Informedness, by channel", ("detection", "channel_informedness"), number),
         _share("False alarms", "detection", "false_alarm_rate"),
         _share("Model alarms", "model_errors", "alarm_rate"),
         _time("Compute, p50", "timing", "compute", "p50"),
@@ -113,8 +122,15 @@ def main_metrics(
         _time("Latency, p99", "timing", "latency", "p99"),
         _share("Deadline misses", "timing", "miss_rate"),
         *(Metric(f"RMSE, {signal}", ("rmse", signal), number) for signal in signals),
+        *(Metric(f"CRPS, {signal}", ("crps", signal), number) for signal in ungrouped),
     ]
-    return [metric for metric in metrics if any(metric.of(scores) is not None for scores in known)]
+    return [
+        metric for metric in metrics if any(metric.stored(scores) is not None for scores in known)
+    ]
+
+
+def _signals_of(all_scores: Iterable[EstimatorScores]) -> list[str]:
+    return list(dict.fromkeys(signal for scores in all_scores for signal in scores["rmse"]))
 
 
 def _share(label: str, *keys: str) -> Metric:
@@ -125,8 +141,8 @@ def _time(label: str, *keys: str) -> Metric:
     return Metric(label, keys, seconds, unit="ms", scale=1e3)
 
 
-def _group_rmse(group: str) -> Metric:
-    return Metric(f"RMSE, {group} (pu)", ("groups", group, "rmse"), number, unit="pu")
+def _group_error(group: str, figure: str) -> Metric:
+    return Metric(f"{figure.upper()}, {group} (pu)", ("groups", group, figure), number, unit="pu")
 
 
 def _show_tve(fraction: float | None) -> str:

@@ -2,10 +2,9 @@
 
 from dataclasses import replace
 
-from gridloop.results.report import score_tables
+from gridloop.results.report import score_tables, status
 from gridloop.results.report.pages import render
 from gridloop.results.report.run_plots import MOST_SIGNALS, plot_data
-from gridloop.results.scoring.expectations import describe_expectation
 from gridloop.results.scoring.statistics import METRICS
 from gridloop.results.scoring.summary_types import Summary
 from gridloop.results.storage.aligned_tables import Records
@@ -25,11 +24,9 @@ def run_page(records: Records, summary: Summary) -> str:
         "run.html",
         summary=summary,
         headline=score_tables.headline(summary),
-        met_expectations=[
-            describe_expectation(verdict)
-            for verdict in summary["expectations"]
-            if verdict["passed"]
-        ],
+        status=status.shown_status(summary),
+        status_label=status.status_label(summary),
+        messages=status.notices_of(summary),
         overview=score_tables.overview(estimators),
         timing=score_tables.timing(estimators, realtime=summary["clock"] == "realtime"),
         hosts=score_tables.hosts({name: scores["host"] for name, scores in estimators.items()}),
@@ -49,6 +46,7 @@ def _accuracy_tables(summary: Summary) -> list[score_tables.ScoreTable]:
     tables = []
     if score_tables.has_truth(estimators):
         tables += [score_tables.errors(estimators, units, metric) for metric in METRICS]
+        tables.append(score_tables.crps(estimators, units))
         tables.append(score_tables.consistency(estimators))
     tables.append(score_tables.residuals(estimators, units))
     return [replace(table, rows=table.rows[:MOST_SIGNALS]) for table in tables if table.rows]

@@ -1,11 +1,11 @@
 """Turns the summary into small tables of text, which both the terminal and the report show."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from gridloop.results.report.formatting import NOTHING as NOTHING
-from gridloop.results.report.formatting import TIMES, milliseconds, percent, seconds
+from gridloop.results.report.formatting import TIMES, hundredths, milliseconds, percent, seconds
 from gridloop.results.report.formatting import number as number
 from gridloop.results.scoring.summary_types import (
     ChannelDetection,
@@ -14,7 +14,6 @@ from gridloop.results.scoring.summary_types import (
     ErrorMetric,
     ErrorsBySignal,
     EstimatorScores,
-    ModelErrorScores,
     Score,
     Spread,
     Summary,
@@ -94,9 +93,10 @@ def headline(summary: Summary) -> str:
     span = f"{summary['duration']:g} s"
     if summary["status"] == "aborted":
         span = f"recorded until {summary['recorded_until']:g} of {span}"
-    return (
+    line = (
         f"{span}, scored from {summary['warmup']:g} s, {summary['clock']}, seed {summary['seed']}"
     )
+    return f"{line}, strict" if summary.get("strict") else line
 
 
 def has_truth(estimators: Estimators) -> bool:
@@ -111,16 +111,17 @@ def overview(estimators: Estimators) -> ScoreTable:
         ("Target", [Cell(scores["target"]) for scores in columns]),
         ("Coverage", [_share_of_steps(scores["coverage"], scores["steps"]) for scores in columns]),
         *_accuracy_rows(columns),
-        *_topology_rows([scores["topology"] for scores in columns if "topology" in scores]),
-        *_detection_rows([scores["detection"] for scores in columns]),
-        *_model_rows([scores["model_errors"] for scores in columns if "model_errors" in scores]),
+        *_for_detectors(columns, _topology_rows(columns)),
+        *_for_detectors(columns, _detection_rows(columns)),
+        *_for_detectors(columns, _model_rows(columns)),
         *_traffic_rows([scores["traffic"] for scores in columns]),
     ]
     return ScoreTable("Overview", list(estimators), rows)
 
 
 def _accuracy_rows(columns: Sequence[EstimatorScores]) -> Iterable[Row]:
-    for group in dict.fromkeys(group for scores in columns for group in scores["groups"]):
+    groups = dict.fromkeys(group for scores in columns for group in scores["groups"])
+    for group in groups:
         pooled = [scores["groups"].get(group) for scores in columns]
         pairs = [
             _ErrorPair(errors["rmse"], errors["raw_rmse"]) if errors else _ErrorPair(None, None)
@@ -131,9 +132,36 @@ def _accuracy_rows(columns: Sequence[EstimatorScores]) -> Iterable[Row]:
         tves = [scores["tve"] for scores in columns]
         pairs = [_ErrorPair(_in_percent(tve["mean"]), _in_percent(tve["raw_mean"])) for tve in tves]
         yield "Mean TVE (%)", _compared(pairs)
+    for group in groups:
+        pooled = [scores["groups"].get(group) for scores in columns]
+        values = [errors.get("crps") if errors else None for errors in pooled]
+        yield f"CRPS, {group} (pu)", _ranked(columns, values, number, min)
 
 
-def _topology_rows(columns: Sequence[TopologyScores]) -> Iterable[Row]:
+def detects(scores: EstimatorScores) -> bool:
+    """Return whether the estimator's alarms are to be shown. If not, a dash takes their place."""
+    return scores.get("detects", True)
+
+
+def _for_detectors(estimators: Sequence[EstimatorScores], rows: Iterable[Row]) -> Iterable[Row]:
+    for label, cells in rows:
+        pairs = zip(estimators, cells, strict=True)
+        yield label, [cell if detects(scores) else Cell(NOTHING) for scores, cell in pairs]
+
+
+def _against_chance(estimators: Sequence[EstimatorScores], values: Sequence[Score]) -> list[Cell]:
+    pairs = zip(estimators, values, strict=True)
+    values = [value if detects(scores) else None for scores, value in pairs]
+    cells = _ranked(estimators, values, hundredths, max)
+    # Chance is not the best, even among worse.
+    return [
+        replace(cell, best=cell.best and (value or 0) > 0)
+        for cell, value in zip(cells, values, strict=True)
+    ]
+
+
+def _topology_rows(estimators: Sequence[EstimatorScores]) -> Iterable[Row]:
+    columns = [scores["topology"] for scores in estimators if "topology" in scores]
     if any(scores["wrong_steps"] for scores in columns):
         detected = []
         identified = []
@@ -145,11 +173,14 @@ def _topology_rows(columns: Sequence[TopologyScores]) -> Iterable[Row]:
             )
         yield "Topology errors detected", detected
         yield "Topology errors identified", identified
+        values = [scores.get("informedness") for scores in columns]
+        yield "Informedness, topology", _against_chance(estimators, values)
     if columns:
         yield "False topology alarms", [_false_alarms(scores) for scores in columns]
 
 
-def _detection_rows(columns: Sequence[DetectionScores]) -> Iterable[Row]:
+def _detection_rows(estimators: Sequence[EstimatorScores]) -> Iterable[Row]:
+    columns = [scores["detection"] for scores in estimators]
     if any(scores["faulty_steps"] for scores in columns):
         detected = [
             _share_of_steps(scores["detection_rate"], scores["faulty_steps"]) for scores in columns
@@ -159,10 +190,15 @@ def _detection_rows(columns: Sequence[DetectionScores]) -> Iterable[Row]:
         yield "Faults detected", detected
         yield "Faults identified", identified
         yield "Detection delay, mean", delays
+        by_step = [scores.get("informedness") for scores in columns]
+        by_channel = [scores.get("channel_informedness") for scores in columns]
+        yield "Informedness, by step", _against_chance(estimators, by_step)
+        yield "Informedness, by channel", _against_chance(estimators, by_channel)
     yield "False alarms", [_false_alarms(scores) for scores in columns]
 
 
-def _model_rows(columns: Sequence[ModelErrorScores]) -> Iterable[Row]:
+def _model_rows(estimators: Sequence[EstimatorScores]) -> Iterable[Row]:
+    columns = [scores["model_errors"] for scores in estimators if "model_errors" in scores]
     if any(scores["alarms"] for scores in columns):
         cells = []
         for scores in columns:
@@ -215,7 +251,7 @@ def errors(estimators: Estimators, units: Mapping[str, str], metric: ErrorMetric
         ]
         # Estimators that read different sensors have different raw errors.
         raw = dict.fromkeys(number(pair.raw) for pair in pairs if pair.raw is not None)
-        if metric == "bias":  # it has a sign, so the lowest is not the best
+        if metric == "bias":  # it has a sign, so a ratio would mislead
             cells = [Cell(number(pair.estimated)) for pair in pairs]
         else:
             cells = _compared(pairs)
@@ -223,6 +259,16 @@ def errors(estimators: Estimators, units: Mapping[str, str], metric: ErrorMetric
     coverages = [Cell(percent(scores["coverage"])) for scores in estimators.values()]
     rows.append(("Coverage", [Cell(""), *coverages]))
     return ScoreTable(_METRIC_TITLES[metric], ["measured (raw)", *estimators], rows)
+
+
+def crps(estimators: Estimators, units: Mapping[str, str]) -> ScoreTable:
+    """Return the continuous ranked probability score by signal."""
+    columns = list(estimators.values())
+    rows = []
+    for output in _scored_outputs(estimators):
+        values = [scores.get("crps", {}).get(output) for scores in columns]
+        rows.append((_with_unit(output, units), _ranked(columns, values, number, min)))
+    return ScoreTable("CRPS", list(estimators), rows)
 
 
 def residuals(estimators: Estimators, units: Mapping[str, str]) -> ScoreTable:
@@ -270,7 +316,8 @@ def detection(estimators: Estimators) -> ScoreTable:
     columns = [scores["detection"]["channels"] for scores in estimators.values()]
     channels = sorted({channel for column in columns for channel in column})
     rows = [(channel, [cell(column.get(channel)) for column in columns]) for channel in channels]
-    return ScoreTable("Detected / identified / falsely flagged", list(estimators), rows)
+    shown = list(_for_detectors(list(estimators.values()), rows))
+    return ScoreTable("Detected / identified / falsely flagged", list(estimators), shown)
 
 
 def hosts(by_column: Mapping[str, Mapping[str, Any]]) -> ScoreTable:
@@ -313,12 +360,7 @@ def _times(times: Spread) -> Cell:
 
 
 def _compared(pairs: Sequence[_ErrorPair]) -> list[Cell]:
-    """Return each error with its ratio to the raw error.
-
-    The lowest error is marked as the best if it differs from the next in the digits shown.
-    """
-    ranked = sorted(pair.estimated for pair in pairs if pair.estimated is not None)
-    has_winner = len(ranked) > 1 and number(ranked[0]) != number(ranked[1])
+    """Return each error with its ratio to the raw error."""
     cells = []
     for error, raw in pairs:
         aside = ""
@@ -326,5 +368,28 @@ def _compared(pairs: Sequence[_ErrorPair]) -> list[Cell]:
             ratio = error / raw
             shown = f"{ratio:.2f}" if ratio < 100 else number(ratio)
             aside = f"{shown}{TIMES} raw"
-        cells.append(Cell(number(error), aside, best=has_winner and error == ranked[0]))
+        cells.append(Cell(number(error), aside))
     return cells
+
+
+def _ranked(
+    estimators: Sequence[EstimatorScores],
+    values: Sequence[Score],
+    show: Callable[[Score], str],
+    best_of: Callable[[Sequence[float]], float],
+) -> list[Cell]:
+    """Return each estimator's value of a score that cannot be gamed, and mark the best.
+
+    An estimator with a concern is never marked. Nor is the next in its place, which is not the
+    best, nor are two that tie in the digits shown.
+    """
+    known = [value for value in values if value is not None]
+    best = show(best_of(known)) if len(known) > 1 else None
+    leads = [
+        show(value) == best and not scores.get("concerns")
+        for scores, value in zip(estimators, values, strict=True)
+    ]
+    return [
+        Cell(show(value), best=is_leader and sum(leads) == 1)
+        for value, is_leader in zip(values, leads, strict=True)
+    ]

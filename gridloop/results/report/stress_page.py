@@ -4,11 +4,13 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
-from gridloop.results.report.formatting import NOTHING, percent
+from gridloop.results.report.formatting import NOTHING, hundredths, percent
 from gridloop.results.report.score_tables import Cell, ScoreTable
 from gridloop.results.report.sections import Figure, Line, Section, document_page
 from gridloop.results.scoring import scorecard
 from gridloop.results.scoring.scorecard import Card
+
+_ALARM_FIGURES = ("false_alarm_rate", "detection_rate", "informedness")
 
 
 class Verdict(NamedTuple):
@@ -23,6 +25,11 @@ class Verdict(NamedTuple):
         """All the phrases. It is empty if the estimator copes."""
         return "; ".join(self.breaks.values())
 
+    def shown(self, figure: str) -> float:
+        """Return a figure of the card, or NaN for the alarms of an estimator that has none."""
+        is_hidden = figure in _ALARM_FIGURES and not self.card.detects
+        return math.nan if is_hidden else float(getattr(self.card, figure))
+
 
 def _times(ratio: float) -> str:
     return f"{ratio:.3g}\u00d7"
@@ -35,6 +42,7 @@ _COLUMNS: dict[str, tuple[str, Callable[[float], str]]] = {
     "nees": ("NEES", "{:.2g}".format),
     "false_alarm_rate": ("False alarms", percent),
     "detection_rate": ("Detected", percent),
+    "informedness": ("Informedness", hundredths),
     "coverage": ("Coverage", percent),
 }
 _LIMITS = (
@@ -44,7 +52,8 @@ _LIMITS = (
     f"{percent(scorecard.LEAST_WITHIN_3_SIGMA)} of its errors are within its own 3 sigma, if its "
     f"mean NEES is below {scorecard.LEAST_NEES:g}, or if it "
     f"raises false alarms in over {percent(scorecard.MOST_FALSE_ALARMS)} of steps. A dash marks a "
-    "figure that is undefined, such as the honesty of an estimator that gives no sigmas."
+    "figure that is undefined, such as the honesty of an estimator that gives no sigmas, or the "
+    "alarms of one that declares that it raises none."
 )
 
 
@@ -54,7 +63,7 @@ def scorecard_table(estimator: str, verdicts: Mapping[str, Verdict]) -> ScoreTab
     for condition, verdict in verdicts.items():
         cells = []
         for name, (_, show) in _COLUMNS.items():
-            value = getattr(verdict.card, name)
+            value = verdict.shown(name)
             text = NOTHING if math.isnan(value) else show(value)
             cells.append(Cell(text, bad=name in verdict.breaks))
         rows.append((condition, cells))
@@ -86,7 +95,7 @@ def _figure(
 ) -> Figure:
     lines = []
     for colour, (estimator, found) in enumerate(verdicts.items()):
-        values = [scale * getattr(verdict.card, name) for verdict in found.values()]
+        values = [scale * verdict.shown(name) for verdict in found.values()]
         if not all(map(math.isnan, values)):
             lines.append(Line(estimator, list(found), values, style="bars", colour=colour))
     return Figure(title=title, subtitle="", x_label="", y_label=unit, lines=lines)

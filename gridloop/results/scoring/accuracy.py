@@ -4,10 +4,11 @@ from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.special import erf
 
 from gridloop.core.arrays import Floats
 from gridloop.core.signals import Signal
-from gridloop.results.scoring.statistics import share
+from gridloop.results.scoring.statistics import mean, share
 from gridloop.results.scoring.summary_types import (
     AccuracyScores,
     ConsistencyScores,
@@ -51,12 +52,29 @@ def error_statistics(errors: Floats) -> ErrorStatistics:
     )
 
 
+def gaussian_crps(errors: Floats, sigma: Floats) -> Floats:
+    """Return the continuous ranked probability score of each estimate, in the unit of its error.
+
+    For the error e, the standard deviation sigma and z = e / sigma:
+
+        crps = e erf(z / sqrt(2)) + sigma (sqrt(2 / pi) exp(-z^2 / 2) - 1 / sqrt(pi))
+
+    The score is proper: its expectation is lowest for the right value with the right sigma. Where
+    sigma is 0 or NaN, it is |e|, which is its limit for a sigma of 0.
+    """
+    with np.errstate(all="ignore"):
+        z = errors / sigma
+        spread = np.sqrt(2 / np.pi) * np.exp(-(z**2) / 2) - 1 / np.sqrt(np.pi)
+        return np.where(sigma > 0, errors * erf(z / np.sqrt(2)) + sigma * spread, np.abs(errors))
+
+
 def score_accuracy(records: Records, estimator: EstimatorRecords) -> AccuracyScores:
     """Return the accuracy and the consistency of each output, over the steps after the warm-up.
 
     The error e is the held estimate minus the truth, in the signal's unit. With the standard
     deviation sigma that the estimator reported:
 
+        crps           = mean(gaussian_crps(e, sigma))
         rmse_ratio     = rmse of the estimates / rmse of the measurements
         nees           = mean((e / sigma)^2), over the steps with sigma > 0
         within_3_sigma = share of the steps with |e| <= max(3 sigma, 1e-6 pu)
@@ -66,6 +84,7 @@ def score_accuracy(records: Records, estimator: EstimatorRecords) -> AccuracySco
     estimated: dict[str, ErrorStatistics] = {}
     measured: dict[str, ErrorStatistics] = {}
     residuals: dict[str, ErrorStatistics] = {}
+    crps: dict[str, float] = {}
     nees: dict[str, float] = {}
     within_3_sigma: dict[str, float] = {}
     scored = estimator.scored
@@ -81,6 +100,7 @@ def score_accuracy(records: Records, estimator: EstimatorRecords) -> AccuracySco
             measured[output] = error_statistics(np.concatenate(raw_errors))
         assert held.sigma is not None
         sigma = held.sigma[scored]
+        crps[output] = error_statistics(gaussian_crps(errors, sigma)).mae
         if np.isfinite(sigma).any():
             # A step without a sigma counts as outside, so omitting sigmas cannot raise the score.
             bound = np.maximum(3 * sigma, ROUNDING_ERROR * signal.base)
@@ -90,6 +110,7 @@ def score_accuracy(records: Records, estimator: EstimatorRecords) -> AccuracySco
 
     scores: AccuracyScores = {
         **_by_metric(estimated),
+        "crps": crps,
         "raw": _by_metric(measured),
         "rmse_ratio": {
             output: estimated[output].rmse / raw.rmse if raw.rmse > 0 else np.nan
@@ -99,7 +120,7 @@ def score_accuracy(records: Records, estimator: EstimatorRecords) -> AccuracySco
         "signal_coverage": {
             output: share(estimator.answered(output)[scored]) for output in estimator.record.outputs
         },
-        "groups": _score_groups(records.signals, estimated, measured),
+        "groups": _score_groups(records.signals, estimated, measured, crps),
         "consistency": ConsistencyScores(nees=nees, within_3_sigma=within_3_sigma),
     }
     if not residuals:
@@ -120,8 +141,9 @@ def _score_groups(
     signals: Mapping[str, Signal],
     estimated: Mapping[str, ErrorStatistics],
     measured: Mapping[str, ErrorStatistics],
+    crps: Mapping[str, float],
 ) -> dict[str, GroupScores]:
-    """Return the pooled RMSE of each group whose signals are all estimated.
+    """Return the pooled RMSE and CRPS of each group whose signals are all estimated.
 
     Other groups get no score, since an estimator could otherwise leave out the difficult signals.
     """
@@ -131,7 +153,9 @@ def _score_groups(
             groups.setdefault(signal.group, []).append(signal)
     return {
         group: GroupScores(
-            rmse=_pooled_rmse(estimated, members), raw_rmse=_pooled_rmse(measured, members)
+            rmse=_pooled_rmse(estimated, members),
+            raw_rmse=_pooled_rmse(measured, members),
+            crps=mean([crps[signal.name] / signal.base for signal in members]),
         )
         for group, members in groups.items()
         if all(signal.name in estimated for signal in members)

@@ -39,6 +39,7 @@ def score_detection(records: Records, estimator: EstimatorRecords) -> DetectionS
         identification_rate = those that also name exactly the faulty channels / faulty steps
         false_alarm_rate    = sound steps with an alarm / sound steps
         false_flag_rate     = good values that are named as suspects / good values
+        informedness        = detection_rate - false_alarm_rate
 
     A sound step has no faulty value, and has a verdict.
     """
@@ -80,6 +81,8 @@ def score_detection(records: Records, estimator: EstimatorRecords) -> DetectionS
         false_alarms=int(sound_alarms.sum()),
         false_alarm_rate=share(sound_alarms),
         false_flag_rate=_rate(false_flags.total(), sum(good_values.values())),
+        informedness=share(detected) - share(sound_alarms),
+        channel_informedness=_channel_informedness(estimator, faulty_steps, measurement_of),
         episodes=len(delays),
         episodes_detected=int(np.isfinite(delays).sum()),
         delay=spread(delays),
@@ -93,6 +96,40 @@ def score_detection(records: Records, estimator: EstimatorRecords) -> DetectionS
             for channel, rows in by_channel.items()
         },
     )
+
+
+def _channel_informedness(
+    estimator: EstimatorRecords,
+    faulty_steps: pd.DataFrame,
+    measurement_of: Mapping[str, _Measurement],
+) -> float:
+    """Return how much more often a faulty value is named than a good one, in the faulty steps.
+
+        faulty values named in time / faulty values - good values named / good values
+
+    The sound steps are left out, or naming every channel at each rare fault would score nearly 1.
+    As for false flags, a channel without noise is left out unless it is named or faulty.
+    """
+    if faulty_steps.empty:
+        return np.nan
+    faulty_values = found = wrongly_named = 0
+    involved: set[_Measurement] = set()
+    for faulty, suspects, status in zip(
+        faulty_steps["faulty"], faulty_steps["suspects"], faulty_steps["status"], strict=True
+    ):
+        wrong = {measurement_of[name] for name in faulty}
+        suspected = {measurement_of[name] for name in suspects}
+        faulty_values += len(wrong)
+        found += 0 if status == Status.LATE else len(suspected & wrong)
+        wrongly_named += len(suspected - wrong)
+        involved |= wrong | suspected
+    received: dict[_Measurement, int] = {}
+    for channel in estimator.channels:
+        measurement = measurement_of[channel.name]
+        if measurement not in received and (channel.sigma > 0 or measurement in involved):
+            received[measurement] = int(estimator.present(channel)[faulty_steps.index].sum())
+    good_values = max(sum(received.values()) - faulty_values, wrongly_named)
+    return found / faulty_values - _rate(wrongly_named, good_values)
 
 
 def _count_false_flags(

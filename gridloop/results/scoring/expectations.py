@@ -30,6 +30,7 @@ _ALARM_FIGURES = (
     "sound_steps",
     "false_alarms",
     "false_alarm_rate",
+    "informedness",
     "episodes",
     "episodes_detected",
 )
@@ -38,11 +39,12 @@ _CHANNEL_FIGURES = ("faulty_steps", "detection_rate", "identification_rate", "fa
 
 def known_figures(signals: Sequence[Signal], channels: Sequence[Channel]) -> Iterator[str]:
     """Yield the path of every figure that an estimator can have with these signals and channels."""
-    yield from ("steps", "coverage")
+    yield from ("steps", "coverage", "detects")
     yield from _below("timing", _DEADLINE_FIGURES)
     yield from _below("statuses", Status)
     yield from _below("traffic", _TRAFFIC_TOTALS)
-    yield from _below("detection", ("faulty_steps", *_ALARM_FIGURES, "false_flag_rate"))
+    yield from _below("detection", ("faulty_steps", *_ALARM_FIGURES))
+    yield from _below("detection", ("false_flag_rate", "channel_informedness"))
     yield from _below("model_errors", ("alarms", "alarm_rate"))
     times = _below("timing", (*TIME_PARTS, "age"))
     for time in (*times, "traffic.delay", "traffic.information_age", "detection.delay"):
@@ -68,8 +70,8 @@ def _grid_figures(signals: Sequence[Signal]) -> Iterator[str]:
 
 def _accuracy_figures(signals: Sequence[Signal], channels: Sequence[Channel]) -> Iterator[str]:
     for group in dict.fromkeys(signal.group for signal in signals if signal.group):
-        yield from _below(f"groups.{group}", ("rmse", "raw_rmse"))
-    by_signal = [*METRICS, *_below("raw", METRICS), "rmse_ratio", "signal_coverage"]
+        yield from _below(f"groups.{group}", ("rmse", "raw_rmse", "crps"))
+    by_signal = [*METRICS, "crps", *_below("raw", METRICS), "rmse_ratio", "signal_coverage"]
     if any(signal.recorded for signal in signals):
         by_signal += _below("residuals", METRICS)
     by_signal += _below("consistency", ("nees", "within_3_sigma"))
@@ -95,7 +97,10 @@ def check_figure(figure: str, signals: Sequence[Signal], channels: Sequence[Chan
 def judge(
     expect: Mapping[str, Mapping[str, float]], estimators: Mapping[str, EstimatorScores]
 ) -> list[Verdict]:
-    """Return a verdict for each expectation: min <= value <= max. An undefined figure fails."""
+    """Return a verdict for each expectation: min <= value <= max.
+
+    An undefined figure fails, and so does a figure of timing that is not valid.
+    """
     figures = flatten(estimators)
     verdicts: list[Verdict] = []
     for path, limits in expect.items():
@@ -106,8 +111,18 @@ def judge(
             figure = figure or 0.0  # the summary lists only the parameters that were named
         value = figure if isinstance(figure, int | float) else None
         passed = value is not None and bounds.get("min", value) <= value <= bounds.get("max", value)
-        verdicts.append({"path": path, **bounds, "value": value, "passed": passed})
+        verdict = cast(Verdict, {"path": path, **bounds, "value": value, "passed": passed})
+        if _is_invalid_timing(path, figures):
+            verdict["passed"] = False
+            verdict["invalid"] = True
+        verdicts.append(verdict)
     return verdicts
+
+
+def _is_invalid_timing(path: str, figures: Mapping[str, object]) -> bool:
+    estimator, _, figure = path.partition(".")
+    is_timing = figure.startswith("timing.") and figure != "timing.valid"
+    return is_timing and figures.get(f"{estimator}.timing.valid") is False
 
 
 def describe_expectation(verdict: Verdict) -> str:
@@ -119,4 +134,7 @@ def describe_expectation(verdict: Verdict) -> str:
         limits.append(f"at most {verdict['max']:g}")
     found = "undefined" if verdict["value"] is None else f"{verdict['value']:.6g}"
     outcome = "Met" if verdict["passed"] else "Not met"
-    return f"{outcome}: {verdict['path']} is {found}, and should be {' and '.join(limits)}."
+    sentence = f"{outcome}: {verdict['path']} is {found}, and should be {' and '.join(limits)}."
+    if verdict.get("invalid"):
+        return f"{sentence} The timing is not valid, since the testbed could not keep pace."
+    return sentence

@@ -17,6 +17,7 @@ def warnings_for(
     """Yield the warnings about one estimator, given its finished scores."""
     yield from _failed_steps(estimator, scores)
     yield from _unscored_outputs(records, estimator, scores)
+    yield from _undeclared_alarms(estimator)
     yield from _undelivered_messages(estimator, scores)
     yield from _short_wait(estimator, scores)
     yield from _avoidable_losses(records, estimator)
@@ -56,6 +57,14 @@ def _unscored_outputs(
         yield (
             f"'{estimator.name}': the run has no truth for {listing(without_truth, _NAMES_SHOWN)}, "
             f"so that is recorded but not scored. {suggest(without_truth[0], records.signals)}"
+        )
+
+
+def _undeclared_alarms(estimator: EstimatorRecords) -> Iterator[str]:
+    if not estimator.record.detects and estimator.has_alarmed:
+        yield (
+            f"'{estimator.name}' raised alarms although its `detects` is false, so they are scored "
+            "and shown. Set `detects` to true."
         )
 
 

@@ -37,6 +37,10 @@ class Card(NamedTuple):
     coverage: float
     runs: int
     """The runs that gave scores."""
+    informedness: float
+    """The rate of detection minus that of false bad-data alarms. Chance gives 0."""
+    detects: bool
+    """False if the estimator declared that it raises no alarms, and raised none."""
 
 
 def card_of(runs: Sequence[EstimatorScores], exact: Sequence[EstimatorScores]) -> Card:
@@ -74,6 +78,8 @@ def card_of(runs: Sequence[EstimatorScores], exact: Sequence[EstimatorScores]) -
         detection_rate=_mean(run["detection"]["detection_rate"] for run in runs),
         coverage=_mean(run["coverage"] for run in runs),
         runs=len(runs),
+        informedness=_mean(run["detection"].get("informedness") for run in runs),
+        detects=not runs or any(run.get("detects", True) for run in runs),
     )
 
 

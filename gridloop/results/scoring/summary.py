@@ -12,6 +12,7 @@ import pandas as pd
 from gridloop.core.arrays import Floats
 from gridloop.core.estimates import Status
 from gridloop.results.scoring.accuracy import score_accuracy
+from gridloop.results.scoring.concerns import concern_warnings, concerns_of
 from gridloop.results.scoring.detection import score_detection
 from gridloop.results.scoring.expectations import describe_expectation, judge
 from gridloop.results.scoring.model_errors import score_model_errors
@@ -35,7 +36,9 @@ def summarise(records: Records) -> Summary:
     for name, estimator in records.estimators.items():
         with np.errstate(over="ignore", invalid="ignore"):  # an estimator may have diverged
             estimators[name] = _with_none_for_nan(_score_estimator(records, estimator))
+            estimators[name]["concerns"] = concerns_of(estimator, estimators[name])
         warnings += warnings_for(records, estimator, estimators[name])
+    warnings += concern_warnings(estimators).values()
     expectations = judge(manifest.expect, estimators)
     status, reasons = _outcome(manifest, estimators, expectations)
     units = {signal.name: signal.unit for signal in manifest.signals}
@@ -52,6 +55,7 @@ def summarise(records: Records) -> Summary:
         warmup=manifest.warmup,
         seed=manifest.seed,
         clock=manifest.clock,
+        strict=manifest.strict,
         recorded_until=max(records.end, 0.0),
         versions=manifest.versions,
         targets={name: record.target for name, record in manifest.estimators.items()},
@@ -86,6 +90,8 @@ def _outcome(
     for name, scores in estimators.items():
         if not any(scores["signal_coverage"].values()):
             reasons.append(f"'{name}' gave no usable estimate.")
+    if manifest.strict:
+        reasons += concern_warnings(estimators).values()
     return ("failed" if reasons else "passed"), reasons
 
 
@@ -104,6 +110,7 @@ def _score_estimator(records: Records, estimator: EstimatorRecords) -> Estimator
         "statuses": {status.value: int(counts.get(status.value, 0)) for status in Status},
         **score_accuracy(records, estimator),
         **_score_grid(records, estimator),
+        "detects": record.detects or estimator.has_alarmed,
         "detection": score_detection(records, estimator),
         "model_errors": score_model_errors(estimator),
         "timing": score_timing(steps, record.timing.deadline, 1 / record.timing.rate, sample_ages),
@@ -112,6 +119,7 @@ def _score_estimator(records: Records, estimator: EstimatorRecords) -> Estimator
             str(name): spread(column.to_numpy()) for name, column in diagnostics_of(steps).items()
         },
         "host": record.host,
+        "concerns": {},  # they follow from the finished scores
     }
 
 

@@ -2,7 +2,7 @@
 
 At run time they are plain dictionaries, with their keys in the order given here. Times are in
 seconds, and rates and shares are fractions from 0 to 1. docs/reference/results.md gives the
-formulas.
+formulas. Where a key is `NotRequired` and no condition is given, older summaries lack it.
 """
 
 from collections.abc import Mapping
@@ -13,6 +13,10 @@ Score = float | None
 
 RunStatus = Literal["passed", "failed", "aborted"]
 ErrorMetric = Literal["rmse", "mae", "bias", "max"]
+Concern = Literal[
+    "raised", "coverage", "frozen", "worse_than_raw", "small_sigmas", "large_sigmas", "alarms"
+]
+"""A way in which an estimator did badly in a run; see `concerns.py`."""
 TimePart = Literal["latency", "lateness", "wait", "transport", "compute"]
 
 
@@ -39,12 +43,14 @@ class ErrorsBySignal(TypedDict):
 
 
 class GroupScores(TypedDict):
-    """The RMSE pooled over a group's signals, each in per unit of its base."""
+    """The errors pooled over a group's signals, each in per unit of its base."""
 
     rmse: Score
-    """That of the estimates."""
+    """The RMSE of the estimates."""
     raw_rmse: Score
     """That of the measurements. It is undefined unless every signal of the group is measured."""
+    crps: NotRequired[Score]
+    """The mean of the signals' CRPS."""
 
 
 class ConsistencyScores(TypedDict):
@@ -59,6 +65,8 @@ class ConsistencyScores(TypedDict):
 class AccuracyScores(ErrorsBySignal):
     """The errors of the estimates, beside those of the measurements."""
 
+    crps: NotRequired[Mapping[str, Score]]
+    """The mean continuous ranked probability score, which judges values and sigmas together."""
     raw: ErrorsBySignal
     """The errors of the measurements that the estimator received."""
     rmse_ratio: Mapping[str, Score]
@@ -99,6 +107,8 @@ class TopologyScores(TypedDict):
     false_alarms: int
     """The sound steps with a topology alarm."""
     false_alarm_rate: Score
+    informedness: NotRequired[Score]
+    """The detection rate minus the false-alarm rate. Chance gives 0."""
     episodes: int
     """The sequences of steps in which the same branches are wrong."""
     episodes_detected: int
@@ -147,6 +157,11 @@ class DetectionScores(TypedDict):
     false_alarm_rate: Score
     false_flag_rate: Score
     """The share of all good values that are named as suspects."""
+    informedness: NotRequired[Score]
+    """The detection rate minus the false-alarm rate. Chance gives 0."""
+    channel_informedness: NotRequired[Score]
+    """In the faulty steps: the share of the faulty values that are named, minus that of the good
+    values. Chance gives 0, and so does naming every channel."""
     episodes: int
     """The sequences of consecutive faulty samples on one channel that reached the estimator."""
     episodes_detected: int
@@ -229,6 +244,8 @@ class StepCounts(TypedDict):
 class EstimatorScores(StepCounts, AccuracyScores, GridScores):
     """All the figures of one estimator. The paths in `[expect]` lead into this."""
 
+    detects: NotRequired[bool]
+    """False if the estimator declared that it raises no alarms, and raised none."""
     detection: DetectionScores
     model_errors: NotRequired[ModelErrorScores]
     """Absent from the summaries that release 0.1 wrote."""
@@ -238,6 +255,8 @@ class EstimatorScores(StepCounts, AccuracyScores, GridScores):
     """The statistics of each number that the estimator reports about itself."""
     host: Mapping[str, Any]
     """The target's description of itself and its load. The keys depend on the kind of target."""
+    concerns: NotRequired[Mapping[Concern, str]]
+    """The evidence for each way in which it did badly. The summary's `warnings` end with these."""
 
 
 class Bounds(TypedDict, total=False):
@@ -254,6 +273,8 @@ class Verdict(Bounds):
     """The estimator's name and the figure's dotted path, such as `paper.rmse.p`."""
     value: Score
     passed: bool
+    invalid: NotRequired[bool]
+    """Present, and true, for a figure of timing that is not valid. It then has not passed."""
 
 
 class Summary(TypedDict):
@@ -275,6 +296,8 @@ class Summary(TypedDict):
     seed: int
     clock: str
     """Either `lockstep` or `realtime`."""
+    strict: NotRequired[bool]
+    """Whether an estimator's concerns make the run fail."""
     recorded_until: float
     """The last simulated time that was recorded."""
     versions: dict[str, str]

@@ -23,6 +23,7 @@ def score_topology(records: Records, estimator: EstimatorRecords) -> TopologySco
         detection_rate      = wrong steps with a topology alarm in time / wrong steps
         identification_rate = those that also name exactly the wrong branches / wrong steps
         false_alarm_rate    = sound steps with a topology alarm / sound steps
+        informedness        = detection_rate - false_alarm_rate
 
     A step is wrong if a branch's true status is not the newest one that the estimator received.
     A sound step is not wrong, and has a verdict.
@@ -54,6 +55,7 @@ def score_topology(records: Records, estimator: EstimatorRecords) -> TopologySco
         sound_steps=int(sound.sum()),
         false_alarms=int(alarm[sound].sum()),
         false_alarm_rate=share(alarm[sound]),
+        informedness=share(detected[wrong]) - share(alarm[sound]),
         episodes=len(episodes),
         episodes_detected=len(detection_delays),
         episodes_identified=len(identification_delays),

@@ -163,6 +163,11 @@ class EstimatorRecords:
         self.sampled: dict[str, Floats] = dict(zip(sensors, by_sensor, strict=True))
         """For each sensor, the time of its sample in each frame, or NaN where there was none."""
 
+    @property
+    def has_alarmed(self) -> bool:
+        """Whether it raised an alarm of any kind in any step."""
+        return bool(self.steps[["alarm", "topology_alarm", "model_alarm"]].to_numpy().any())
+
     def outputs(self) -> Iterator[Output]:
         """Yield the outputs that are named after a signal or after one of the channels."""
         signals = self._records.signals
@@ -185,6 +190,18 @@ class EstimatorRecords:
         """
         signal = self._records.signals[channel.signal]
         return self._records.against_truth(signal, *self._received_samples(channel, scored_only))
+
+    def held_reading(self, channel: Channel) -> Series:
+        """Return the channel's newest value at each step, and its error at that step's time.
+
+        This is what a consumer of the raw measurements would have. It is NaN before the first.
+        """
+        times, values = self._received_samples(channel, scored_only=False)
+        sampled = self.times if channel.period else self.sampled[channel.sensor]
+        newest_sample = np.maximum.accumulate(np.nan_to_num(sampled, nan=-np.inf))
+        # Before the first value the index is -1, which selects the appended NaN.
+        held = np.append(values, np.nan)[times.searchsorted(newest_sample, side="right") - 1]
+        return self._records.against_truth(self._records.signals[channel.signal], self.times, held)
 
     def present(self, channel: Channel) -> Mask:
         """Mark the steps whose frame held a value of this channel."""

@@ -98,6 +98,8 @@ class Manifest(BaseModel):
     """Each estimator by its name."""
     expect: dict[str, dict[str, float]]
     """The scenario's expectations: the `min` and `max` of each figure, by its dotted path."""
+    strict: bool = False
+    """Whether a warning that an estimator did badly makes the run fail."""
     recordings: dict[str, str]
     """The SHA-256 of each file that the plant read."""
     code: list[str]

@@ -49,8 +49,9 @@ def test_a_summary_has_the_declared_keys_in_the_declared_order(grid_summary):
 def test_the_main_metrics_lead_to_their_figures(grid_summary):
     scores = grid_summary["estimators"]["paper"]
     scores["topology"]["identification_rate"] = 0.5  # this run has no topology error
+    scores["topology"]["informedness"] = 0.5
     figures = flatten(scores)
     metrics = main_metrics([scores])
     # A metric with a misspelt key would be left out as undefined.
-    assert len(metrics) == 12 + len(scores["groups"])
+    assert len(metrics) == 15 + 2 * len(scores["groups"])
     assert all(metric.of(scores) == figures[metric.path] for metric in metrics)
