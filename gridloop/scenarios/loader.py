@@ -10,6 +10,7 @@ from gridloop.core.registry import FAULTS, LINKS, MODELS, PLANTS, SENSORS
 from gridloop.core.signals import Channel, Signal, select
 from gridloop.plants.base import Event, Plant
 from gridloop.results.scoring.expectations import check_figure
+from gridloop.scenarios.bundled_expectations import bundled_expectations
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.estimator_entries import estimator_entries, with_device
 from gridloop.scenarios.files import read_document
@@ -161,7 +162,8 @@ def _resolve(document: Document) -> Scenario:
         links=links,
         faults=_faults(file.faults, channels),
         estimators=estimators,
-        expect=_expectations(file, list(estimators), signals, channels, model),
+        expect=_expectations(file, list(estimators), signals, channels, model)
+        or bundled_expectations(document, estimators.values()),
         plant_signals=plant.signals,
         signals=signals,
         channels=channels,

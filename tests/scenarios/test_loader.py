@@ -3,6 +3,7 @@ from pathlib import Path
 import pytest
 
 import gridloop
+from gridloop.results.scoring.expectations import check_figure
 from gridloop.scenarios.files import bundled
 from gridloop.scenarios.snapshot import full_table
 from tests.support import write
@@ -21,6 +22,10 @@ def test_bundled_scenarios_load(name):
         and {"paper", "improved"} <= set(scenario.estimators)
     )
     assert not scenario.warnings
+    for path in scenario.expect:
+        estimator, _, figure = path.partition(".")
+        assert estimator in scenario.estimators
+        check_figure(figure, scenario.signals, scenario.channels)
 
 
 def test_a_switching_whose_report_no_sensor_carries_is_warned_of():
