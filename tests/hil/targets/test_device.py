@@ -66,6 +66,12 @@ def test_the_c_example_matches_the_python_estimator(quick, clock, overrides):
     assert ours["status"].equals(theirs["status"]) and theirs["compute"].max() > 0
 
 
+def test_a_device_may_declare_that_it_has_no_alarms(with_device):
+    device = speaking_json(lambda frame: {"sequence": frame["sequence"], "values": [1, 0]})
+    run = with_device(device, {"estimators.external.detects": False, "duration": 7})
+    assert device.outcome() == "finished" and run.figure("external.detects") is False
+
+
 def test_json_answers_by_position_and_by_name(with_device):
     def answer(frame):
         values = [frame["time"], 1] if frame["sequence"] % 2 else {"q": 1, "p": frame["time"]}
