@@ -55,6 +55,9 @@ class PmuKalman(Estimator):
         initial_variance: Positive = 1e-4,
         topology_factor: Positive = 5.0,
         watch: Sequence[str] = (),
+        process_factor: NonNegative = 1.0,
+        process_variance: NonNegative = 0.0,
+        current_sigma_factor: Positive = 1.0,
     ) -> None:
         """The options are:
 
@@ -66,6 +69,10 @@ class PmuKalman(Estimator):
         - `watch`: branches and buses to record as diagnostics. A branch gives `flow.NAME`. A bus
           gives `predicted.NAME.re` and `envelope.NAME.re`, the half-width of the band of accepted
           voltages, and the same with `.im`.
+        - `process_factor`: a factor on the process noise of eq. (11).
+        - `process_variance`: a constant that is added to that process noise, in pu^2.
+        - `current_sigma_factor`: a factor on the stated sigmas of the currents. Above 1, they get
+          less weight, which allows for errors in the branches' parameters.
         """
         grid = phasor_grid(model)
         self._model = grid
@@ -73,6 +80,9 @@ class PmuKalman(Estimator):
         self._gamma = gamma
         self._penalty = penalty
         self._topology_factor = topology_factor
+        self._process_factor = process_factor
+        self._process_variance = process_variance
+        self._sigma_factors = np.where(grid.branch_of >= 0, current_sigma_factor, 1.0)
         self._adjacent = _adjacent_phasors(grid)
         self._incidence = _branch_incidence(grid)
         self._watched_buses, self._watched_branches = _find_watched(grid, watch)
@@ -86,7 +96,8 @@ class PmuKalman(Estimator):
 
     def step(self, frame: Frame) -> Estimate:
         model = self._model
-        phasors, sigma = model.phasors(frame)
+        phasors, stated_sigma = model.phasors(frame)
+        sigma = self._sigma_factors * stated_sigma
         closed = model.closed(frame)
         present = np.isfinite(phasors)
         if self._state is None:  # the paper gives no starting state
@@ -121,8 +132,9 @@ class PmuKalman(Estimator):
         root = posterior_root(prior, whitened.T @ whitened)
         update = KalmanUpdate(root, whitened, innovation * scale * ~replaced)
         covariance = update.covariance()
+        adaptive_noise = covariance.diagonal() + self._covariance.diagonal()
         self._process_noise = np.minimum(
-            covariance.diagonal() + self._covariance.diagonal(), _LARGEST_PROCESS_NOISE
+            self._process_factor * adaptive_noise + self._process_variance, _LARGEST_PROCESS_NOISE
         )
         self._state = self._state + update.change
         self._covariance = covariance

@@ -4,13 +4,14 @@ This is the method of the wind turbine paper, and the equation numbers are that 
 docs/reference/references.md.
 """
 
+from collections.abc import Mapping
 from typing import Annotated
 
 import numpy as np
 from pydantic import Field
 
 from gridloop.core.arrays import Floats
-from gridloop.core.errors import OptionError
+from gridloop.core.errors import OptionError, suggest
 from gridloop.core.estimates import Estimate, Estimator, Status
 from gridloop.core.frames import Frame
 from gridloop.core.options import NonNegative, Positive
@@ -50,6 +51,7 @@ class TurbineWls(Estimator):
         correction: NonNegative = 0.01,
         half_cost: bool = False,
         seed: Annotated[int, Field(ge=0)] = 0,
+        sigma_factors: Mapping[str, Positive] | None = None,
     ) -> None:
         """The options set the test, the correction and the end of the iteration.
 
@@ -62,12 +64,14 @@ class TurbineWls(Estimator):
         - `half_cost`: test half the sum of squares, as eq. (2) is printed. This detects fewer
           errors, since it is the plain sum that follows the chi-square distribution.
         - `seed`: the seed of the random correction.
+        - `sigma_factors`: factors on the stated sigmas, by channel, such as `{ pitch = 3 }`. A
+          factor above 1 gives that channel less weight.
         """
         if not isinstance(model, TurbineModel):
             raise OptionError(("kind",), "this estimator works on the plant 'wtg' only")
         self.outputs = model.outputs
         self._model = model
-        self._sigma = np.maximum(model.sigma, SMALLEST_SIGMA)
+        self._sigma = np.maximum(_scaled_sigma(model, sigma_factors or {}), SMALLEST_SIGMA)
         self._alpha = alpha
         self._tolerance = tolerance
         self._max_iterations = max_iterations
@@ -131,3 +135,14 @@ class TurbineWls(Estimator):
             suspects=list(suspects),
             diagnostics=diagnostics,
         )
+
+
+def _scaled_sigma(model: TurbineModel, factors: Mapping[str, float]) -> Floats:
+    """Return each channel's stated sigma, times its factor."""
+    channels = [channel.name for channel in model.channels]
+    for name in factors:
+        if name not in channels:
+            hint = suggest(name, channels)
+            raise OptionError(("sigma_factors",), f"there is no channel '{name}'. {hint}")
+    scaled: Floats = model.sigma * np.array([factors.get(name, 1.0) for name in channels])
+    return scaled

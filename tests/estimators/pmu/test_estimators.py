@@ -48,21 +48,27 @@ def test_the_wls_is_numpys_least_squares():
     assert LinearWls(model).step(frame).values == pytest.approx(expected, abs=1e-8)
 
 
-def test_on_good_data_the_papers_filter_is_the_textbook_one_with_equation_11():
+@pytest.mark.parametrize(
+    "options", [{}, {"process_factor": 0.3, "process_variance": 1e-6, "current_sigma_factor": 4}]
+)
+def test_on_good_data_the_papers_filter_is_the_textbook_one_with_equation_11(options):
     model, frames = steady_frames(5)
-    estimator = PmuKalman(model, gamma=100.0)
+    estimator = PmuKalman(model, gamma=100.0, **options)
     design, first_measured = real_form(model, frames[0])
+    is_current = np.tile(model.branch_of >= 0, 2)
+    sigma = 0.01 / 3 * np.where(is_current, options.get("current_sigma_factor", 1), 1)
     reference = KalmanFilter(154, 574)
-    reference.x = np.linalg.lstsq(design, first_measured, rcond=None)[0]
+    reference.x = np.linalg.lstsq(design / sigma[:, None], first_measured / sigma, rcond=None)[0]
     reference.H = design
-    reference.R = (0.01 / 3) ** 2 * np.eye(574)
+    reference.R = np.diag(sigma**2)
     reference.P = 1e-4 * np.eye(154)
     reference.Q = 1e-4 * np.eye(154)
     for frame in frames:
         variance_before = reference.P.diagonal().copy()
         reference.predict()
         reference.update(real_form(model, frame)[1])
-        reference.Q = np.diag(reference.P.diagonal() + variance_before)
+        adaptive = options.get("process_factor", 1) * (reference.P.diagonal() + variance_before)
+        reference.Q = np.diag(adaptive + options.get("process_variance", 0))
         expected = model.evaluate(reference.x, frame)
         assert estimator.step(frame).values == pytest.approx(expected, abs=1e-7)
 

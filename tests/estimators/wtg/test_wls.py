@@ -5,6 +5,7 @@ import pytest
 from scipy.optimize import least_squares
 
 import gridloop
+from gridloop.core.errors import OptionError
 from gridloop.estimators.wtg.wls import TurbineWls
 from tests.support import frame_of
 
@@ -30,15 +31,23 @@ def alarm_rate(estimates):
     return np.mean([bool(estimate.suspects) for estimate in estimates])
 
 
-def test_it_finds_the_minimum_that_scipy_finds(model):
-    def residuals(state, frame):
-        return (frame.values - model.measure(state, frame))[:9]
+@pytest.mark.parametrize("factors", [{}, {"pitch": 5.0, "p": 0.5}])
+def test_it_finds_the_minimum_that_scipy_finds(model, factors):
+    sigmas = [factors.get(signal, 1) for signal in model.outputs]
 
-    estimator = TurbineWls(model, correction=0, tolerance=1e-10)
+    def residuals(state, frame):
+        return (frame.values - model.measure(state, frame))[:9] / sigmas
+
+    estimator = TurbineWls(model, correction=0, tolerance=1e-10, sigma_factors=factors)
     for frame in frames(model, 10):
         best = least_squares(residuals, STATE, args=(frame,), xtol=1e-14, ftol=1e-14)
         expected = model.evaluate(best.x, frame)
         assert estimator.step(frame).values == pytest.approx(expected, abs=1e-7)
+
+
+def test_a_factor_for_an_unknown_channel_is_refused(model):
+    with pytest.raises(OptionError, match="Did you mean 'pitch'"):
+        TurbineWls(model, sigma_factors={"pich": 2})
 
 
 def test_its_alarms_and_sigmas_follow_the_theory(model):
