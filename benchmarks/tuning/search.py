@@ -34,7 +34,7 @@ class Search:
     estimator: Mapping
     """The published method's table: its `kind`, and any key that is not tuned."""
     grid: Mapping[str, Sequence]
-    """The values to try for each option. The first is the published one."""
+    """The values to try for each option, or dotted path in one. The first is the published one."""
     figures: Sequence[str]
     """The paths of the errors to minimise, such as `groups.vm.rmse`."""
     overrides: Mapping = field(default_factory=dict)
@@ -97,8 +97,10 @@ def _evaluate(search, candidates):
     overrides = {
         **search.overrides,
         **{f"estimators.{name}.enabled": False for name in bundled},
-        **{f"estimators.{name}": {**search.estimator, **named[name]} for name in named},
     }
+    for name, options in named.items():
+        overrides[f"estimators.{name}"] = dict(search.estimator)
+        overrides |= {f"estimators.{name}.{option}": value for option, value in options.items()}
     paths = ["coverage", *search.figures]
     by_seed = [
         [[run.figure(f"{name}.{path}") for path in paths] for name in named]
