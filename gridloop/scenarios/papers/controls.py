@@ -67,6 +67,16 @@ def with_alarmist(kind: str, **options: Any) -> dict[str, Any]:
     return {f"estimators.{ALARMIST}": {"kind": "always-alarm", "method": kind, "options": options}}
 
 
+def without_stand_ins(runs: Sequence[Run]) -> list[Run]:
+    """Return the runs as a page shows them, without the estimators `blind` and `alarmist`."""
+    shown = []
+    for run in runs:
+        scores = run.summary["estimators"]
+        kept = {name: scores[name] for name in scores if name not in (BLIND, ALARMIST)}
+        shown.append(Run(run.path, {**run.summary, "estimators": kept}))
+    return shown
+
+
 class _Recast(Run):
     """A run in which some estimators' names stand for others, where the run has those others."""
 
