@@ -208,6 +208,11 @@ def weakest(checks: Iterable[Check]) -> Check:
     return min(checks, key=strength)
 
 
+def none_fails(checks: Iterable[Check]) -> bool:
+    """Return whether each of these checks holds or is undecided."""
+    return all(check.outcome is not Outcome.FAILS for check in checks)
+
+
 def finite_or_none(value: float) -> float | None:
     """Return a number as JSON can hold it."""
     return float(value) if math.isfinite(value) else None
