@@ -26,7 +26,10 @@ CASES = {
 }
 """Each case's scenario and overrides."""
 WITHOUT_PAPER = {"estimators.paper.enabled": False}
-IMPROVED_ALONE = WITHOUT_PAPER | {"estimators.wls.enabled": False}
+IMPROVED_ALONE = WITHOUT_PAPER | {
+    "estimators.wls.enabled": False,
+    "estimators.tuned": {"kind": "pmu-kalman", "enabled": False},  # only `nordic/field` has it
+}
 
 
 def mean_tve(first_seed=1, overrides=None, seeds=10):

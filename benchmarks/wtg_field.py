@@ -6,6 +6,7 @@ It prints the first two tables in docs/case-studies/wtg.md.
 """
 
 import sys
+from collections import defaultdict
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,11 @@ import pandas as pd
 from benchmarks.field import figures_of, pooled, runs_of
 
 ANEMOMETER = "wind_speed"
-ALONE = {"estimators.paper.enabled": False}
+ALONE = {
+    "estimators.paper.enabled": False,
+    "estimators.tuned": {"kind": "wtg-wls", "enabled": False},  # only `wtg/field` has it
+}
+WITH_READINGS = {"estimators.readings": {"kind": "passthrough"}}
 SHORT = {"duration": 300}
 
 
@@ -44,10 +49,10 @@ def ratios_to_raw(scores):
 
 def field_figures(first_seed):
     """Return the figures of `wtg/field`, with a column for each estimator."""
-    figures = {"paper": [], "improved": []}
-    scores = {"paper": [], "improved": []}
-    for run in runs_of("wtg/field", first_seed=first_seed):
-        for name in figures:
+    figures = defaultdict(list)
+    scores = defaultdict(list)
+    for run in runs_of("wtg/field", WITH_READINGS, first_seed):
+        for name in run.summary["estimators"]:
             figures[name].append(figures_of(run, name))
             scores[name].append(run.summary["estimators"][name])
     columns = {}
