@@ -5,7 +5,14 @@ import pytest
 
 from tests.support import cli, write
 
-IDS = ["wtg.aee-raw", "wtg.aee", "wtg.iterations", "wtg.time", "wtg.gross-errors"]
+IDS = [
+    "wtg.aee-raw",
+    "wtg.aee",
+    "wtg.iterations",
+    "wtg.time",
+    "wtg.gross-errors",
+    "wtg.identification",
+]
 
 
 def verdicts():
@@ -22,12 +29,13 @@ def test_a_quick_reproduction_gives_every_claim_and_says_that_it_was_quick(open_
     )
     for claim in json.loads(Path("out/claims.json").read_text()):
         assert all(claim[key] for key in ("published", "measured", "note", "quick"))
+    assert verdicts()["wtg.gross-errors"] != "differs"  # as it does with the broken estimator
     page = open_page(Path("out/wtg.html"))
     titles = [text[:6] for text in page.locator("h3").all_inner_texts()]
     assert [titles.count(f"Fig. {number}") for number in (1, 4, 5, 6)] == [1, 1, 9, 6]
     assert all(
         text in page.inner_text("main")
-        for text in ("Table III", "quick", "assume", "Improved against paper")
+        for text in ("Table III", "quick", "assume", "Improved against paper", "best baseline")
     )
 
 

@@ -8,6 +8,9 @@ from gridloop.results.report.score_tables import Cell, ScoreTable
 from gridloop.results.report.sections import Figure, Line, Section
 from gridloop.results.run import Run
 from gridloop.scenarios.papers.base import Evidence, side_by_side
+from gridloop.scenarios.papers.baselines import baselines_section
+from gridloop.scenarios.papers.controls import without_stand_ins
+from gridloop.scenarios.papers.wtg.experiments import TUNING
 from gridloop.scenarios.papers.wtg.measures import (
     PUBLISHED_AEE,
     PUBLISHED_RAW,
@@ -19,12 +22,22 @@ from gridloop.scenarios.papers.wtg.measures import (
 )
 
 _SHOWN_SECONDS = 60
+_PLOTTED = ("measured", "paper", "improved")
+_CONDITIONS = {
+    "Smooth wind, exact model": "exact",
+    "Gusts, exact model": "gusts",
+    "Field conditions": "field",
+}
+_COMPARED_ERRORS = {
+    "RMSE of the mechanical signals, pu": "groups.mechanical.rmse",
+    "RMSE of the electrical signals, pu": "groups.electrical.rmse",
+}
 
 
 def exhibits(evidence: Evidence) -> list[Section]:
     """Return the sections of the paper's page that hold its tables and figures."""
-    noise = evidence["noise"]
-    gross = evidence["gross-errors"]
+    noise = without_stand_ins(evidence["noise"])
+    gross = without_stand_ins(evidence["gross-errors"])
     faulty_signals = list(dict.fromkeys(gross[0].faults["channel"]))
     values = [_time_plot("Fig. 6", gross[0], signal) for signal in faulty_signals]
     errors = [_time_plot("Fig. 6", gross[0], signal, as_errors=True) for signal in faulty_signals]
@@ -41,19 +54,24 @@ def exhibits(evidence: Evidence) -> list[Section]:
         Section(
             title="Fig. 5",
             text="The first minute of the first seed.",
-            figures=[_time_plot("Fig. 5", noise[0], signal) for signal in SIGNALS],
+            figures=[_time_plot("Fig. 5", evidence["exact"][0], signal) for signal in SIGNALS],
         ),
         Section(
             title="Fig. 6",
             text="The plots show the first seed. The table gives the mean absolute error over all "
-            "seeds at each fault of Table IV.",
+            "seeds at each fault of Table IV, in pu. The estimator uncorrected is the published "
+            "method without its correction of bad data.",
             tables=[_table_4(gross)],
             figures=[*values, *errors],
         ),
         Section(
             title="Improved against paper",
-            text="Means over the seeds, with 95 % confidence intervals.",
-            tables=[side_by_side("Normal noise", noise), side_by_side("Gross errors", gross)],
+            text="Means over the seeds, with 95 % confidence intervals. Here the published method "
+            "has the paper's settings. The next section tunes them.",
+            tables=[side_by_side("Gross errors", gross)],
+        ),
+        baselines_section(
+            {title: evidence[name] for title, name in _CONDITIONS.items()}, _COMPARED_ERRORS, TUNING
         ),
     ]
 
@@ -73,7 +91,7 @@ def _table_3(runs: Sequence[Run]) -> ScoreTable:
 
 
 def _table_4(runs: Sequence[Run]) -> ScoreTable:
-    errors = gross_errors(runs).drop(columns="seed")
+    errors = gross_errors(runs).drop(columns=["seed", "named"])
     means = errors.groupby(["time", "channel"], as_index=False).mean()
     sources = list(means.columns.drop(["time", "channel"]))
     rows = []
@@ -124,8 +142,9 @@ def _time_plot(title: str, run: Run, signal: str, as_errors: bool = False) -> Fi
     """Plot the start of one signal from every source, or else the absolute errors."""
     truth = run.truth.set_index("time")[signal].loc[:_SHOWN_SECONDS]
     lines = []
-    for index, (name, table) in enumerate(values_by_source(run).items()):
-        values = table[signal].reindex(truth.index)
+    sources = values_by_source(run)
+    for index, name in enumerate(name for name in _PLOTTED if name in sources):
+        values = sources[name][signal].reindex(truth.index)
         line = Line(
             name,
             x=truth.index,

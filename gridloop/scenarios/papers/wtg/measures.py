@@ -16,14 +16,18 @@ PUBLISHED_RAW = np.array([0.0067, 0.0067, 0.0095, 0.0074, 0.0070, 0.0061, 0.0090
 PUBLISHED_AEE = np.array([0.0085, 0.0064, 0.0074, 0.0055, 0.0004, 0.0057, 0.0052, 0.0056, 0.0053])
 
 
-def aee(runs: Sequence[Run], prefix: str) -> Floats:
-    """Return each signal's average Euclidean error, eq. (16), as the mean over the runs.
+def aee_by_seed(runs: Sequence[Run], prefix: str) -> Floats:
+    """Return the average Euclidean error of eq. (16), with the shape (runs, signals).
 
     For one signal this is the mean absolute error. `prefix` is an estimator's name, or that name
     and ".raw" for the measurements that it received.
     """
-    paths = [f"{prefix}.mae.{signal}" for signal in SIGNALS]
-    mean: Floats = over_seeds(runs, *paths).mean(axis=0)
+    return over_seeds(runs, *[f"{prefix}.mae.{signal}" for signal in SIGNALS])
+
+
+def aee(runs: Sequence[Run], prefix: str) -> Floats:
+    """Return each signal's average Euclidean error, as the mean over the runs."""
+    mean: Floats = aee_by_seed(runs, prefix).mean(axis=0)
     return mean
 
 
@@ -51,16 +55,19 @@ def values_by_source(run: Run) -> dict[str, pd.DataFrame]:
 def gross_errors(runs: Sequence[Run]) -> pd.DataFrame:
     """Return the absolute errors at the injected faults, with a row for each fault of each run.
 
-    The columns are `seed`, `time`, `channel`, `measured`, and one for each estimator.
+    The columns are `seed`, `time`, `channel`, `measured`, and one for each estimator. The column
+    `named` says whether `paper` named the faulty channel.
     """
     rows = []
     for run in runs:
         truth = run.truth.set_index("time")
         sources = values_by_source(run)
+        suspects = run.steps("paper").set_index("time")["suspects"]
         for time, channel in run.faults[["time", "channel"]].to_numpy():
             errors = {
                 name: abs((table[channel] - truth[channel])[time])
                 for name, table in sources.items()
             }
-            rows.append({"seed": run.summary["seed"], "time": time, "channel": channel, **errors})
+            fault = {"seed": run.summary["seed"], "time": time, "channel": channel}
+            rows.append({**fault, **errors, "named": channel in list(suspects[time])})
     return pd.DataFrame(rows)
