@@ -10,6 +10,9 @@ from gridloop.results.report.score_tables import Cell, ScoreTable
 from gridloop.results.report.sections import Figure, Line, Section
 from gridloop.results.run import Run
 from gridloop.scenarios.papers.base import Evidence, diagnostic, side_by_side
+from gridloop.scenarios.papers.baselines import baselines_section
+from gridloop.scenarios.papers.controls import without_stand_ins
+from gridloop.scenarios.papers.nordic.experiments import TUNING
 from gridloop.scenarios.papers.nordic.measures import TABLE_1, TABLE_2, tve, voltages
 
 _TVE_BUSES = ("1042", "1045", "4032", "4044")
@@ -27,6 +30,7 @@ _ENVELOPE_START = 1.0  # s; before it, the wide envelope of the start would set 
 
 def exhibits(evidence: Evidence) -> list[Section]:
     """Return the sections of the report. The paper's tables and figures show the first seed."""
+    evidence = {name: without_stand_ins(runs) for name, runs in evidence.items()}
     light = evidence["light"][0]
     heavy = evidence["heavy"][0]
     return [
@@ -61,10 +65,16 @@ def exhibits(evidence: Evidence) -> list[Section]:
         ),
         Section(
             title="Improved against paper",
-            text="Means over the seeds, with 95 % confidence intervals.",
+            text="Means over the seeds, with 95 % confidence intervals. The estimator paper has "
+            "the published settings. The next section compares it with tuned ones.",
             tables=[
                 side_by_side(title, evidence[name]) for title, name in _COMPARED_EXPERIMENTS.items()
             ],
+        ),
+        baselines_section(
+            {"Heavy trip, exact model": evidence["heavy"], "Field conditions": evidence["field"]},
+            {"Mean TVE, as a fraction": "tve.mean"},
+            TUNING,
         ),
     ]
 
@@ -85,7 +95,7 @@ def _flow_table(title: str, run: Run, branches: Sequence[str]) -> ScoreTable:
 
 def _voltage_figures(title: str, run: Run, bus: str, envelope: bool = False) -> list[Figure]:
     """Return a figure for the real part of a bus's voltage, and one for its imaginary part."""
-    estimators = [name for name in run.summary["estimators"] if name != "wls"]
+    estimators = [name for name in run.summary["estimators"] if name not in ("wls", "tuned")]
     estimates = {name: voltages(run.estimates(name))[bus] for name in estimators}
     measured = voltages(run.measurements)[bus]
     truth = voltages(run.truth)[bus]

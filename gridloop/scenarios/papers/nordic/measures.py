@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from gridloop.core.arrays import Floats
+from gridloop.core.arrays import Floats, Mask
 from gridloop.results.run import Run
 from gridloop.scenarios.papers.base import diagnostic
 
@@ -32,6 +32,7 @@ TABLE_2 = [
 ]
 """The branches of the paper's Table II, for the trip of 4032-4044."""
 
+_FIRST_PARTS = (".vm", ".i_re")  # each phasor has one such channel
 _JUST_AFTER = 1e-6  # s; it leaves the snapshot at the start of a span out of that span
 
 
@@ -53,19 +54,38 @@ def tve(run: Run, estimator: str = "paper") -> pd.DataFrame:
     return errors
 
 
-def mean_tve(runs: Sequence[Run], start: float, end: float, bus: str | None = None) -> Floats:
-    """Return the published method's mean TVE in each run, in per cent, at one bus or at all.
+def mean_tve(
+    runs: Sequence[Run], start: float, end: float, bus: str | None = None, estimator: str = "paper"
+) -> Floats:
+    """Return an estimator's mean TVE in each run, in per cent, at one bus or at all.
 
     The mean is over the snapshots after `start`, up to and including `end`, in seconds.
     """
     means = []
     for run in runs:
-        errors = tve(run).loc[start + _JUST_AFTER : end]
+        errors = tve(run, estimator).loc[start + _JUST_AFTER : end]
         chosen = errors[bus] if bus else errors
         means.append(chosen.to_numpy().mean())
     return np.array(means)
 
 
-def after_trip(runs: Sequence[Run], name: str) -> Floats:
-    """Return a diagnostic of the published method after the trip, shape (runs, snapshots)."""
-    return np.array([diagnostic(run, name).loc[TRIP + _JUST_AFTER :].to_numpy() for run in runs])
+def diagnostics(runs: Sequence[Run], name: str, start: float = TRIP, end: float = np.inf) -> Floats:
+    """Return a diagnostic or an alarm of `paper` after `start`, shape (runs, snapshots)."""
+    return np.array([diagnostic(run, name).loc[start + _JUST_AFTER : end] for run in runs])
+
+
+def named_phasors(runs: Sequence[Run], start: float, end: float) -> Floats:
+    """Return how many phasors `paper` names as bad after `start`, shape (runs, snapshots)."""
+    counts = []
+    for run in runs:
+        suspects = run.steps("paper").set_index("time")["suspects"].loc[start + _JUST_AFTER : end]
+        counts.append([sum(name.endswith(_FIRST_PARTS) for name in names) for names in suspects])
+    return np.array(counts)
+
+
+def slowest_snapshots(run: Run, bus: str, share: float) -> Mask:
+    """Return which snapshots after the trip are in the share where a true voltage moves least."""
+    movement = voltages(run.truth)[bus].diff().abs().loc[TRIP + _JUST_AFTER :].to_numpy()
+    slowest = np.zeros(len(movement), dtype=bool)
+    slowest[np.argsort(movement)[: round(share * len(movement))]] = True
+    return slowest
