@@ -19,7 +19,12 @@ from gridloop.results.paired import (
     point_tables,
     write_paired,
 )
-from gridloop.results.paired_runs import OVER_STEPS, differences_over_seeds, differences_over_steps
+from gridloop.results.paired_runs import (
+    OVER_STEPS,
+    differences_over_seeds,
+    differences_over_steps,
+    seed_groups,
+)
 from gridloop.results.report.formatting import NOTHING, TIMES
 from gridloop.results.report.means import Metric, main_metrics
 from gridloop.results.report.score_tables import Cell, ScoreTable
@@ -143,10 +148,19 @@ def _pair(
     runs: Mapping[str, Run], settings: Sequence[Mapping[str, Any]]
 ) -> tuple[list[Difference], str]:
     """Return the paired differences, and a caption that says how they were found."""
-    if over_seeds := differences_over_seeds(runs, settings):
-        return over_seeds, f"{_GROUPING} {OVER_SEEDS}"
-    over_steps = list(differences_over_steps(runs))
-    return over_steps, OVER_STEPS if over_steps else _UNPAIRED
+    groups = seed_groups(dict(zip(runs, settings, strict=True)))
+    over_seeds = differences_over_seeds(runs, groups)
+    captions = [_GROUPING, OVER_SEEDS] if over_seeds else []
+    first = next(iter(runs))
+    done = {each.case.point for each in over_seeds if each.reference.point != each.case.point}
+    single = {label: runs[label] for label in runs if label == first or groups[label] not in done}
+    try:
+        over_steps = list(differences_over_steps(single))
+    except InputError as error:  # a run's summary can be compared without its tables
+        return over_seeds, " ".join([*captions, f"The steps cannot be paired: {error}"])
+    if over_steps:
+        captions.append(OVER_STEPS)
+    return [*over_seeds, *over_steps], " ".join(captions) or _UNPAIRED
 
 
 def _labels(runs: Sequence[Run]) -> list[str]:

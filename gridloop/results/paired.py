@@ -80,11 +80,11 @@ class Difference:
 def paired_differences(cases: ScoresByCase) -> list[Difference]:
     """Return each point against the estimator's first, and at each point all pairs of estimators.
 
-    A metric is left out of a pair of cases if no seed has it in both.
+    A case without any scores is left out. So is a metric that no seed has in both cases.
     """
     metrics = main_metrics(scores for by_seed in cases.values() for scores in by_seed.values())
     differences = []
-    for case, reference in _pairs(list(cases)):
+    for case, reference in _pairs([case for case in cases if any(cases[case].values())]):
         seeds = [seed for seed in cases[case] if seed in cases[reference]]
         for metric in metrics:
             figures = [(metric.of(cases[case][s]), metric.of(cases[reference][s])) for s in seeds]

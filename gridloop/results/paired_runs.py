@@ -15,7 +15,7 @@ from gridloop.results.storage.aligned_tables import Records
 from gridloop.results.storage.manifest import Manifest
 
 OVER_STEPS = (
-    "The runs share one seed, so their errors are paired step by step. The 95 % confidence "
+    "Runs that share only one seed have their errors paired step by step. Those 95 % confidence "
     "intervals cover only the scatter within these runs, and not what a seed draws once, such as "
     "lasting errors. An error that changes too slowly for that has no interval. To cover all "
     "scatter, name runs of several seeds for each setting, or make a sweep."
@@ -23,25 +23,23 @@ OVER_STEPS = (
 LEAST_INDEPENDENT_STEPS = 20
 
 
-def differences_over_seeds(
-    runs: Mapping[str, Run], settings: Sequence[Mapping[str, Any]]
-) -> list[Difference]:
-    """Group the runs that differ only in their seed, and pair the groups over the seeds.
+def seed_groups(settings: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
+    """Return, for each run's label, that of the first run that differs from it only in its seed."""
+    unseeded = {label: {**setting, "seed": None} for label, setting in settings.items()}
+    return {
+        label: next((first for first in unseeded if unseeded[first] == setting), label)
+        for label, setting in unseeded.items()
+    }
 
-    `settings` are those of each run. A group is named after its first run. The result is empty
-    unless some pair has two seeds in common.
-    """
-    groups: list[tuple[str, dict[str, Any]]] = []
+
+def differences_over_seeds(runs: Mapping[str, Run], groups: Mapping[str, str]) -> list[Difference]:
+    """Pair the `seed_groups` of these runs, wherever two groups have several seeds in common."""
     cases: dict[Case, dict[int, EstimatorScores | None]] = {}
-    for (label, run), setting in zip(runs.items(), settings, strict=True):
-        unseeded = {key: value for key, value in setting.items() if key != "seed"}
-        group = next((name for name, known in groups if known == unseeded), label)
-        groups.append((group, unseeded))
+    for label, run in runs.items():
         for name, scores in run.summary["estimators"].items():
-            by_seed = cases.setdefault(Case((group,), name), {})
+            by_seed = cases.setdefault(Case((groups[label],), name), {})
             by_seed.setdefault(run.summary["seed"], scores if scores["timing"]["valid"] else None)
-    differences = paired_differences(cases)
-    return differences if any(each.mean.total > 1 for each in differences) else []
+    return [each for each in paired_differences(cases) if each.mean.total > 1]
 
 
 def differences_over_steps(runs: Mapping[str, Run]) -> Iterator[Difference]:

@@ -29,7 +29,7 @@ def run(name, sigma, seed, **more):
 
 def test_a_sweep_pairs_its_points_and_its_estimators_by_seed():
     sweep = gridloop.sweep(
-        "wtg/noise", {SIGMA: [0.01, 0.0102]}, SHORT, seeds=3, target="inline", jobs=1
+        "wtg/noise", {SIGMA: [-1, 0.01, 0.0102]}, SHORT, seeds=3, target="inline", jobs=1
     )
     errors = sweep.table.set_index([SIGMA, "estimator"]).sort_index()[METRIC]
     paired = pd.read_csv(sweep.path / "paired.csv")
@@ -65,6 +65,10 @@ def test_compare_pairs_two_runs_of_one_seed_by_step_and_says_what_that_leaves_ou
     assert "only the scatter within these runs" in gridloop.compare(old, new).pairing
     unpaired = gridloop.compare(old, run("other", 0.02, 2, duration=100))
     assert unpaired.paired.empty and "no paired differences" in unpaired.pairing
+    mixed = gridloop.compare(old, run("old-2", 0.01, 2, duration=100), new).paired
+    assert set(mixed.query("run == 'new'")["over"]) == {"steps"}
+    (new.path / "truth.parquet").unlink()
+    assert "truth.parquet is missing" in gridloop.compare(old, new).pairing
 
 
 def test_the_interval_over_correlated_steps_covers_the_true_difference():
