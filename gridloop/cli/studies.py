@@ -112,7 +112,10 @@ def sweep(
 def print_study_json(result: "gridloop.Sweep | gridloop.Stress", **tables: "pd.DataFrame") -> None:
     """Print the folder and the statuses of a study of many runs, and its main tables."""
     rows = {name: _json_rows(table) for name, table in tables.items()}
-    print_json({"folder": str(result.path.resolve()), "statuses": result.statuses, **rows})
+    content = {"folder": str(result.path.resolve()), "statuses": result.statuses, **rows}
+    if isinstance(result, gridloop.Sweep):
+        content |= {"unchecked": result.unchecked, "problems": result.problems}
+    print_json(content)
 
 
 def _json_rows(table: "pd.DataFrame") -> object:
