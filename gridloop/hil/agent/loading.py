@@ -9,8 +9,6 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import numpy as np
-
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.estimates import Estimator
 from gridloop.core.options import validate_arguments
@@ -49,7 +47,6 @@ def build_estimator(request: EstimatorRequest, model: Model, find: Finder) -> Es
         _check_step_method(cls)
         estimator: Estimator = cls(model, **validate_arguments(cls, request["options"]))
         _check_outputs(estimator)
-        _check_detects(estimator)
     except OptionError:
         raise
     except (Exception, SystemExit) as error:
@@ -119,14 +116,6 @@ def _check_outputs(estimator: Estimator) -> None:
     for name, count in Counter(names).items():
         if count > 1:
             raise OptionError(("kind",), f"its `outputs` name '{name}' more than once")
-
-
-def _check_detects(estimator: Estimator) -> None:
-    detects: Any = getattr(estimator, "detects", True)
-    if not isinstance(detects, bool | np.bool_):
-        raise OptionError(
-            ("kind",), f"its `detects` must be True or False, but is a {type(detects).__name__}"
-        )
 
 
 def _is_output_name(name: Any) -> bool:

@@ -3,6 +3,8 @@
 import time
 import traceback
 
+import numpy as np
+
 from gridloop.core.arrays import Floats
 from gridloop.core.estimates import Estimator, Status
 from gridloop.core.frames import Frame
@@ -20,7 +22,9 @@ class Stepper:
     def __init__(self, estimator: Estimator, model: Model) -> None:
         self._estimator = estimator
         self.outputs = [str(name) for name in estimator.outputs]
-        self.detects = bool(getattr(estimator, "detects", True))
+        # An estimator of version 0.1 may have something else of this name.
+        declared = getattr(estimator, "detects", True)
+        self.detects = declared is not False and declared is not np.False_
         self._checker = AnswerChecker(self.outputs, model)
         self._errors_logged: set[str] = set()
 

@@ -25,6 +25,7 @@ Estimators = Mapping[str, EstimatorScores]
 
 NO_TRUTH = "No estimated signal has a reference, so this run does not measure accuracy."
 
+_LEAST_BEST_INFORMEDNESS = 0.5
 _METRIC_TITLES = {"rmse": "RMSE", "mae": "MAE", "bias": "Bias", "max": "Largest error"}
 _HOST_FACTS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "model": ("Computer", str),
@@ -153,9 +154,9 @@ def _against_chance(estimators: Sequence[EstimatorScores], values: Sequence[Scor
     pairs = zip(estimators, values, strict=True)
     values = [value if detects(scores) else None for scores, value in pairs]
     cells = _ranked(estimators, values, hundredths, max)
-    # Chance is not the best, even among worse.
+    # A figure that chance could give in a short run is not the best, even among worse.
     return [
-        replace(cell, best=cell.best and (value or 0) > 0)
+        replace(cell, best=cell.best and (value or 0) >= _LEAST_BEST_INFORMEDNESS)
         for cell, value in zip(cells, values, strict=True)
     ]
 

@@ -14,7 +14,7 @@ from gridloop.core.arrays import Floats
 from gridloop.core.errors import listing
 from gridloop.core.estimates import Status
 from gridloop.results.scoring.accuracy import ROUNDING_ERROR, error_statistics
-from gridloop.results.scoring.chance import alarms_by_chance
+from gridloop.results.scoring.chance import alarm_concerns
 from gridloop.results.scoring.scorecard import (
     LEAST_COVERAGE,
     LEAST_NEES,
@@ -23,37 +23,45 @@ from gridloop.results.scoring.scorecard import (
 )
 from gridloop.results.scoring.statistics import mean
 from gridloop.results.scoring.summary_types import Concern, EstimatorScores
-from gridloop.results.storage.aligned_tables import EstimatorRecords, Output
+from gridloop.results.storage.aligned_tables import EstimatorRecords, Output, Records
 
 HEADLINES: dict[Concern, str] = {
     "raised": "raised an exception",
     "coverage": f"covered under {100 * LEAST_COVERAGE:g} % of the steps",
+    "unscored": "has errors that are undefined",
     "frozen": "never changed its estimate",
     "worse_than_raw": "did worse than the raw measurements",
     "small_sigmas": "states sigmas far too small",
     "large_sigmas": "states sigmas far too large",
     "alarms": "alarms no better than chance",
+    "false_alarms": "raises many false alarms",
 }
 """The words for each concern, which follow the estimator's name."""
 
 _CHANCE = 1e-3  # how often a sound estimator may earn a warning about its sigmas
 _RAW_CHANCE = 0.01  # for errors that are independent of the raw ones; real ones vary less
 _USUAL_OUTLIERS = 0.01  # beyond 3 sigma; Gaussian errors give 0.0027, and real ones more
+_VAGUE_CRPS = 30.0  # times the absolute error, which takes a sigma of 100 times the error
 _FEWEST_STEPS = 5
 _NAMES_SHOWN = 2
 
 
-def concerns_of(estimator: EstimatorRecords, scores: EstimatorScores) -> dict[Concern, str]:
+def concerns_of(
+    records: Records, estimator: EstimatorRecords, scores: EstimatorScores
+) -> dict[Concern, str]:
     """Return the evidence for each concern that the estimator's finished scores give."""
     outputs = [out for out in estimator.outputs() if scores["rmse"].get(out.name) is not None]
+    alarms = alarm_concerns(records, estimator, scores)
     found: dict[Concern, str | None] = {
         "raised": _raised(estimator),
         "coverage": _low_coverage(scores),
-        "frozen": _frozen(estimator, scores, outputs),
+        "unscored": _unscored(scores),
+        "frozen": _frozen(estimator, scores),
         "worse_than_raw": _worse_than_raw(estimator, scores, outputs),
         "small_sigmas": _small_sigmas(scores, outputs),
-        "large_sigmas": _large_sigmas(estimator, scores, outputs),
-        "alarms": alarms_by_chance(scores),
+        "large_sigmas": _large_sigmas(estimator, scores, outputs) or _vague(scores, outputs),
+        "alarms": alarms.by_chance,
+        "false_alarms": alarms.often_false,
     }
     return {concern: evidence for concern, evidence in found.items() if evidence}
 
@@ -92,16 +100,25 @@ def _low_coverage(scores: EstimatorScores) -> str | None:
     return f"only {_whole_percent(coverage)} %"
 
 
-def _frozen(
-    estimator: EstimatorRecords, scores: EstimatorScores, outputs: Sequence[Output]
-) -> str | None:
+def _unscored(scores: EstimatorScores) -> str | None:
+    """An undefined error escapes every limit on errors and sigmas."""
+    undefined = [name for name, rmse in scores["rmse"].items() if rmse is None]
+    if not undefined or not scores["steps"]:
+        return None
+    return f"it had no estimate of {listing(undefined, _NAMES_SHOWN)} when the warm-up ended"
+
+
+def _frozen(estimator: EstimatorRecords, scores: EstimatorScores) -> str | None:
     """On a plant at rest, one good estimate that is repeated can be within every other limit."""
     if scores["statuses"][Status.OK] < _FEWEST_STEPS:
         return None
+    residuals = scores["residuals"]["rmse"] if "residuals" in scores else {}
+    errors = {**scores["rmse"], **residuals}
+    outputs = [out for out in estimator.outputs() if errors.get(out.name) is not None]
     for name, signal, _ in outputs:
         if _varies(estimator.held(name, signal).values[estimator.scored]):
             return None
-    is_wrong = any(_above_rounding(scores["rmse"][out.name], out) for out in outputs)
+    is_wrong = any(_above_rounding(errors[out.name], out) for out in outputs)
     readings = (estimator.received(channel).values for channel in estimator.channels)
     if is_wrong and any(map(_varies, readings)):
         return "although the measurements changed"
@@ -190,6 +207,24 @@ def _large_sigmas(
     if values and nees < min(LEAST_NEES, chdtri(independent, 1 - _CHANCE) / independent):
         return f"a mean NEES of {nees:.2g}, where 1 is right"
     return None
+
+
+def _vague(scores: EstimatorScores, outputs: Sequence[Output]) -> str | None:
+    """Find huge sigmas in some outputs or steps, which the mean NEES hides but the CRPS shows.
+
+    One lasting error can be tiny by chance, so it counts as at least the outputs' mean, in pu.
+    """
+    if scores["steps"] < _FEWEST_STEPS:
+        return None
+    errors = {out.name: (scores["mae"][out.name] or 0.0) / out.signal.base for out in outputs}
+    least_error = max(mean(list(errors.values())), ROUNDING_ERROR)
+    vague = [
+        name
+        for name, signal, _ in outputs
+        if (scores["crps"][name] or 0.0) / signal.base
+        > _VAGUE_CRPS * max(errors[name], least_error)
+    ]
+    return f"over 100 times the error for {listing(vague, _NAMES_SHOWN)}" if vague else None
 
 
 def _independent_count(errors: Floats) -> float:

@@ -61,7 +61,7 @@ def _unscored_outputs(
 
 
 def _undeclared_alarms(estimator: EstimatorRecords) -> Iterator[str]:
-    if not estimator.record.detects and estimator.has_alarmed:
+    if estimator.record.detects is False and estimator.has_alarmed:
         yield (
             f"'{estimator.name}' raised alarms although its `detects` is false, so they are scored "
             "and shown. Set `detects` to true."

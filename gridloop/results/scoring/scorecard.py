@@ -41,6 +41,8 @@ class Card(NamedTuple):
     """The rate of detection minus that of false bad-data alarms. Chance gives 0."""
     detects: bool
     """False if the estimator declared that it raises no alarms, and raised none."""
+    vague_runs: int
+    """The runs in which it earned the warning that its sigmas are far too large."""
 
 
 def card_of(runs: Sequence[EstimatorScores], exact: Sequence[EstimatorScores]) -> Card:
@@ -80,6 +82,7 @@ def card_of(runs: Sequence[EstimatorScores], exact: Sequence[EstimatorScores]) -
         runs=len(runs),
         informedness=_mean(run["detection"].get("informedness") for run in runs),
         detects=not runs or any(run.get("detects", True) for run in runs),
+        vague_runs=sum("large_sigmas" in run.get("concerns", {}) for run in runs),
     )
 
 
@@ -101,6 +104,8 @@ def breaks_of(card: Card, planned_runs: int) -> dict[str, str]:
         breaks["within_3_sigma"] = f"only {share} % of errors within 3 sigma"
     if card.nees < LEAST_NEES:
         breaks["nees"] = f"sigmas that are far too wide, with a mean NEES of {card.nees:.2g}"
+    elif card.vague_runs > card.runs / 2:
+        breaks["nees"] = "sigmas that are far too wide in some outputs or steps"
     if card.false_alarm_rate > MOST_FALSE_ALARMS:
         breaks["false_alarm_rate"] = f"false alarms in {100 * card.false_alarm_rate:.3g} % of steps"
     return breaks

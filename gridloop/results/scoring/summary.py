@@ -36,7 +36,7 @@ def summarise(records: Records) -> Summary:
     for name, estimator in records.estimators.items():
         with np.errstate(over="ignore", invalid="ignore"):  # an estimator may have diverged
             estimators[name] = _with_none_for_nan(_score_estimator(records, estimator))
-            estimators[name]["concerns"] = concerns_of(estimator, estimators[name])
+            estimators[name]["concerns"] = concerns_of(records, estimator, estimators[name])
         warnings += warnings_for(records, estimator, estimators[name])
     warnings += concern_warnings(estimators).values()
     expectations = judge(manifest.expect, estimators)
@@ -110,7 +110,7 @@ def _score_estimator(records: Records, estimator: EstimatorRecords) -> Estimator
         "statuses": {status.value: int(counts.get(status.value, 0)) for status in Status},
         **score_accuracy(records, estimator),
         **_score_grid(records, estimator),
-        "detects": record.detects or estimator.has_alarmed,
+        "detects": record.detects is not False or estimator.has_alarmed,
         "detection": score_detection(records, estimator),
         "model_errors": score_model_errors(estimator),
         "timing": score_timing(steps, record.timing.deadline, 1 / record.timing.rate, sample_ages),

@@ -14,7 +14,15 @@ Score = float | None
 RunStatus = Literal["passed", "failed", "aborted"]
 ErrorMetric = Literal["rmse", "mae", "bias", "max"]
 Concern = Literal[
-    "raised", "coverage", "frozen", "worse_than_raw", "small_sigmas", "large_sigmas", "alarms"
+    "raised",
+    "coverage",
+    "unscored",
+    "frozen",
+    "worse_than_raw",
+    "small_sigmas",
+    "large_sigmas",
+    "alarms",
+    "false_alarms",
 ]
 """A way in which an estimator did badly in a run; see `concerns.py`."""
 TimePart = Literal["latency", "lateness", "wait", "transport", "compute"]

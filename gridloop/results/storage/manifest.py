@@ -60,8 +60,8 @@ class EstimatorRecord(BaseModel):
     """The sensors that it read."""
     outputs: list[str]
     """The signals that each of its estimates holds, in order."""
-    detects: bool = True
-    """False if it declared that it raises no alarms."""
+    detects: bool | None = None
+    """False if it declared that it raises no alarms. It is None in a run of version 0.1."""
     timing: FrameTiming
     host: Annotated[HostDescription, _AS_PLAIN_DICT] = {}
     """The target's description of itself, and what the run cost it."""

@@ -180,6 +180,7 @@ def test_topology_alarms_are_scored_against_chance(quick):
 
 FAULT = {"channels": "p", "kind": "offset", "size": 1, "start": 10, "end": 20}
 FAULTY = {"faults": [FAULT]}
+PERMANENT = {"faults": [TINY | {"channels": "p"}]}
 STEADY = {"sensors.scada.signals": "q"}  # holding an estimate then costs nothing
 FAIL = "return Estimate(status='unobservable')"
 
@@ -197,6 +198,22 @@ FAIL = "return Estimate(status='unobservable')"
         ("return Estimate(frame.values, sigma=np.inf)", {}, {"large_sigmas"}),
         ("return Estimate(frame.values, alarm=frame.sequence % 3 == 0)", FAULTY, {"alarms"}),
         ("", FAULTY, {"alarms"}),
+        ("", {"faults": [FAULT | {"size": 1e-4}]}, set()),
+        ("return Estimate(frame.values, alarm=frame.sequence % 3 == 0)", {}, {"false_alarms"}),
+        (
+            "return Estimate(frame.values, suspects=[frame.sequence % 9][: frame.sequence % 2])",
+            PERMANENT,
+            {"alarms"},
+        ),
+        ("return Estimate(frame.values, model_alarm=True)", {}, {"alarms"}),
+        ("return Estimate(frame.values, model_alarm=frame.time > 1)", {}, set()),
+        ("return Estimate(frame.values, sigma=[0.01] + [1000] * 10)", {}, {"large_sigmas"}),
+        (
+            "return Estimate(frame.values, sigma=1000 if frame.time % 5 else 0.01)",
+            {},
+            {"large_sigmas"},
+        ),
+        (f"if frame.time <= 5: {FAIL}", {}, {"unscored"}),
         ("", {"faults": [FAULT | {"end": 12}]}, set()),
         ("return Estimate(frame.values, alarm=frame.time in range(10, 15))", FAULTY, set()),
     ],
@@ -259,8 +276,25 @@ def test_alarms_are_not_hidden_by_the_declaration(quick):
     run = quick(estimator_file(step, "self.detects = False"), report=True)
     assert "<th>False alarms</th><td>4.0 %" in run.report_path.read_text()
     assert "although its `detects` is false" in run.summary["warnings"][0]
-    with pytest.raises(gridloop.InputError, match="must be True or False"):
-        quick(estimator_file("", "self.detects = 'no'"))
+
+
+def test_another_attribute_called_detects_declares_nothing(quick):
+    assert quick(estimator_file("", "self.detects = 0")).figure("mine.detects") is True
+
+
+def test_a_repeated_estimate_is_found_in_a_replay_without_a_reference():
+    write("v.csv", "time,v\n" + "".join(f"{time},{time % 3}\n" for time in range(20)))
+    write(
+        "v.toml", '[plant]\nkind = "recording"\nfile = "v.csv"\n[estimators.mine]\nkind = "frozen"'
+    )
+    assert concerns(gridloop.run("v.toml", target="inline", report=False)) == {"frozen"}
+
+
+def test_a_detector_near_chance_is_not_marked_best(quick):
+    step = "return Estimate(frame.values, suspects=['p'] if frame.time == 12 else [])"
+    run = quick(estimator_file(step) | {"faults": [TINY | {"channels": "p"}]}, report=True)
+    assert 0 < run.figure("mine.detection.channel_informedness") < 0.1 and not concerns(run)
+    assert not any("Informedness" in label for _, label in marked_best(run.report_path.read_text()))
 
 
 def test_a_run_without_expectations_only_finishes(quick):
