@@ -28,6 +28,8 @@ from gridloop.models.linear import DiscreteDynamics, linear_of
 
 Period = Annotated[float, Field(ge=1e-6)]
 """The time between a filter's inner steps, in seconds."""
+Scale = Annotated[float, Field(ge=1e-6, le=1e9)]
+"""A factor on a covariance."""
 
 _STEP_TOLERANCE = 1e-6  # steps; a time this near to a step is on it, despite rounding
 _TIME_TOLERANCE = 1e-9  # s
@@ -49,22 +51,35 @@ class PeriodicKalman(Estimator):
     detects = False
 
     def __init__(
-        self, model: Model, *, period: Period = 1e-4, input_noise: NonNegative = 0.0
+        self,
+        model: Model,
+        *,
+        period: Period = 1e-4,
+        input_noise: NonNegative = 0.0,
+        process_scale: Scale = 1.0,
+        measurement_scale: Scale = 1.0,
+        hold: bool = False,
     ) -> None:
         """The options are:
 
         - `period`: the time between inner steps, in seconds.
         - `input_noise`: the intensity of white noise on the model's unknown inputs, in typical
           steps squared times seconds. It tells the filter that inputs such as loads change.
+        - `process_scale`: a factor on the model's process noise Q. It does not scale `input_noise`.
+        - `measurement_scale`: a factor on the sensors' variances R.
+        - `hold`: whether a channel's last value is a reading at every inner step until the next
+          one arrives, as behind a zero-order hold. Otherwise each value is used once.
         """
         linear = linear_of(model)
         self._model = linear
         self.outputs = linear.outputs
         self._period = period
+        self._hold = hold
         self._arrivals = Arrivals(linear)
-        self._variances = np.maximum(linear.sigma, SMALLEST_SIGMA) ** 2
+        self._variances = measurement_scale * np.maximum(linear.sigma, SMALLEST_SIGMA) ** 2
 
-        noise = linear.dynamics.noise + input_noise * np.square(linear.inputs).sum(axis=1)
+        input_intensity = input_noise * np.square(linear.inputs).sum(axis=1)
+        noise = process_scale * linear.dynamics.noise + input_intensity
         self._dynamics = replace(linear.dynamics, noise=noise)
         size = len(linear.states)
         no_motion = DiscreteDynamics(
@@ -117,7 +132,9 @@ class PeriodicKalman(Estimator):
         return Estimate(output_rows @ state, sigma=np.sqrt(np.abs(variances)))
 
     def _on_event(self, channel: int, time: float, value: float, delta: float) -> None:
-        """Let a subclass act on an event that arrived at `time`."""
+        """Set the channel's weight in the silence that follows an event at `time`."""
+        if self._hold:
+            self._silent_weights[channel] = 1 / self._variances[channel]
 
     def _on_estimate(self, time: float, state: Floats) -> None:
         """Let a subclass act on a frame's updated state."""
@@ -179,19 +196,29 @@ class SodKalman(PeriodicKalman):
         window: Positive = 0.128,
         bandwidth: Positive = 60.0,
         iterations: Annotated[int, Field(ge=1, le=1000)] = 10,
+        process_scale: Scale = 1.0,
+        measurement_scale: Scale = 1.0,
     ) -> None:
         """The options are:
 
         - `period`: the time between inner steps, in seconds.
         - `input_noise`: the intensity of white noise on the model's unknown inputs, in typical
           steps squared times seconds. It tells the filter that inputs such as loads change.
+        - `process_scale`: a factor on the model's process noise Q. It does not scale `input_noise`.
+        - `measurement_scale`: a factor on the sensors' variances R.
         - `pocs`: whether to reconstruct the signals. Without that, this is the static-threshold
           filter of the authors' earlier work.
         - `window`: the length of the recent past that POCS reconstructs, in seconds.
         - `bandwidth`: the highest frequency in the reconstructed signals, in hertz.
         - `iterations`: the number of POCS iterations for each frame.
         """
-        super().__init__(model, period=period, input_noise=input_noise)
+        super().__init__(
+            model,
+            period=period,
+            input_noise=input_noise,
+            process_scale=process_scale,
+            measurement_scale=measurement_scale,
+        )
         # Eq. (9): until its first event, a node counts as silent about the initial state.
         self._last_sent = self._readings[:-1].copy()
         self._deltas = np.array([channel.delta or np.inf for channel in model.channels])

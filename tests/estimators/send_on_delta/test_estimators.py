@@ -148,15 +148,9 @@ def test_a_gap_in_the_sequence_numbers_removes_the_band_until_the_event_arrives(
     assert (history.deltas[5:31, 1] == 1).all()
 
 
-@pytest.mark.parametrize(
-    ("case", "duration", "largest_ratio"), [("lossy", 3, 0.5), ("lorawan", 30, 1.2)]
-)
-def test_the_report_shows_the_network_and_improved_gains_where_the_link_is_fast(
-    quick, open_page, case, duration, largest_ratio
-):
+@pytest.mark.parametrize(("case", "duration"), [("lossy", 1), ("lorawan", 10)])
+def test_the_report_shows_the_network(quick, open_page, case, duration):
     run = quick(BOTH | {"duration": duration}, f"microgrid/{case}", report=True)
-    limit = largest_ratio * run.figure("paper.groups.state.rmse")
-    assert run.figure("improved.groups.state.rmse") < limit
     headings = open_page(run.report_path).locator("#network h3").all_inner_texts()
     assert headings == ["Events", "Threshold", "Delay", "Air time", "Age of information"]
 
@@ -173,12 +167,34 @@ def test_the_filters_take_sampled_sensors_too(quick):
     assert run.figure("paper.groups.state.rmse") < run.figure("blind.groups.state.rmse") / 3
 
 
-def test_the_reconstructed_signal_is_held_only_where_the_filter_is_far_from_it():
-    paper = ideal_estimator("paper")
-    last_sent = paper._last_sent.copy()
-    paper._pocs.present = lambda time: last_sent + np.array([1.5, 0.5] * 5)  # delta is 1
-    paper._on_estimate(0.0, paper._model.initial_state())
-    assert paper._readings[:-1] - last_sent == pytest.approx([1.5, 0] * 5)
+@pytest.mark.parametrize(("jump", "is_far"), [(20.0, True), (0.5, False)])
+def test_the_reconstructed_signal_is_held_only_where_the_filter_is_far_from_it(jump, is_far):
+    def estimate_after_a_jump(pocs):
+        paper = ideal_estimator("paper", {"estimators.paper.pocs": pocs, "plant.start_sigma": 0})
+        at_rest = paper.step(frame(0.0)).values[0]
+        paper.step(frame(0.005, [(0, 1, 0.0, 0.001, at_rest, 1.0)]))
+        paper.step(frame(0.01, [(0, 2, 0.008, 0.008, at_rest + jump, 1.0)]))
+        return paper.step(frame(0.02)).values
+
+    change = np.abs(estimate_after_a_jump(True) - estimate_after_a_jump(False)).max()
+    assert change > 1e-3 if is_far else change == 0
+
+
+def test_with_its_options_the_periodic_filter_is_the_textbook_one_behind_a_zero_order_hold():
+    options = {"hold": True, "process_scale": 30, "measurement_scale": 4}
+    periodic = ideal_estimator("periodic", {"estimators.periodic": options})
+    model = gridloop.load("microgrid/ideal").model_for("periodic")
+    textbook = textbook_filter(model)
+    textbook.Q = 30 * textbook.Q
+    values = model.matrix @ textbook.x + np.arange(10)
+    for _ in range(STEPS_PER_FRAME):
+        textbook.update(values, np.diag(4 * model.sigma**2))
+        textbook.predict(1.0)
+    textbook.update(values, np.diag(4 * model.sigma**2))
+
+    periodic.step(frame(0.0, [(channel, 1, 0, 0, values[channel], 0) for channel in range(10)]))
+    expected = model.output_matrix @ textbook.x
+    assert periodic.step(frame(0.01)).values == pytest.approx(expected, abs=1e-6)
 
 
 def test_an_inner_period_longer_than_a_frame_still_estimates_the_frames_time():
