@@ -15,8 +15,10 @@ ADAPTIVE_ALONE = {
     "estimators.static.enabled": False,
     "estimators.periodic.enabled": False,
     "estimators.told.enabled": False,
+    "estimators.tuned": {"kind": "sod-kalman", "enabled": False},  # not every scenario has it
 }
 """Leaves the adaptive nodes, with the estimators `paper`, `blind` and `improved`."""
+WITH_TUNED = ADAPTIVE_ALONE | {"estimators.tuned.enabled": True}
 VARIANTS = {
     "estimators.told.enabled": True,
     "estimators.no-pocs": {"kind": "sod-kalman", "pocs": False, "sensors": ["adaptive"]},

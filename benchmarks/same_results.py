@@ -33,6 +33,7 @@ SHORT_RUNS = {
     },
     "microgrid/*": {"duration": 1.2},
     "microgrid/lorawan": {"duration": 12.0},
+    "microgrid/rare-steps": {"duration": 12.0},
     "nordic/*": {"duration": 6.0},
     "wtg/*": {"duration": 45.0},
 }

@@ -2,13 +2,14 @@
 
 import pytest
 
-from benchmarks.microgrid_accuracy import errors
+from benchmarks.microgrid_accuracy import WITH_TUNED, errors
 
 pytestmark = pytest.mark.acceptance
 
 
-@pytest.mark.parametrize(("case", "largest_ratio"), [("wifi", 0.7), ("lossy", 0.5)])
-def test_it_is_more_accurate_than_the_published_filter_and_the_model_alone(case, largest_ratio):
-    rmse = errors(case, seeds=4)
-    assert rmse["improved"] <= largest_ratio * rmse["paper"]
-    assert rmse["improved"] <= rmse["blind"] / 3
+@pytest.mark.parametrize("loss", [0.0, 0.1])
+def test_it_is_more_accurate_than_the_tuned_filter_which_beats_the_model_alone(loss):
+    overrides = WITH_TUNED | {"estimators.paper.enabled": False, "links.adaptive.loss": loss}
+    rmse = errors("steps", overrides=overrides, seeds=3)
+    assert rmse["tuned"] <= rmse["blind"] / 4
+    assert rmse["improved"] <= 0.6 * rmse["tuned"]

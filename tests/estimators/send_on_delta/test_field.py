@@ -32,10 +32,10 @@ def last_findings(run):
     return list(step["suspects"]), list(step["wrong_parameters"]), step["model_alarm"]
 
 
-def test_under_field_conditions_it_beats_the_best_other_filter_with_honest_sigmas(tracked):
-    run = tracked({"estimators.told.enabled": True})
+def test_under_field_conditions_it_beats_the_tuned_filter_with_honest_sigmas(tracked):
+    run = tracked({"estimators.tuned.enabled": True})
     assert_copes(run)
-    assert run.figure("improved.groups.state.rmse") < 0.7 * run.figure("told.groups.state.rmse")
+    assert run.figure("improved.groups.state.rmse") < 0.7 * run.figure("tuned.groups.state.rmse")
 
 
 def test_a_wrong_droop_within_its_stated_tolerance_is_learned(tracked):
