@@ -1,254 +1,176 @@
-"""The experiments and claims of the DC microgrid paper; see docs/reference/references.md."""
+"""The claims of the DC microgrid paper; see docs/reference/references.md."""
 
-import numpy as np
-
-from gridloop.results.report.means import Mean
-from gridloop.scenarios.papers.base import (
-    Claim,
-    Evidence,
-    Experiment,
-    Finding,
-    Paper,
-    Verdict,
-    over_seeds,
-)
+from gridloop.scenarios.papers.base import Claim, Paper, Verdict
+from gridloop.scenarios.papers.controls import Control, blind
+from gridloop.scenarios.papers.microgrid import findings
+from gridloop.scenarios.papers.microgrid.experiments import EXPERIMENTS
 from gridloop.scenarios.papers.microgrid.figures import exhibits
-from gridloop.scenarios.papers.microgrid.measures import (
-    SETTLED,
-    disagreement,
-    error_over_time,
-    message_count,
-    rmse,
+from gridloop.scenarios.papers.microgrid.findings import CONVERGED, FEW_HUNDRED, SAME_ERROR, SPOILT
+
+_NO_ADAPTATION = Control(
+    "The threshold does not adapt", estimators={"paper": "static", "tuned": "static"}
 )
 
-_NO_LOAD_STEPS = {"plant.steps.enabled": False, "estimators.told.enabled": False}
-_NO_PERIODIC = {"sensors.periodic.enabled": False, "estimators.periodic.enabled": False}
-EXPERIMENTS = {
-    "wifi": Experiment(
-        purpose="The paper's run: a disturbed start over WiFi, with no load step",
-        scenario="microgrid/wifi",
-        overrides=_NO_LOAD_STEPS,
-        seeds=10,
-        quick_seeds=6,
-    ),
-    "ideal": Experiment(
-        purpose="The same without delay",
-        scenario="microgrid/ideal",
-        overrides=_NO_LOAD_STEPS,
-        seeds=10,
-        quick={"duration": 3},
-        quick_seeds=2,
-    ),
-    "lorawan": Experiment(
-        purpose="The same over LoRaWAN",
-        scenario="microgrid/lorawan",
-        overrides=_NO_LOAD_STEPS | _NO_PERIODIC,
-        seeds=4,
-        quick_seeds=4,
-    ),
-    "steps": Experiment(
-        purpose="WiFi with load steps",
-        scenario="microgrid/wifi",
-        overrides=_NO_PERIODIC,
-        seeds=10,
-        quick={"duration": 3},
-    ),
-}
-
-CONVERGED = 0.1
-"""An estimate has converged when its error stays below this share of the initial disturbance."""
-SPOILT = 2.0
-"""A link spoils the estimate if it makes the error over this many times that without delay."""
-
-
-def convergence(evidence: Evidence) -> Finding:
-    """Measure how long the estimate takes to converge after the disturbed start."""
-    limit = CONVERGED * error_over_time(evidence["wifi"], "blind").iloc[0]
-
-    def last_time_over_limit(experiment: str, estimator: str) -> float:
-        error = error_over_time(evidence[experiment], estimator)
-        return float(error.index[~(error <= limit)].max())  # NaN counts as over the limit
-
-    seconds = last_time_over_limit("wifi", "paper")
-    blind_seconds = last_time_over_limit("wifi", "blind")
-    return Finding(
-        holds=seconds <= 0.6,
-        measured=f"After {1e3 * seconds:.0f} ms",
-        figures={
-            "seconds": seconds,
-            "blind_seconds": blind_seconds,
-            "ideal_seconds": last_time_over_limit("ideal", "paper"),
-        },
-        note="This says little about the estimator, because the microgrid is stable. Without any "
-        f"measurement, the error is equally small after {1e3 * blind_seconds:.0f} ms.",
-    )
-
-
-def events(evidence: Evidence) -> Finding:
-    """Count the events of the adaptive nodes."""
-    first_second = message_count(evidence["wifi"], "adaptive", "event", until=1.0)
-    whole_run = message_count(evidence["wifi"], "adaptive", "event")
-    return Finding(
-        holds=first_second < 1000,
-        measured=f"{first_second:.0f} in the first second, and {whole_run:.0f} in the whole run",
-        figures={"first_second": first_second, "whole_run": whole_run},
-        note="This holds only because the nodes first average ten samples. With single samples, "
-        "the noise of Table II alone crosses the threshold a quarter of the time.",
-    )
-
-
-def traffic(evidence: Evidence) -> Finding:
-    """Compare the traffic of the adaptive nodes with that of the static ones."""
-
-    def adaptive_over_static(experiment: str, kind: str | None = None) -> float:
-        runs = evidence[experiment]
-        return message_count(runs, "adaptive", kind) / message_count(runs, "static")
-
-    packet_ratio = adaptive_over_static("wifi")
-    event_ratio = adaptive_over_static("wifi", "event")
-    with_steps = adaptive_over_static("steps", "event")
-    return Finding(
-        holds=packet_ratio < 0.6,
-        measured=f"{packet_ratio:.2f} times as many packets; {event_ratio:.2f} times as many "
-        f"events, and {with_steps:.2f} with load steps",
-        figures={"packets": packet_ratio, "events": event_ratio, "events_with_steps": with_steps},
-        note="The wider threshold saves some events. But each event needs an acknowledgement, to "
-        "measure its delay, and the consensus sends messages too. Our heartbeat adds events to "
-        "both kinds of node. The paper does not give its droop from delay to threshold.",
-    )
-
-
-def _has_less_error(evidence: Evidence, rival: str) -> bool:
-    """Return whether `paper` has the lower steady-state error over WiFi, with 95 % confidence."""
-    differences = [
-        rmse([run], rival, SETTLED) - rmse([run], "paper", SETTLED) for run in evidence["wifi"]
-    ]
-    mean = Mean.of(differences)
-    return (mean.value or 0.0) > (mean.margin or np.inf)
-
-
-def error_static(evidence: Evidence) -> Finding:
-    """Compare the steady-state errors with the adaptive and the static threshold."""
-    adaptive = rmse(evidence["wifi"], "paper", SETTLED)
-    static = rmse(evidence["wifi"], "static", SETTLED)
-    blind = rmse(evidence["wifi"], "blind", SETTLED)
-    return Finding(
-        holds=_has_less_error(evidence, "static"),
-        measured=f"{adaptive:.3f} against {static:.3f}",
-        figures={"adaptive": adaptive, "static": static, "blind": blind},
-        note=f"Both are worse than using no measurement, which gives {blind:.3f}. The cause is "
-        "eq. (12), which gives the filter the same held error 10,000 times a second as if it were "
-        "new noise. A wider threshold helps because it gives that value less weight.",
-    )
-
-
-def error_periodic(evidence: Evidence) -> Finding:
-    """Compare the steady-state errors of the published and the periodic filter."""
-    errors = {
-        f"{name}_{link}": rmse(evidence[link], name, SETTLED)
-        for link in ("wifi", "ideal")
-        for name in ("paper", "periodic")
-    }
-    return Finding(
-        holds=_has_less_error(evidence, "periodic"),
-        measured=f"{errors['paper_wifi']:.3f} against {errors['periodic_wifi']:.3f} over WiFi; "
-        f"without delay, {errors['paper_ideal']:.3f} against {errors['periodic_ideal']:.3f}",
-        figures=errors,
-        note="Without delay, the periodic filter has more information, so it must be the more "
-        "accurate. Over WiFi its traffic saturates the cell, and the two errors are about equal.",
-    )
-
-
-def consensus(evidence: Evidence) -> Finding:
-    """Compare the convergence of the consensus with the bound of eq. (32)."""
-    results = [disagreement(run.summary["seed"]) for run in evidence["ideal"]]
-    duration = results[0].times[-1]
-    least_rate = min(-np.log(result.actual[-1]) / duration for result in results)
-    bound_rate = -np.log(results[0].bound[-1]) / duration
-    return Finding(
-        holds=all((result.actual <= result.bound).all() for result in results),
-        measured=f"The disagreement falls at {least_rate:.2f}/s or faster, against the bound's "
-        f"{bound_rate:.3f}/s",
-        figures={"least_rate": least_rate, "bound": bound_rate},
-        note="This is on a ring of ten nodes, without delay as the theorem assumes, and with the "
-        "sign of eq. (31) corrected.",
-    )
-
-
-def lorawan(evidence: Evidence) -> Finding:
-    """Compare the delays and the errors over LoRaWAN, over WiFi and without delay."""
-    links = ("lorawan", "wifi", "ideal")
-    delays = {link: over_seeds(evidence[link], "paper.traffic.delay.p99").mean() for link in links}
-    errors = {link: rmse(evidence[link], since=SETTLED) for link in links}
-    only_lorawan_is_slow = delays["lorawan"] > 1 > delays["wifi"]
-    only_lorawan_spoils = errors["lorawan"] > SPOILT * errors["ideal"] > errors["wifi"]
-    return Finding(
-        holds=bool(only_lorawan_is_slow and only_lorawan_spoils),
-        measured=f"At the 99th percentile, delivered events take {delays['lorawan']:.1f} s against "
-        f"{delays['wifi']:.2f} s; an error of {errors['lorawan']:.2f} against "
-        f"{errors['wifi']:.2f}, and {errors['ideal']:.2f} without delay",
-        figures={
-            **{f"{link}_delay": delay for link, delay in delays.items()},
-            **{f"{link}_error": error for link, error in errors.items()},
-        },
-    )
-
-
-_LOWER_ERROR = "Over WiFi, the RMSE after the first second is lower, with 95 % confidence."
 CLAIMS = [
     Claim(
         id="microgrid.convergence",
-        published="The 25 states converge within 600 ms of a 5 s run",
-        criterion=f"After 600 ms, the error stays below {CONVERGED:.0%} of the initial "
-        "disturbance.",
+        published="The estimate of the 25 states converges within 600 ms of a 5 s run (Fig. 4)",
+        criterion="The paper's WiFi is a high-speed one, so the cell runs at 54 Mbit/s. With "
+        "Table II, the RMSE of the states stays below "
+        f"{100 * CONVERGED:g} % of the initial disturbance from 600 ms on, and so does each single "
+        "state's RMSE over the rest of the run. The paper gives no limit, so this is the usual one "
+        "for a rise time.",
         recorded=Verdict.REPRODUCED,
-        measure=convergence,
+        measure=findings.convergence,
+        quick_decides=False,
+        about=("accuracy",),
+        controls=[blind()],
+        sensitive_to=[
+            "The converters' integral gain. With ten times our gain, the microgrid settles by "
+            "itself within 600 ms, so the control passes too and the test shows nothing.",
+            "The droop and the heartbeat, in the busy cell. Without a heartbeat, the first burst "
+            "of events leaves the threshold at about three times its initial value, and the error "
+            "rises over the limit again.",
+        ],
     ),
     Claim(
         id="microgrid.events",
-        published="A few hundred events, against 10,000 samples a second",
-        criterion="There are fewer than 1,000 events in the first second.",
-        recorded=Verdict.REPRODUCED,
-        measure=events,
+        published="A few hundred events give the performance for which the periodic filter needs "
+        "10,000 in a second (Section VIII)",
+        criterion="The nodes are as the paper describes them: they compare each sample with the "
+        f"threshold. In the busy WiFi cell, the ten make fewer than {FEW_HUNDRED:,} events a "
+        "second, as a mean over the run. The RMSE after the first second is at most "
+        f"{SAME_ERROR:g} times that of the periodic filter with all its 10,000 messages a second. "
+        "A larger gap would show in a plot such as Fig. 5.",
+        recorded=Verdict.DIFFERS,
+        measure=findings.events,
+        about=("accuracy",),
+        controls=[
+            blind(),
+            Control(
+                "Nodes without a threshold",
+                experiments={"raw": "ideal"},
+                estimators={"paper": "periodic"},
+            ),
+        ],
+        sensitive_to=[
+            "The reading of Table II's R as the variance of one sample. With less noise at the "
+            "comparison, as after averaging, a few hundred events are enough, but the error stays "
+            "too high.",
+            "The droop and the WiFi cell. Congestion widens the threshold, and only that keeps the "
+            "events below a quarter of the samples.",
+        ],
     ),
     Claim(
         id="microgrid.traffic",
         published="The adaptive threshold sends over 40 % fewer packets than the static one "
         "(Fig. 9)",
-        criterion="The ratio of packets is below 0.6. Acknowledgements and consensus messages "
-        "count as packets.",
+        criterion="In the busy WiFi cell, where the threshold has cause to adapt, the ratio of "
+        "packets is below 0.6. Both thresholds start at 1. The paper counts the packets in the "
+        "network, so acknowledgements and consensus messages count.",
         recorded=Verdict.DIFFERS,
-        measure=traffic,
+        measure=findings.traffic,
+        controls=[_NO_ADAPTATION],
+        sensitive_to=[
+            "The droop from delay to threshold, which the paper does not give. In short runs, "
+            "droops from 5 to 400 per second all gave over three times the static nodes' packets.",
+            "What counts as a packet, and our heartbeat, which adds events to both kinds of node. "
+            "With only events counted, no heartbeat and a droop of 400 per second, short runs came "
+            "near the published saving, but with five times the static nodes' error.",
+        ],
     ),
     Claim(
         id="microgrid.error-static",
-        published="The adaptive threshold gives a lower error than the static one (Figs. 5 and 8)",
-        criterion=_LOWER_ERROR,
-        recorded=Verdict.REPRODUCED,
-        measure=error_static,
+        published="The adaptive threshold gives a lower error than the static one (Figs. 5 and 8, "
+        "Table III), with less traffic (Fig. 9)",
+        criterion="In the busy WiFi cell, the RMSE after the first second is lower than with each "
+        "static threshold that needs no more packets, of those in the figure of error against "
+        "traffic. Any threshold trades the one for the other, so only this shows a gain from "
+        "adapting it. It must hold with Table II in the paper's run, and with equally tuned "
+        "filters under load steps.",
+        recorded=Verdict.DIFFERS,
+        measure=findings.error_static,
+        quick_decides=False,
+        about=("accuracy",),
+        controls=[blind("paper", "tuned"), _NO_ADAPTATION],
+        sensitive_to=[
+            "What counts as traffic. Acknowledgements and consensus messages are most of the "
+            "adaptive nodes' packets. The figure of error against traffic also shows their events "
+            "alone.",
+            "The droop from delay to threshold. In short runs with droops from 5 to 400 per "
+            "second, the error stayed within 10 % of that of the static threshold 1, which needs a "
+            "third of the packets.",
+        ],
     ),
     Claim(
         id="microgrid.error-periodic",
         published="The adaptive threshold gives a lower steady-state error than the periodic "
-        "Kalman filter (Fig. 8)",
-        criterion=_LOWER_ERROR,
+        "Kalman filter (Figs. 5 and 8)",
+        criterion="With Table II, the RMSE after the first second is lower than that of the "
+        "periodic filter. The paper's periodic filter gets 10,000 values a second, which our WiFi "
+        "cell cannot carry. So both filters get their messages without delay or loss.",
         recorded=Verdict.DIFFERS,
-        measure=error_periodic,
+        measure=findings.error_periodic,
+        about=("accuracy",),
+        controls=[blind()],
+        sensitive_to=[
+            "Whether the periodic filter's values cross the radio link, which the paper does not "
+            "say. If they must cross our busy cell, most are lost, and the adaptive threshold has "
+            "the lower error.",
+        ],
     ),
     Claim(
         id="microgrid.consensus",
-        published="Average consensus is reached at least at the rate of eq. (32)",
-        criterion="The bound holds at every instant.",
+        published="The nodes reach average consensus at least at the rate of eq. (32) (Theorem 1)",
+        criterion="The theorem is about fixed initial values, so each node measures one round trip "
+        "over WiFi. V is the sum of the squared distances of the nodes' states from the true "
+        "average of those round trips. The states are the values in the run's consensus messages, "
+        "joined by straight lines. At every tenth of a second, in every run, V has fallen at "
+        "least at the rate of eq. (32).",
         recorded=Verdict.REPRODUCED,
-        measure=consensus,
+        measure=findings.consensus,
+        controls=[
+            Control(
+                "The nodes give their neighbours' messages no weight",
+                experiments={"consensus": "no-consensus"},
+            )
+        ],
+        sensitive_to=[
+            "The graph and its weights, which the paper does not give. Both the bound and the real "
+            "rate grow with the graph's connectivity.",
+            "The link. The theorem assumes no delay, and here a message takes milliseconds. This "
+            "says nothing about LoRaWAN, or about delays that keep changing.",
+        ],
     ),
     Claim(
         id="microgrid.lorawan",
-        published="LoRaWAN delays events by seconds and spoils the estimate; WiFi does not",
-        criterion="Only over LoRaWAN is the 99th percentile of the delay over 1 s, and the error "
-        f"over {SPOILT:g} times that without delay.",
+        published="LoRaWAN delays events by seconds and lowers the accuracy, while high-speed "
+        "WiFi gives the ideal performance (Section VIII)",
+        criterion="The paper's run is repeated with only the link changed. Over LoRaWAN, the "
+        "median time until an event or a newer one arrives is above 1 s. The RMSE after the first "
+        f"second is over {SPOILT:g} times that without delay, since the paper calls the limitation "
+        "significant. That also holds in a run of minutes that suits LoRaWAN. Over WiFi at "
+        f"54 Mbit/s, 99 % of the events take under 1 s, and the RMSE is at most {SAME_ERROR:g} "
+        "times that without delay. A larger gap would show in a plot such as Fig. 5.",
         recorded=Verdict.REPRODUCED,
-        measure=lorawan,
+        measure=findings.lorawan,
+        quick_decides=False,
+        about=("accuracy",),
+        controls=[
+            blind("paper", "tuned", "undelayed"),
+            Control(
+                "A fast link in place of LoRaWAN",
+                experiments={"lorawan": "fast-wifi"},
+                estimators={"tuned": "undelayed"},
+            ),
+            Control("LoRaWAN in place of WiFi", experiments={"fast-wifi": "lorawan"}),
+        ],
+        sensitive_to=[
+            "LoRaWAN's duty cycle and spreading factor, which set the 6.2 s between a node's "
+            "messages. We use the fastest spreading factor, so any other makes the wait longer.",
+            "The WiFi cell's rate and load, and the droop. A longer round trip widens the "
+            "threshold, as the note shows for the busy cell.",
+        ],
     ),
 ]
 
@@ -259,17 +181,26 @@ PAPER = Paper(
     assumptions=[
         "The paper takes its 25-state model from another paper. Ours is derived from the circuit: "
         "bus voltages, line currents, converters with a PI controller on a drooped voltage, and "
-        "three loads.",
-        "Each state starts with a random disturbance, whose standard deviation is 5 V or 5 A.",
-        "There is a node for each of the ten outputs. It averages ten samples that are 100 "
-        "microseconds apart, and sends a heartbeat after 0.5 s of silence. Periodic nodes send "
-        "every such average.",
-        "The threshold grows by 2.5 % for each millisecond of the average round trip, to at most "
-        "five times its base value. The consensus graph is a ring.",
-        "POCS works on the last 128 ms with a bandwidth of 60 Hz, once a frame. The two names that "
-        "the paper defines under eq. (28) are swapped.",
-        "Each set of nodes has an 802.11g cell of its own at 6 Mbit/s, in which four other "
-        "stations offer a load of 2 Mbit/s.",
+        "three loads. As in the paper, an error of the state mixes volts and amperes.",
+        "In the paper's run, each state starts with a random disturbance, whose standard deviation "
+        "is 5 V or 5 A. The converters' integral gain is 2 A/(V s), so the disturbance takes "
+        "seconds to decay and an estimator needs its measurements. With load steps, it is 20.",
+        "Table II's Q is the intensity of the process noise, as in eq. (3). Its R is the variance "
+        "of one sample, as in eq. (10).",
+        "There is a node for each of the ten outputs. Except in the experiment 'raw', it averages "
+        "ten samples before it compares them with its threshold. In the paper's run, periodic "
+        "nodes send every such average. A silent node sends a heartbeat after 0.5 s, by which it "
+        "measures the delay anew.",
+        "Over WiFi, the threshold grows by 2.5 % for each millisecond of the average round trip, "
+        "to at most five times its base value. The consensus graph is a ring with weights of 1/s. "
+        "A broadcast also holds the integral of the node's earlier ones, so that a late message "
+        "leaves no error in the average.",
+        "POCS works on the last 128 ms with a bandwidth of 60 Hz, once a frame, and keeps the "
+        "events' values as constraints. The two names that the paper defines under eq. (28) are "
+        "swapped.",
+        "Each set of nodes has an 802.11g cell of its own, in which four other stations offer a "
+        "load of 2 Mbit/s. The busy cell runs at 6 Mbit/s, and the high-speed one at 54 Mbit/s. "
+        "LoRaWAN has the spreading factor 7 and the European duty cycle of 1 %.",
     ],
     exhibits=exhibits,
 )

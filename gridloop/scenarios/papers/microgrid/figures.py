@@ -1,6 +1,6 @@
 """The DC microgrid paper's figures, redrawn from our runs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,11 +9,17 @@ from gridloop.core.arrays import Floats
 from gridloop.models.microgrid import BUSES, STATES
 from gridloop.results.report.sections import Figure, Line, Section
 from gridloop.results.run import Run
-from gridloop.scenarios.papers.base import Evidence, side_by_side
+from gridloop.scenarios.papers.base import Evidence
+from gridloop.scenarios.papers.baselines import baselines_section
+from gridloop.scenarios.papers.microgrid.consensus import disagreement, guaranteed_rate
+from gridloop.scenarios.papers.microgrid.experiments import ADAPTIVE, PERIODIC, STATIC
 from gridloop.scenarios.papers.microgrid.measures import (
-    disagreement,
     error_over_time,
+    error_ratio,
     message_times,
+    per_second,
+    pooled,
+    settled_errors,
 )
 
 _ESTIMATORS = {  # by their labels
@@ -21,7 +27,9 @@ _ESTIMATORS = {  # by their labels
     "static": "static",
     "periodic": "periodic",
     "improved": "improved",
+    "no measurements": "blind",
 }
+_BUNDLED = ("blind", "paper", "tuned", "static", "periodic", "improved")
 _UNITS = {"bus": "V", "branch": "A", "converter": "A", "load": "A"}  # by the kind of state
 _TIME_BINS = 100
 _TIME_LABEL = "time (s)"
@@ -30,21 +38,95 @@ _TIME_LABEL = "time (s)"
 def exhibits(evidence: Evidence) -> list[Section]:
     """Return the sections of the paper's page."""
     return [
-        _states(evidence["wifi"][0]),
+        _states(evidence["fast-wifi"][0]),
         _errors_and_traffic(evidence["wifi"]),
-        Section(
-            title="Improved against paper",
-            text="Means over the seeds, with 95 % confidence intervals. With load steps, most of "
-            "the gain comes from allowing for changes of the loads. 'told' is the published filter "
-            "with process noise on the loads.",
-            tables=[
-                side_by_side("WiFi, no load steps", evidence["wifi"]),
-                side_by_side("WiFi, load steps", evidence["steps"]),
-                side_by_side("LoRaWAN, no load steps", evidence["lorawan"]),
-            ],
-            wide=True,
-        ),
+        _error_against_traffic(evidence),
+        _consensus(evidence["consensus"]),
+        _baselines(evidence),
     ]
+
+
+def _baselines(evidence: Evidence) -> Section:
+    experiments = {
+        "WiFi, exact model": "steps",
+        "WiFi, field conditions": "field",
+        "LoRaWAN, rare load steps": "rare-steps",
+    }
+    return baselines_section(
+        {title: list(map(_bundled_only, evidence[label])) for title, label in experiments.items()},
+        {"RMSE of the states, in per unit": "groups.state.rmse"},
+        "The loads step, which Table II does not allow for. So 'tuned' is the published filter "
+        "with process noise on the loads, and with other sizes of Q and R. They come from a "
+        "coordinate search on seeds 9001 to 9003, which also tried POCS's options. The same search "
+        "tuned 'static' and 'periodic', which have nodes of their own.",
+    )
+
+
+def _bundled_only(run: Run) -> Run:
+    """Return the run without the copies of estimators that its experiment has added."""
+    scores = run.summary["estimators"]
+    kept = {name: scores[name] for name in _BUNDLED if name in scores}
+    return Run(run.path, {**run.summary, "estimators": kept})
+
+
+def _error_against_traffic(evidence: Evidence) -> Section:
+    steps = evidence["steps"]
+    wifi = evidence["wifi"]
+    blind = pooled(settled_errors(steps, "blind"))
+    with_steps = [
+        _trade_off("adaptive", steps, ADAPTIVE, colour=0),
+        _trade_off("static", steps, STATIC["steps"], colour=1),
+        _trade_off("periodic", steps, PERIODIC, colour=2),
+        _trade_off("adaptive, events only", steps, ADAPTIVE, colour=3, count="events"),
+    ]
+    published = [
+        _trade_off("adaptive", wifi, ["paper"], colour=0),
+        _trade_off("static", wifi, STATIC["wifi"], colour=1),
+        _trade_off("adaptive, events only", wifi, ["paper"], colour=3, count="events"),
+    ]
+    return Section(
+        title="Error against traffic",
+        text="The RMSE of the states after the first second, in the busy WiFi cell, with 95 % "
+        "confidence intervals. With load steps, from right to left, the static thresholds are "
+        f"{_listed(STATIC['steps'])}, and the adaptive ones start at {_listed(ADAPTIVE)}. From "
+        f"left to right, each periodic node sends {_listed(PERIODIC)} values a second. Each kind "
+        "of node keeps the filter that was tuned for it at the threshold 1 or at the highest rate. "
+        f"Without measurements, the error is {blind:.2g}. In the paper's run, the static "
+        f"thresholds are {_listed(STATIC['wifi'])}. 'Events only' leaves out the acknowledgements "
+        "and the consensus messages.",
+        figures=[
+            Figure(title, subtitle, x_label="packets per second", y_label="V or A", lines=lines)
+            for title, subtitle, lines in (
+                ("Load steps", "tuned filters", with_steps),
+                ("The paper's run", "Table II", published),
+            )
+        ],
+    )
+
+
+def _trade_off(
+    label: str,
+    runs: Sequence[Run],
+    estimators: Collection[str],
+    colour: int,
+    count: str = "transmitted",
+) -> Line:
+    rates = [per_second(runs, name, count).mean() for name in estimators]
+    errors = [error_ratio(settled_errors(runs, name), np.ones(len(runs))) for name in estimators]
+    return Line(
+        label,
+        rates,
+        [error.value for error in errors],
+        style="marked",
+        low=[error.low for error in errors],
+        high=[error.high for error in errors],
+        colour=colour,
+    )
+
+
+def _listed(settings: Mapping[str, float]) -> str:
+    *others, last = (f"{value:g}" for value in settings.values())
+    return f"{', '.join(others)} and {last}"
 
 
 def _states(run: Run) -> Section:
@@ -56,8 +138,8 @@ def _states(run: Run) -> Section:
     figures.append(_first_second("Fig. 7", "injected currents", run, injections, "A"))
     return Section(
         title="Figs. 4 and 7",
-        text="The first second over WiFi. The published method's estimates are in colour, and the "
-        "true values are in black.",
+        text="The first second over high-speed WiFi. The published method's estimates are in "
+        "colour, and the true values are in black.",
         figures=figures,
     )
 
@@ -70,13 +152,12 @@ def _errors_and_traffic(runs: Sequence[Run]) -> Section:
     times = np.linspace(0, runs[0].summary["duration"], _TIME_BINS + 1)
     return Section(
         title="Figs. 5, 6, 8 and 9",
-        text="Over WiFi, without load steps. The error is the root mean square of the 25 states.",
+        text="The paper's run in the busy WiFi cell. The error is the RMSE of the 25 states.",
         figures=[
             _over_time("Fig. 5", "error", "V or A", errors),
             _over_time("Fig. 8", "accumulated error", "V s or A s", integrals),
             _event_rate(runs[0], times),
             _packets(runs, times),
-            _consensus(runs[0].summary["seed"]),
         ],
     )
 
@@ -134,16 +215,22 @@ def _packets(runs: Sequence[Run], times: Floats) -> Figure:
     )
 
 
-def _consensus(seed: int) -> Figure:
-    times, actual, bound = disagreement(seed)
-    thinned = slice(None, None, 10)
-    return Figure(
+def _consensus(runs: Sequence[Run]) -> Section:
+    results = [disagreement(run) for run in runs]
+    times = results[0].times
+    # All runs form one line, broken by NaN, so that the legend names them only once.
+    all_times = np.concatenate([[*result.times, np.nan] for result in results])
+    all_shares = np.concatenate([[*result.shares, np.nan] for result in results])
+    figure = Figure(
         title="Eq. (32)",
-        subtitle="disagreement on a ring without delay",
+        subtitle="disagreement on a ring, over WiFi",
         x_label=_TIME_LABEL,
         y_label="V(t) / V(0)",
         lines=[
-            Line("consensus", times[thinned], actual[thinned]),
-            Line("bound", times[thinned], bound[thinned], style="dashed", colour=1),
+            Line("each run", all_times, all_shares),
+            Line("bound", times, np.exp(-guaranteed_rate() * times), style="dashed", colour=1),
         ],
+    )
+    return Section(
+        "Theorem 1", "From the values in the runs' consensus messages.", figures=[figure]
     )

@@ -4,7 +4,6 @@ As in the paper, an error of the state mixes volts and amperes.
 """
 
 from collections.abc import Sequence
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,38 +12,59 @@ from gridloop.core.arrays import Floats
 from gridloop.models.microgrid import STATES
 from gridloop.results.run import Run
 from gridloop.results.scoring.traffic import UNSENT
-from gridloop.sensors.iot.adaptation import adjacency_of
-from gridloop.sensors.iot.consensus import Consensus
+from gridloop.scenarios.papers.base import over_seeds
+from gridloop.scenarios.papers.intervals import Interval
 
 SETTLED = 1.0
 """When the steady state begins, in seconds."""
 
 
-class Disagreement(NamedTuple):
-    """How a consensus converges. V is the sum of the nodes' squared distances from the average."""
-
-    times: Floats
-    """In seconds."""
-    actual: Floats
-    """V(t) / V(0)."""
-    bound: Floats
-    """The upper bound that eq. (32) gives for it."""
+def state_errors(run: Run, estimator: str = "paper") -> pd.DataFrame:
+    """Return the error of each of the 25 states, by time. A missing output is NaN."""
+    estimates = run.estimates(estimator).ffill().set_index("time").reindex(columns=STATES)
+    return estimates - run.truth.set_index("time").loc[estimates.index, STATES]
 
 
 def error_over_time(runs: Sequence[Run], estimator: str = "paper") -> "pd.Series[float]":
     """Return the root mean square error of the 25 states and all runs, by time."""
-    mean_squares = []
-    for run in runs:
-        estimates = run.estimates(estimator).ffill().set_index("time").reindex(columns=STATES)
-        truth = run.truth.set_index("time").loc[estimates.index, STATES]
-        mean_squares.append(((estimates - truth) ** 2).mean(axis=1, skipna=False))
+    mean_squares = [(state_errors(run, estimator) ** 2).mean(axis=1, skipna=False) for run in runs]
     return pd.concat(mean_squares, axis=1).mean(axis=1, skipna=False) ** 0.5
 
 
-def rmse(runs: Sequence[Run], estimator: str = "paper", since: float = 0.0) -> float:
-    """Return the root mean square error of the states, from `since` seconds to the end."""
-    errors = error_over_time(runs, estimator).loc[since:].to_numpy()
+def settled_errors(runs: Sequence[Run], estimator: str = "paper") -> Floats:
+    """Return each run's root mean square error of the states, from `SETTLED` to the end."""
+    return np.array([pooled(state_errors(run, estimator).loc[SETTLED:].to_numpy()) for run in runs])
+
+
+def pooled(errors: Floats) -> float:
+    """Return the root mean square."""
     return float(np.sqrt(np.mean(errors**2)))
+
+
+def error_ratio(errors: Floats, other_errors: Floats, family: int = 1) -> Interval:
+    """Return the ratio of two errors, paired over the seeds that both have."""
+    shared = min(len(errors), len(other_errors))
+    return Interval.rms_ratio(errors[:shared], other_errors[:shared], family)
+
+
+def per_second(runs: Sequence[Run], estimator: str, count: str = "transmitted") -> Floats:
+    """Return each run's rate of `transmitted` packets or of `events`, from an estimator's nodes."""
+    durations = np.array([run.summary["duration"] for run in runs], dtype=float)
+    rates: Floats = over_seeds(runs, f"{estimator}.traffic.{count}")[:, 0] / durations
+    return rates
+
+
+def median_wait(run: Run) -> float:
+    """Return the median time until an adaptive node's event, or a newer one, arrives, in seconds.
+
+    The delay of the delivered events alone would leave out those that were replaced while they
+    waited. If nothing more arrives from a node, its event waits until the run's last message ends.
+    """
+    messages = run.messages
+    events = messages.query("sensor == 'adaptive' and kind == 'event'")
+    newest_first = events.sort_values("time", ascending=False)
+    arrivals = newest_first["arrival"].fillna(messages["ended"].max())
+    return float((arrivals.groupby(newest_first["node"]).cummin() - newest_first["time"]).median())
 
 
 def message_times(run: Run, sensor: str, kind: str | None = None) -> Floats:
@@ -64,33 +84,3 @@ def message_count(
 ) -> float:
     """Return the number of such messages before `until` seconds, as a mean over the runs."""
     return float(np.mean([(message_times(run, sensor, kind) < until).sum() for run in runs]))
-
-
-def disagreement(seed: int, sigma: float = 0.6, nodes: int = 10) -> Disagreement:
-    """Simulate 10 s of event-triggered consensus on a ring whose messages have no delay.
-
-    The nodes average random values of up to 0.1, which stand for measured delays in seconds. With
-    the graph's Laplacian L and the trigger's parameter `sigma`, the bound is exp(-rate t) for
-
-        rate = (1 - sigma) min(L_ii) lambda_2(L) / (2 min(L_ii) + |L| sigma)
-    """
-    adjacency = adjacency_of(None, [str(node) for node in range(nodes)])
-    consensus = Consensus(adjacency, gain=1.0, sigma=sigma, resolution=0.0)
-    consensus.measurements[:] = np.random.default_rng(seed).uniform(0, 0.1, nodes)
-    average = consensus.measurements.mean()
-    times = np.arange(0, 10, 0.005)
-    squares = []
-    for time in times.tolist():
-        for node in consensus.due(time).tolist():
-            message = consensus.broadcast(node, time)
-            for neighbour in consensus.neighbours(node):
-                consensus.hear(neighbour, node, message)
-        squares.append(np.sum((consensus.states(time) - average) ** 2))
-
-    degrees = adjacency.sum(axis=1)
-    eigenvalues = np.linalg.eigvalsh(np.diag(degrees) - adjacency)
-    least = degrees.min()
-    rate = (1 - sigma) * least * eigenvalues[1] / (2 * least + eigenvalues[-1] * sigma)
-    return Disagreement(
-        times=times, actual=np.array(squares) / squares[0], bound=np.exp(-rate * times)
-    )

@@ -1,0 +1,156 @@
+"""The experiments on which the DC microgrid paper's claims are judged."""
+
+from typing import Any
+
+from gridloop.scenarios.files import read_document
+from gridloop.scenarios.papers.base import Experiment
+
+STATIC = {
+    "wifi": {"static-0p75": 0.75, "static": 1.0, "static-2": 2.0},
+    "steps": {
+        "static-0p7": 0.7,
+        "static": 1.0,
+        "static-1p4": 1.4,
+        "static-2": 2.0,
+        "static-4": 4.0,
+    },
+}
+"""For two experiments, the threshold of each set of static nodes, by the name of its estimator.
+
+The lowest threshold needs about as many packets as the adaptive nodes.
+"""
+ADAPTIVE = {"tuned-0p7": 0.7, "tuned": 1.0, "tuned-2": 2.0, "tuned-4": 4.0}
+"""The base threshold of each set of adaptive nodes."""
+PERIODIC = {"periodic-7": 7.0, "periodic-15": 15.0, "periodic-35": 35.0, "periodic": 90.0}
+"""The messages a second of each periodic node. No rate is in step with the frames."""
+
+_SETTLING = "microgrid/settling"
+_STEPS = "microgrid/steps"
+_RARE_STEPS = "microgrid/rare-steps"
+_NO_DELAY = {"kind": "delay"}
+_SHORT = {"duration": 2}
+
+
+def _without(*names: str) -> dict[str, Any]:
+    """Return the overrides that switch off these estimators, and any nodes of the same name."""
+    overrides = {f"estimators.{name}.enabled": False for name in names}
+    for name in {"static", "periodic"}.intersection(names):
+        overrides[f"sensors.{name}.enabled"] = False
+        overrides[f"links.{name}.enabled"] = False
+    return overrides
+
+
+def _copy(scenario: str, estimator: str, name: str, **sensor_keys: Any) -> dict[str, Any]:
+    """Return the overrides that add a copy of an estimator, with nodes and a medium of its own."""
+    table = read_document(scenario).table
+    original = table["estimators"][estimator]
+    (nodes,) = original["sensors"]
+    return {
+        f"estimators.{name}": original | {"sensors": [name]},
+        f"sensors.{name}": table["sensors"][nodes] | {"link": name} | sensor_keys,
+        f"links.{name}": table["links"][nodes],
+    }
+
+
+def _copies(scenario: str, estimator: str, key: str, values: dict[str, float]) -> dict[str, Any]:
+    """Return the overrides that add a copy of an estimator for each other value of a sensor key."""
+    overrides: dict[str, Any] = {}
+    for name, value in values.items():
+        if name != estimator:
+            overrides |= _copy(scenario, estimator, name, **{key: value})
+    return overrides
+
+
+_PAPER_ALONE = _without("static", "periodic", "tuned", "improved")
+_ONE_ROUND_TRIP = _PAPER_ALONE | {
+    "duration": 10,
+    "sensors.adaptive.rate": 10,
+    # So each node sends only its first value.
+    "sensors.adaptive.delta": 1e6,
+    "sensors.adaptive.heartbeat": 1000,
+    "sensors.adaptive.adaptive.resolution": 0,  # the paper's trigger has no such floor
+}
+
+EXPERIMENTS = {
+    "wifi": Experiment(
+        purpose="The paper's run: a disturbed start and no load step, over a busy WiFi cell",
+        scenario=_SETTLING,
+        overrides=_without("tuned") | _copies(_SETTLING, "static", "delta", STATIC["wifi"]),
+        seeds=10,
+        quick=_SHORT,
+        quick_seeds=3,
+    ),
+    "fast-wifi": Experiment(
+        purpose="The same over high-speed WiFi, at 54 Mbit/s",
+        scenario=_SETTLING,
+        overrides=_PAPER_ALONE | {"links.adaptive.mbps": 54},
+        seeds=20,
+        quick_seeds=6,
+    ),
+    "ideal": Experiment(
+        purpose="The same without delay",
+        scenario=_SETTLING,
+        overrides=_without("static", "tuned", "improved")
+        | {"links.adaptive": _NO_DELAY, "links.periodic": _NO_DELAY},
+        seeds=8,
+        quick_seeds=3,
+    ),
+    "lorawan": Experiment(
+        purpose="The same over LoRaWAN",
+        scenario=_SETTLING,
+        overrides=_PAPER_ALONE | {"links.adaptive": {"kind": "lorawan"}},
+        seeds=8,
+        quick_seeds=4,
+    ),
+    "raw": Experiment(
+        purpose="The same over the busy cell, with nodes that do not average their samples",
+        scenario=_SETTLING,
+        overrides=_PAPER_ALONE | {"sensors.adaptive.rate": 10_000, "sensors.adaptive.average": 1},
+        seeds=4,
+        quick=_SHORT,
+        quick_seeds=3,
+    ),
+    "steps": Experiment(
+        purpose="WiFi with load steps and tuned filters, at several thresholds and rates",
+        scenario=_STEPS,
+        overrides=_copies(_STEPS, "static", "delta", STATIC["steps"])
+        | _copies(_STEPS, "tuned", "delta", ADAPTIVE)
+        | _copies(_STEPS, "periodic", "rate", PERIODIC),
+        seeds=8,
+        quick=_SHORT,
+        quick_seeds=1,
+    ),
+    "rare-steps": Experiment(
+        purpose="LoRaWAN with a load step every 30 s, beside the same nodes without delay",
+        scenario=_RARE_STEPS,
+        overrides=_without("static", "periodic")
+        | _copy(_RARE_STEPS, "tuned", "undelayed")
+        | {"links.undelayed": _NO_DELAY},
+        seeds=4,
+        quick={"duration": 60},
+        quick_seeds=3,
+    ),
+    "field": Experiment(
+        purpose="WiFi with load steps, a wrong model and real meters",
+        scenario="microgrid/field",
+        seeds=4,
+        quick={"duration": 0.5},
+        quick_seeds=1,
+    ),
+    "consensus": Experiment(
+        purpose="Each node measures one round trip over WiFi, and the nodes agree on the average",
+        scenario=_SETTLING,
+        overrides=_ONE_ROUND_TRIP,
+        seeds=10,
+        quick=_SHORT,
+        quick_seeds=6,
+    ),
+    "no-consensus": Experiment(
+        purpose="The same, but the nodes give their neighbours' messages no weight",
+        scenario=_SETTLING,
+        overrides=_ONE_ROUND_TRIP | {"sensors.adaptive.adaptive.gain": 1e-9},
+        seeds=3,
+        quick=_SHORT,
+        quick_seeds=2,
+    ),
+}

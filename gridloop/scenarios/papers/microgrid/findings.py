@@ -1,0 +1,258 @@
+"""What our runs show about each claim of the DC microgrid paper."""
+
+from collections.abc import Sequence
+
+import numpy as np
+import pandas as pd
+
+from gridloop.models.microgrid import STATES
+from gridloop.results.run import Run
+from gridloop.scenarios.papers.base import Evidence, Finding, over_seeds
+from gridloop.scenarios.papers.intervals import Check, Interval, weakest
+from gridloop.scenarios.papers.microgrid.consensus import disagreement, guaranteed_rate
+from gridloop.scenarios.papers.microgrid.experiments import STATIC
+from gridloop.scenarios.papers.microgrid.measures import (
+    error_over_time,
+    error_ratio,
+    median_wait,
+    message_count,
+    per_second,
+    pooled,
+    settled_errors,
+    state_errors,
+)
+
+CONVERGENCE_TIME = 0.6
+"""The published time, in seconds."""
+CONVERGED = 0.1
+"""An estimate has converged when its error stays below this share of the initial disturbance."""
+FEW_HUNDRED = 1000
+"""The least number of events a second that is more than a few hundred."""
+SAME_ERROR = 1.25
+"""An error of up to this many times another counts as the same performance."""
+SPOILT = 2.0
+"""A link spoils the estimate if it makes the error over this many times that without delay."""
+
+
+def convergence(evidence: Evidence) -> Finding:
+    """Measure how long the estimate takes to converge after the disturbed start."""
+    runs = evidence["fast-wifi"]
+    disturbance = error_over_time(runs, "blind").iloc[0]
+
+    def last_time_over_limit(some_runs: Sequence[Run], estimator: str = "paper") -> float:
+        error = error_over_time(some_runs, estimator)
+        is_over = ~(error <= CONVERGED * disturbance)  # NaN counts as over the limit
+        return float(error.index[is_over].max()) if is_over.any() else 0.0
+
+    time = Interval.mean([1e3 * last_time_over_limit([run]) for run in runs], "ms")
+    later_errors = pd.DataFrame(
+        (state_errors(run).loc[CONVERGENCE_TIME:] ** 2).mean(skipna=False) ** 0.5 for run in runs
+    )
+    worst_state = weakest(
+        Interval.mean(later_errors[state] / disturbance, "%", family=len(STATES)).at_most(
+            CONVERGED, f"The RMSE after 600 ms of the worst state, {state}, over the disturbance"
+        )
+        for state in STATES
+    )
+    blind_seconds = last_time_over_limit(runs, "blind")
+    busy_seconds = last_time_over_limit(evidence["wifi"])
+    return Finding(
+        checks=[time.at_most(1e3 * CONVERGENCE_TIME, "The time to converge"), worst_state],
+        measured=f"After {time}. With no measurements, after {1e3 * blind_seconds:,.0f} ms",
+        figures={
+            "seconds": last_time_over_limit(runs),
+            "blind_seconds": blind_seconds,
+            "ideal_seconds": last_time_over_limit(evidence["ideal"]),
+            "mean_seconds": time.value / 1e3,
+            "worst_state": worst_state.interval.value,
+            "busy_seconds": busy_seconds,
+        },
+        note="On so fast a link, the threshold hardly grows. In the busy cell at 6 Mbit/s it does, "
+        f"and the error of all runs together is last over the limit at {busy_seconds:.2f} s.",
+    )
+
+
+def events(evidence: Evidence) -> Finding:
+    """Count the events of the paper's nodes, and compare its error with the periodic filter's."""
+    rate = Interval.mean(per_second(evidence["raw"], "paper", "events"))
+    periodic = settled_errors(evidence["ideal"], "periodic")
+    ratio = error_ratio(settled_errors(evidence["raw"]), periodic)
+    averaged_rate = per_second(evidence["wifi"], "paper", "events").mean()
+    averaged_ratio = error_ratio(settled_errors(evidence["wifi"]), periodic).value
+    return Finding(
+        checks=[
+            rate.below(FEW_HUNDRED, "Events a second"),
+            ratio.at_most(SAME_ERROR, "The error over that of the periodic filter"),
+        ],
+        measured=f"{rate.value:,.0f} events a second, with {ratio.value:.1f} times the error of "
+        "the periodic filter",
+        figures={
+            "first_second": message_count(evidence["wifi"], "adaptive", "event", until=1.0),
+            "whole_run": message_count(evidence["wifi"], "adaptive", "event"),
+            "raw_per_second": rate.value,
+            "raw_error_ratio": ratio.value,
+            "averaged_error_ratio": averaged_ratio,
+        },
+        note="With Table II, noise alone takes a sample across the initial threshold a quarter of "
+        "the time. Nodes that first average ten samples, which the paper does not describe, send "
+        f"{averaged_rate:.0f} events a second. Their error is {averaged_ratio:.1f} times that of "
+        "the periodic filter.",
+    )
+
+
+def traffic(evidence: Evidence) -> Finding:
+    """Compare the traffic of the adaptive nodes with that of the static ones."""
+
+    def adaptive_over_static(experiment: str, count: str) -> Interval:
+        runs = evidence[experiment]
+        return Interval.ratio(per_second(runs, "paper", count), per_second(runs, "static", count))
+
+    packets = adaptive_over_static("wifi", "transmitted")
+    only_events = adaptive_over_static("wifi", "events")
+    with_steps = adaptive_over_static("steps", "events").value
+    return Finding(
+        checks=[packets.below(0.6, "Packets of the adaptive nodes over those of the static ones")],
+        measured=f"{packets.value:.2f} times as many packets; {only_events.value:.2f} times as "
+        f"many events, and {with_steps:.2f} with load steps",
+        figures={
+            "packets": packets.value,
+            "events": only_events.value,
+            "events_with_steps": with_steps,
+        },
+        note="The wider threshold saves some events. But each event needs an acknowledgement, to "
+        "measure its delay, and the consensus sends messages too. If only events count, the ratio "
+        f"is {only_events}.",
+    )
+
+
+def _against_static(evidence: Evidence, experiment: str, adaptive: str, setting: str) -> Check:
+    """Compare with the best static threshold that needs no more packets than the adaptive one."""
+    runs = evidence[experiment]
+    thresholds = STATIC[experiment]
+    budget = per_second(runs, adaptive).mean()
+    packets = {name: per_second(runs, name).mean() for name in thresholds}
+    allowed = max(budget, min(packets.values()))
+    rivals = [name for name in thresholds if packets[name] <= allowed]
+    errors = settled_errors(runs, adaptive)
+    return weakest(
+        error_ratio(errors, settled_errors(runs, name), family=len(rivals)).below(
+            1,
+            f"{setting}, the error at {budget:.0f} packets a second over that of the static "
+            f"threshold {thresholds[name]:g} at {packets[name]:.0f}",
+        )
+        for name in rivals
+    )
+
+
+def error_static(evidence: Evidence) -> Finding:
+    """Compare the steady-state errors with the adaptive and the static threshold."""
+    published = _against_static(evidence, "wifi", "paper", "With Table II")
+    tuned = _against_static(evidence, "steps", "tuned", "With load steps and tuned filters")
+    adaptive = settled_errors(evidence["wifi"])
+    static = settled_errors(evidence["wifi"], "static")
+    return Finding(
+        checks=[published, tuned],
+        measured=f"{published.interval.value:.2f} times the error of the best static threshold "
+        f"that needs no more packets; {tuned.interval.value:.2f} times with load steps and tuned "
+        "filters",
+        figures={
+            "adaptive": pooled(adaptive),
+            "static": pooled(static),
+            "blind": pooled(settled_errors(evidence["wifi"], "blind")),
+            "equal_traffic": published.interval.value,
+            "equal_traffic_tuned": tuned.interval.value,
+        },
+        note="The paper compares only with the static threshold 1, and at unequal traffic. Against "
+        f"that threshold and with Table II, our ratio is {error_ratio(adaptive, static)}.",
+    )
+
+
+def error_periodic(evidence: Evidence) -> Finding:
+    """Compare the steady-state errors of the published and the periodic filter."""
+    errors = {
+        f"{name}_{link}": settled_errors(evidence[link], name)
+        for link in ("wifi", "ideal")
+        for name in ("paper", "periodic")
+    }
+    ideal = error_ratio(errors["paper_ideal"], errors["periodic_ideal"])
+    wifi = error_ratio(errors["paper_wifi"], errors["periodic_wifi"])
+    steps = evidence["steps"]
+    with_steps = error_ratio(settled_errors(steps, "tuned"), settled_errors(steps, "periodic"))
+    share = per_second(steps, "tuned").mean() / per_second(steps, "periodic").mean()
+    return Finding(
+        checks=[ideal.below(1, "The error over that of the periodic filter")],
+        measured=f"{ideal.value:.2f} times the error of the periodic filter, if both get all "
+        f"their messages; {wifi.value:.2f} times over WiFi, which loses most of the periodic ones",
+        figures={
+            **{name: pooled(values) for name, values in errors.items()},
+            "steps_ratio": with_steps.value,
+        },
+        note="The periodic filter has the exact model and more information, so no filter of the "
+        "events can have a lower mean square error, however it is tuned. In the busy WiFi cell, "
+        f"the ratio is {wifi}. With load steps, tuned filters and a periodic rate that the cell "
+        f"carries, it is {with_steps}, for {100 * share:.0f} % of the packets.",
+    )
+
+
+def consensus(evidence: Evidence) -> Finding:
+    """Compare the convergence of the consensus with the bound of eq. (32)."""
+    rates = [disagreement(run).rates for run in evidence["consensus"]]
+    slowest = [own.min() for own in rates]
+    over_whole_run = float(np.min([own[-1] for own in rates]))
+    bound = guaranteed_rate()
+    mean = Interval.mean(slowest, "/s")
+    worst = Interval.exact(np.min(slowest), "/s")  # one run is enough to refute a theorem
+    return Finding(
+        checks=[
+            mean.at_least(bound, "A run's lowest rate up to any instant"),
+            worst.at_least(bound, f"The same in the worst of the {len(rates)} runs"),
+        ],
+        measured=f"The disagreement falls at {worst.value:.2f}/s or faster, against the bound's "
+        f"{bound:.3f}/s",
+        figures={"least_rate": over_whole_run, "bound": bound, "least_rate_ever": worst.value},
+        note="The sign of eq. (31) is corrected, since no state meets the printed condition while "
+        "the nodes disagree. The bound is loose, so this says little about how tight it could be.",
+    )
+
+
+def lorawan(evidence: Evidence) -> Finding:
+    """Compare the delays and the errors over LoRaWAN, over WiFi and without delay."""
+    runs = {
+        "lorawan": evidence["lorawan"],
+        "wifi": evidence["fast-wifi"],
+        "busy_wifi": evidence["wifi"],
+        "ideal": evidence["ideal"],
+    }
+    delays = {link: over_seeds(runs[link], "paper.traffic.delay.p99")[:, 0] for link in runs}
+    errors = {link: settled_errors(runs[link]) for link in runs}
+    wait = Interval.mean([median_wait(run) for run in evidence["lorawan"]], "s")
+    over_lorawan = error_ratio(errors["lorawan"], errors["ideal"])
+    over_wifi = error_ratio(errors["wifi"], errors["ideal"])
+    slow = {
+        name: settled_errors(evidence["rare-steps"], name)
+        for name in ("tuned", "undelayed", "blind")
+    }
+    with_rare_steps = error_ratio(slow["tuned"], slow["undelayed"])
+    against_blind = error_ratio(slow["tuned"], slow["blind"])
+    over_busy_wifi = error_ratio(errors["busy_wifi"], errors["ideal"])
+    return Finding(
+        checks=[
+            wait.above(1, "Over LoRaWAN, the median wait of an event"),
+            over_lorawan.above(SPOILT, "Over LoRaWAN, the error over that without delay"),
+            with_rare_steps.above(SPOILT, "The same with rare load steps and a tuned filter"),
+            Interval.mean(delays["wifi"], "s").below(1, "Over WiFi, the delay's 99th percentile"),
+            over_wifi.at_most(SAME_ERROR, "Over WiFi, the error over that without delay"),
+        ],
+        measured=f"Over LoRaWAN, an event waits {wait.value:.1f} s, and the error is "
+        f"{over_lorawan.value:.1f} times that without delay. Over high-speed WiFi it is "
+        f"{over_wifi.value:.2f} times",
+        figures={
+            **{f"{link}_delay": delay.mean() for link, delay in delays.items()},
+            **{f"{link}_error": pooled(error) for link, error in errors.items()},
+            "lorawan_wait": wait.value,
+            "rare_steps_ratio": with_rare_steps.value,
+        },
+        note="Measuring over LoRaWAN is still of use if the loads step rarely. The tuned filter's "
+        f"error over that without measurements is then {against_blind}. In the busy WiFi "
+        f"cell, the error over that without delay is {over_busy_wifi}.",
+    )
