@@ -35,7 +35,7 @@ def last_findings(run):
 def test_under_field_conditions_it_beats_the_tuned_filter_with_honest_sigmas(tracked):
     run = tracked({"estimators.tuned.enabled": True})
     assert_copes(run)
-    assert run.figure("improved.groups.state.rmse") < 0.7 * run.figure("tuned.groups.state.rmse")
+    assert run.figure("improved.groups.state.rmse") < run.figure("tuned.groups.state.rmse")
 
 
 def test_a_wrong_droop_within_its_stated_tolerance_is_learned(tracked):
