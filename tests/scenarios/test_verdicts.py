@@ -65,6 +65,12 @@ def test_a_check_needs_its_whole_interval_on_one_side(interval, outcome):
     assert json.loads(json.dumps(check.record(), allow_nan=False))["outcome"] == outcome
 
 
+@pytest.mark.parametrize(("count", "outcome"), [(0, "fails"), (20, "undecided"), (80, "holds")])
+def test_one_published_run_is_confirmed_if_typical_and_refuted_only_if_rare(count, outcome):
+    share = Interval.share([True] * count + [False] * (100 - count))
+    assert share.typical("Runs like it").outcome == outcome
+
+
 def test_the_weakest_of_many_checks_decides():
     checks = [Interval.exact(value).at_most(1, str(value)) for value in (0.2, 0.9, 0.5)]
     assert weakest(checks).name == "0.9"

@@ -137,6 +137,14 @@ class Interval:
         required = self.show(least) if least == most else f"{self.show(least)} to {self.show(most)}"
         return Check(name, self, required, least=least, most=most)
 
+    def typical(self, name: str) -> "Check":
+        """Return the check that the paper's one run is typical, given the share of ours like it.
+
+        It holds if most runs are like it. One run may be unusual, so it fails only below 5 %.
+        """
+        required = "above 50 % to confirm the paper's one run, or below 5 % to refute it"
+        return replace(self.above(0.5, name), required=required, refuted_below=1 - CONFIDENCE)
+
     def show(self, number: float) -> str:
         """Return a number in this quantity's unit, with three significant digits."""
         scaled = 100 * number if self.unit == "%" else number
@@ -164,6 +172,8 @@ class Check:
     """The limits, in words."""
     least: float = -math.inf
     most: float = math.inf
+    refuted_below: float = math.inf
+    """If this is below `least`, a quantity between the two is undecided."""
 
     @property
     def outcome(self) -> Outcome:
@@ -171,7 +181,7 @@ class Check:
         interval = self.interval
         if not math.isfinite(interval.value):
             return Outcome.FAILS
-        if interval.high < self.least or interval.low > self.most:
+        if interval.high < min(self.least, self.refuted_below) or interval.low > self.most:
             return Outcome.FAILS
         if self.least <= interval.low and interval.high <= self.most:
             return Outcome.HOLDS

@@ -82,7 +82,7 @@ def _table_3(runs: Sequence[Run]) -> ScoreTable:
         "raw, ours": aee(runs, "paper.raw"),
         "estimate, published": PUBLISHED_AEE,
     }
-    columns |= {name: aee(runs, name) for name in runs[0].summary["estimators"]}
+    columns |= {f"our run of {name}": aee(runs, name) for name in runs[0].summary["estimators"]}
     rows = []
     for index, signal in enumerate(SIGNALS):
         cells = [Cell(f"{column[index]:.4f}") for column in columns.values()]

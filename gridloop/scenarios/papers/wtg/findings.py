@@ -83,8 +83,8 @@ def estimated_error(evidence: Evidence) -> Finding:
         figures=dict(zip(SIGNALS, means, strict=True)),
         note="Only the wind speed differs, and ours is the better: in our smooth wind, its error "
         f"is {ratios[_WIND].value:.2f} times the raw one, where the paper has "
-        f"{published_ratio:.2f}. The cause may be our wind, since the paper does not give its own. "
-        "In turbulence the pitch lags eq. (8), and the ratio rises to "
+        f"{published_ratio:.2f}. The cause may be our wind, since the paper gives no parameters "
+        "for its own. In turbulence the pitch lags eq. (8), and the ratio rises to "
         f"{' and '.join(turbulent_ratios)} intensity. This does not contradict the paper's "
         "conclusion that the estimates are about as accurate as the measurements.",
     )
@@ -99,8 +99,8 @@ def iteration_counts(evidence: Evidence) -> Finding:
     reaches_zero = Interval.share([counts.min() == 0 for counts in noisy])
     stays_within = Interval.share(maxima <= MOST_ITERATIONS)
     usual = within_two.at_least(LEAST_SHARE_WITHIN_TWO, "Steps with at most two, at sigma 0.01")
-    lower_end = reaches_zero.above(MOST_RUNS, "Runs at sigma 0.02 with a step of 0")
-    upper_end = stays_within.above(MOST_RUNS, "Runs at sigma 0.02 with no step above 13")
+    lower_end = reaches_zero.typical("Runs at sigma 0.02 with a step of 0")
+    upper_end = stays_within.typical("Runs at sigma 0.02 with no step above 13")
 
     pooled = pd.concat(noisy)
     return Finding(
@@ -119,9 +119,9 @@ def iteration_counts(evidence: Evidence) -> Finding:
             "reaches_13": 1 - (pooled < MOST_ITERATIONS).mean() ** STEPS_IN_TEST_1,
             "stays_within_13": (pooled <= MOST_ITERATIONS).mean() ** STEPS_IN_TEST_1,
         },
-        note="Most of our runs exceed the paper's maximum. This does not show that the "
-        f"paper is wrong, since it reports one run, and {stays_within.value:.0%} of ours stay "
-        "within 13 too. But 13 is no bound on which to plan the time of a step.",
+        note="Most of our runs exceed the paper's maximum, so its range is not confirmed. Nor is it "
+        f"refuted, since it reports one run, and {stays_within.value:.0%} of ours stay within 13 "
+        "too. Leaving out the factor 1/2 of eq. (2), as we do, raises the counts.",
     )
 
 
@@ -210,8 +210,10 @@ def gross_error_identification(evidence: Evidence) -> Finding:
         note="The error in wind speed at 8 s is blamed on the rotor speed, whose correction makes "
         "the estimate worse. The two share one equation, and the method blames whichever is "
         "smaller in per unit. Above 14.4 m/s, as at 8 s, that is the rotor speed. So the cause may "
-        "be our wind, since the paper does not give its own. With a wind of 12 to "
-        f"13 m/s, the shares are: {_shares_named(in_weaker_wind)}.",
+        "be our wind, since the paper gives no parameters for its own. With a wind of 12 to "
+        f"13 m/s, the shares are: {_shares_named(in_weaker_wind)}. A run counts even if it also "
+        "names a good channel, as the paper's own run does at 33 s. The row 'Faults identified' "
+        "below does not count such steps, and is lower.",
     )
 
 
