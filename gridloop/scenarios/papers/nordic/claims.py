@@ -16,7 +16,7 @@ def _status_error_claim(size: str, snapshots: int, published: str) -> Claim:
     experiment = f"topology-{size}"
     return Claim(
         id=f"nordic.{experiment}",
-        published=f"{published}. The test can tell a status error from dynamics (section I)",
+        published=published,
         criterion="The paper shows one run, so the alarm must come that soon in most of our runs. "
         f"It may be on in at most {findings.MOST_FALSE_ALARMS:.0%} of the snapshots in the second "
         "before the trip, so that it is unlikely to come by chance.",

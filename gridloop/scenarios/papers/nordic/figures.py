@@ -24,6 +24,12 @@ _COMPARED_EXPERIMENTS = {
     "Light trip, not reported": "topology-light",
     "Heavy trip, not reported": "topology-heavy",
 }
+_GAIN_EXPERIMENTS = {
+    "Field conditions": "field",
+    "Heavy trip, exact model": "heavy",
+    "At rest, missing data": "missing",
+    "At rest, drift and offset": "drift",
+}
 _AROUND_THE_TRIP = slice(1.85, 2.45)  # s; six snapshots, as in the paper's tables
 _ENVELOPE_START = 1.0  # s; before it, the wide envelope of the start would set the scale
 
@@ -72,7 +78,7 @@ def exhibits(evidence: Evidence) -> list[Section]:
             ],
         ),
         baselines_section(
-            {"Heavy trip, exact model": evidence["heavy"], "Field conditions": evidence["field"]},
+            {title: evidence[name] for title, name in _GAIN_EXPERIMENTS.items()},
             {"Mean TVE, as a fraction": "tve.mean"},
             TUNING,
         ),

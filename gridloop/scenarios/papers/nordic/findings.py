@@ -128,10 +128,10 @@ def light_trip(evidence: Evidence) -> Finding:
             bad_at_end.below(1, "Good phasors named in a snapshot, after 16 s"),
         ],
         explained=none_fails(lags) and bool(buses.mean() < LIGHT_TRIP_BUSES),
-        measured=f"Dynamics at {np.median(buses):g} buses at first; from 4 to 16 s, "
-        f"{bad_later.value:.1f} good phasors a snapshot are taken for bad, and the TVE is "
-        f"{tve_later:.2f} % against {tve_early:.2f} % before; after 16 s, {bad_at_end.value:.1f} "
-        "are taken for bad",
+        measured=f"Dynamics at {buses.mean():.1f} buses at first; from 4 to 16 s, "
+        f"{bad_later.value:.1f} good phasors a snapshot are taken for bad, and the TVE of all "
+        f"buses is {tve_later:.2f} % against {tve_early:.2f} % before; after 16 s, "
+        f"{bad_at_end.value:.1f} are taken for bad",
         figures={
             "buses": np.median(buses),
             "false_bad_data": bad_later.value,
@@ -183,7 +183,8 @@ def heavy_trip(evidence: Evidence) -> Finding:
         },
         note="The response to the trip agrees, but the dynamics never fade. The cause is our grid, "
         "so this says nothing against the paper: our voltages do not slow to a halt, and their "
-        f"slowest snapshots are those just after the trip. {OTHER_GRID}",
+        "slowest snapshots are those just after the trip. So their larger TVE does not confirm the "
+        f"paper's slow interval either. {OTHER_GRID}",
     )
 
 
@@ -200,14 +201,15 @@ def status_error(size: str, snapshots: int, evidence: Evidence) -> Finding:
     later = slice(1, 4)  # the other snapshots of Tables I and II
     lasting = alarms[:, later].mean()
     lasting_if_reported = reported[:, later].mean()
-    waiting_helps = "would" if lasting > MOST > lasting_if_reported else "would not"
+    later_alarms = "do" if lasting > MOST > lasting_if_reported else "do not"
     return Finding(
         checks=[
             in_time.above(MOST, f"Runs with an alarm by snapshot {snapshots} after the trip"),
             false_alarms.at_most(MOST_FALSE_ALARMS, "Snapshots with an alarm before the trip"),
         ],
         measured=f"Detected in time in {in_time.value:.0%} of seeds, and in the first snapshot in "
-        f"{at_once:.0%}; the same alarm comes in {reported_in_time:.0%} if the trip is reported",
+        f"{at_once:.0%}; if the trip is reported, an alarm comes as soon in {reported_in_time:.0%}. "
+        f"The alarms of snapshots 2 to 4 {later_alarms} tell the two cases apart",
         figures={
             "in_time": in_time.value,
             "at_once": at_once,
@@ -216,11 +218,12 @@ def status_error(size: str, snapshots: int, evidence: Evidence) -> Finding:
             "lasting": lasting,
             "lasting_if_reported": lasting_if_reported,
         },
-        note="The alarm comes in time, but it shows a trip and not a wrong status: the predicted "
-        "voltages are those from before the trip, whether it is reported or not. The paper does "
-        f"not show this control. In the snapshots 2 to 4, the alarm is on {lasting:.0%} of the "
-        f"time without the report, and {lasting_if_reported:.0%} with it. So waiting for an alarm "
-        f"that lasts {waiting_helps} tell the two apart.",
+        note="The alarm comes in time. But in the first snapshot it shows a trip and not a wrong "
+        "status: the predicted voltages are those from before the trip, whether it is reported or "
+        "not. The paper does not show this control. In the snapshots 2 to 4, the alarm is on "
+        f"{lasting:.0%} of the time without the report, and {lasting_if_reported:.0%} with it. The "
+        "verdict is about the detection alone. The paper also says that the test tells a status "
+        "error from dynamics (section I), and a single alarm of ours does not do that.",
     )
 
 
