@@ -208,7 +208,7 @@ def status_error(size: str, snapshots: int, evidence: Evidence) -> Finding:
             false_alarms.at_most(MOST_FALSE_ALARMS, "Snapshots with an alarm before the trip"),
         ],
         measured=f"Detected in time in {in_time.value:.0%} of seeds, and in the first snapshot in "
-        f"{at_once:.0%}; if the trip is reported, an alarm comes as soon in {reported_in_time:.0%}. "
+        f"{at_once:.0%}; if the trip is reported, it comes as soon in {reported_in_time:.0%}. "
         f"The alarms of snapshots 2 to 4 {later_alarms} tell the two cases apart",
         figures={
             "in_time": in_time.value,

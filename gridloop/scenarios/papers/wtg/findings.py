@@ -119,7 +119,7 @@ def iteration_counts(evidence: Evidence) -> Finding:
             "reaches_13": 1 - (pooled < MOST_ITERATIONS).mean() ** STEPS_IN_TEST_1,
             "stays_within_13": (pooled <= MOST_ITERATIONS).mean() ** STEPS_IN_TEST_1,
         },
-        note="Most of our runs exceed the paper's maximum, so its range is not confirmed. Nor is it "
+        note="Most of our runs exceed the paper's maximum, so its range is unconfirmed. Nor is it "
         f"refuted, since it reports one run, and {stays_within.value:.0%} of ours stay within 13 "
         "too. Leaving out the factor 1/2 of eq. (2), as we do, raises the counts.",
     )
