@@ -47,7 +47,7 @@ class Slopes:
 
 def states_tolerances(model: AcDcModel) -> bool:
     """Return whether any parameter, or any channel that is used, has a stated tolerance."""
-    return bool(model.tolerances or _InstrumentErrors(model).channels)
+    return bool(model.tolerances or InstrumentErrors(model).channels)
 
 
 class ErrorSlopes:
@@ -67,7 +67,7 @@ class ErrorSlopes:
         self._sections = np.cumsum([len(measured), len(model.outputs), len(terminals)])
         signals = [*measured, *model.outputs, *terminals, *dc_voltages]
         self._parameters = ParameterErrors(model.parameters, model.tolerances, signals)
-        self._instruments = _InstrumentErrors(model)
+        self._instruments = InstrumentErrors(model)
         self.paths = self._parameters.paths
         """The parameters of the first errors."""
         self.channels = self._instruments.channels
@@ -132,7 +132,7 @@ class ErrorSlopes:
         return paths, [channel for group in channels for channel in group]
 
 
-class _InstrumentErrors:
+class InstrumentErrors:
     """The ratio errors, phase errors and offsets that the channels state."""
 
     def __init__(self, model: AcDcModel) -> None:

@@ -27,6 +27,7 @@ from gridloop.core.estimates import Estimate, Estimator
 from gridloop.core.frames import Frame
 from gridloop.core.options import Positive
 from gridloop.core.signals import SMALLEST_SIGMA
+from gridloop.estimators.acdc.error_slopes import InstrumentErrors
 from gridloop.estimators.failures import unobservable
 from gridloop.estimators.numerics.covariance_roots import inverse_root
 from gridloop.estimators.numerics.kalman import KalmanUpdate, posterior_root
@@ -55,11 +56,15 @@ class AcDcKalman(Estimator):
         remove_bad_data: bool = True,
         threshold: Positive = 4.5,
         watch: Sequence[str] = (),
+        dc_process_variance: Positive | None = None,
+        noise_scale: Positive = 1.0,
+        lasting_as_noise: bool = False,
     ) -> None:
         """The options are:
 
         - `losses`: whether the converter equations include the transistors' conduction loss. They
-          always include the filter.
+          always include the filter. The switching loss does not enter the equation of the DC
+          voltage, which is the only one that this filter uses.
         - `process_variance`: the variance that each state gains in a frame, in per unit squared.
         - `pece`: the form of prediction-error covariance estimation (PECE). It replaces
           `process_variance` once `window` frames have passed.
@@ -68,12 +73,20 @@ class AcDcKalman(Estimator):
         - `threshold`: the normalised residual above which a reading is removed.
         - `watch`: states and channels to report as diagnostics. A state gives
           `predicted_sigma.NAME`, and a channel gives `residual.NAME` and `residual_sigma.NAME`.
+        - `dc_process_variance`: if given, it replaces `process_variance` for the DC currents.
+        - `noise_scale`: a factor on the sigma that the filter assumes for every reading.
+        - `lasting_as_noise`: whether to add the variance of each instrument's stated lasting errors
+          to that of its noise. The paper treats the transformers' errors in this way.
         """
         grid = acdc_of(model)
         self._model = grid
         self.outputs = grid.outputs
         self._has_losses = losses
-        self._process_noise = process_variance * np.eye(len(grid.states))
+        process_variances = np.full(len(grid.states), process_variance)
+        process_variances[-len(grid.circuit.dc_lines) :] = dc_process_variance or process_variance
+        self._process_noise = np.diag(process_variances)
+        self._noise_scale = noise_scale
+        self._instrument_errors = InstrumentErrors(grid) if lasting_as_noise else None
         self._pece_form = {"off": None, "full": full_form, "diagonal": diagonal_form}[pece]
         self._window = window
         self._innovations = (
@@ -109,7 +122,7 @@ class AcDcKalman(Estimator):
             return unobservable(undetermined)
 
         channels = model.measured[used]
-        sigma = np.maximum(model.sigmas(frame)[channels], SMALLEST_SIGMA)
+        sigma = self._assumed_sigmas(frame)[channels]
         readings = frame.values[channels] / sigma
         rows = model.measured_rows[used] / sigma[:, None]
         finite_modulation = modulation_or_nominal(modulation)
@@ -133,6 +146,14 @@ class AcDcKalman(Estimator):
             suspects=suspects,
             diagnostics=self._diagnostics(update, predicted_variances, sigma, used),
         )
+
+    def _assumed_sigmas(self, frame: Frame) -> Floats:
+        """Return the root of R's diagonal, with an entry for each channel."""
+        sigma = self._model.sigmas(frame)
+        if self._instrument_errors:
+            slopes = self._instrument_errors.slopes(np.nan_to_num(frame.values))
+            sigma = np.hypot(sigma, np.linalg.norm(slopes, axis=1))
+        return np.maximum(self._noise_scale * sigma, SMALLEST_SIGMA)
 
     def _find_undetermined(self, used: bytes) -> list[str]:
         return self._model.undetermined(np.frombuffer(used, dtype=np.intp))
