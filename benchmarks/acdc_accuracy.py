@@ -10,10 +10,11 @@ import numpy as np
 
 import gridloop
 from benchmarks.support import swept
-from gridloop.scenarios.papers.acdc.measures import step_response
+from gridloop.scenarios.papers.acdc.measures import TUNED_VARIANCE, step_response
 
 WITHOUT_WLS = {"record": ["bus.*.v_*", "bus.*.v"], "estimators.wls.enabled": False}
 IMPROVED_ALONE = WITHOUT_WLS | {"estimators.paper.enabled": False}
+TUNED = {"estimators.tuned": {"kind": "acdc-kalman", "process_variance": TUNED_VARIANCE}}
 PMU_BUSES = ["1", "3", "5", "7", "9", "11", "13", "14"]
 MEASUREMENTS = 120
 
@@ -71,7 +72,7 @@ def pmu_losses(first_seed=1, seeds=5):
 
 if __name__ == "__main__":
     first = int(sys.argv[1]) if len(sys.argv) > 1 else 1
-    print(baseline(first, overrides={"estimators.wls.enabled": True}).to_string())
+    print(baseline(first, overrides=TUNED | {"estimators.wls.enabled": True}).to_string())
     print("Lowest identification rate, and rate of false flags:", *spikes(first))
     print("Recovery from the step:", recovery(first), "s")
     print(pmu_losses(first))

@@ -168,7 +168,8 @@ def test_a_snapshot_fit_is_generalised_least_squares_without_the_bad_meter():
 
 
 def test_improved_is_accurate_and_both_are_honest_in_the_field(quick):
-    overrides = {"duration": 3, "warmup": 2, "events.0.at": 2.5, "estimators.paper.enabled": False}
+    overrides = {"duration": 3, "warmup": 2, "events.0.at": 2.5}
+    overrides |= {"estimators.paper.enabled": False, "estimators.tuned.enabled": False}
     run = quick(overrides, "acdc/field")
     figures = {name: figures_of(run, name) for name in ("wls", "improved")}
     for name in ("wls", "improved"):
