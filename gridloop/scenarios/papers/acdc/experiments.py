@@ -2,12 +2,17 @@
 
 from typing import Any
 
-from gridloop.scenarios.papers.acdc.measures import DC_VOLTAGES, SHOWN
+from gridloop.models.acdc.vsc import ConverterLosses
+from gridloop.scenarios.papers.acdc.measures import DC_STATES, DC_VOLTAGES, SHOWN, TUNED_VARIANCE
 from gridloop.scenarios.papers.base import Experiment
+from gridloop.scenarios.papers.controls import with_alarmist, with_blind
 
 _FRAME_RATE = 50  # per second
 _SPIKE_PROBABILITY = 1 / 150  # for each device and frame: one in 3 s
 _RECORD_VOLTAGES = {"record": ["bus.*.v_*", "bus.*.v"]}
+_BLIND = with_blind("acdc-kalman")
+_TUNED = {"process_variance": TUNED_VARIANCE}
+_CONVERTERS = "1234"
 
 
 def _without(*estimators: str) -> dict[str, Any]:
@@ -49,47 +54,129 @@ def _spikes(start: float) -> dict[str, Any]:
     return {"faults": faults, "warmup": start}
 
 
+def _dc_voltmeters_apart() -> dict[str, Any]:
+    """Return overrides that move the DC voltmeters to a sensor that `paper` does not read."""
+    others = ["bus.[1359].?.*", "bus.1[134].?.*", "converter.*", *DC_STATES]
+    others += [f"branch.{line}.from.*" for line in ("9-15", "13-16", "11-17", "7-18")]
+    voltmeters = {"kind": "pmu", "rate": _FRAME_RATE, "accuracy_class": 0.5, "signals": DC_VOLTAGES}
+    return {
+        "sensors.pmus.signals": others,
+        "sensors.voltmeters": voltmeters,
+        "estimators.paper.sensors": ["pmus"],
+    }
+
+
+def _lossless_plant() -> dict[str, Any]:
+    """Return overrides for transistors without losses, whose model still has them."""
+    ideal = {"forward_drop": [], "commutation_time": 0.0}
+    lossy = ConverterLosses().model_dump(include=set(ideal))
+    return {
+        "plant.converters": dict.fromkeys(_CONVERTERS, ideal),
+        "model.converters": dict.fromkeys(_CONVERTERS, lossy),
+    }
+
+
 EXPERIMENTS = {
     "baseline": Experiment(
-        purpose="The filter with fixed process noise, with and without losses, and nonlinear WLS",
+        purpose="The filter with fixed process noise, its variants, nonlinear WLS and improved",
         scenario="acdc/baseline",
         overrides={
             **_RECORD_VOLTAGES,
-            **_filters(paper={"watch": [*SHOWN, *DC_VOLTAGES]}, lossless={"losses": False}),
+            **_filters(
+                paper={"watch": [*SHOWN, *DC_VOLTAGES]},
+                lossless={"losses": False, "watch": DC_VOLTAGES},
+                tuned={**_TUNED, "watch": SHOWN},
+            ),
+            **_BLIND,
+            "duration": 40,
         },
-        seeds=3,
-        quick={"duration": 15},
+        seeds=5,
+        quick={"duration": 5},
+        quick_seeds=3,
+    ),
+    "unused-voltmeters": Experiment(
+        purpose="A control: the filter gets no reading of a DC voltage",
+        scenario="acdc/baseline",
+        overrides={
+            **_RECORD_VOLTAGES,
+            **_without("wls", "improved"),
+            **_dc_voltmeters_apart(),
+            "duration": 15,
+        },
+        seeds=4,
+        quick={"duration": 2},
+    ),
+    "lossless-plant": Experiment(
+        purpose="A control: the transistors have no losses, but the lossy model is unchanged",
+        scenario="acdc/baseline",
+        overrides={
+            **_RECORD_VOLTAGES,
+            **_without("wls", "improved"),
+            **_lossless_plant(),
+            **_filters(lossless={"losses": False}),
+            "duration": 15,
+        },
+        seeds=4,
+        quick={"duration": 2},
     ),
     "pece": Experiment(
         purpose="PECE in both forms, and with shorter windows",
         scenario="acdc/baseline",
-        overrides={**_RECORD_VOLTAGES, **_without("wls", "improved"), **_pece_filters(2000)},
+        overrides={
+            **_RECORD_VOLTAGES,
+            **_without("wls", "improved"),
+            **_pece_filters(2000),
+            **_BLIND,
+        },
         seeds=3,
-        quick={**_pece_filters(400), "duration": 22},
+        quick={**_pece_filters(120), "duration": 7},
+        quick_seeds=3,
     ),
     "step": Experiment(
-        purpose="A step in a converter's power, also for a filter with little process noise",
+        purpose="A step in a converter's power, also for filters with little process noise",
         scenario="acdc/step",
         overrides={
             **_RECORD_VOLTAGES,
             **_without("wls"),
-            "duration": 23.5,
-            **_filters(stiff={"process_variance": 1e-10, "remove_bad_data": False}),
+            "duration": 23.1,
+            **_filters(
+                small_q={**_TUNED, "remove_bad_data": False},
+                stiff={"process_variance": 1e-10, "remove_bad_data": False},
+            ),
+            **_BLIND,
         },
-        seeds=5,
-        quick_seeds=1,
+        seeds=4,
+        quick={
+            "estimators.pece.window": 75,
+            "estimators.diagonal.window": 75,
+            "warmup": 3,
+            "events.0.at": 4,
+            "duration": 5.1,
+        },
+        quick_seeds=3,
     ),
     "bad-data": Experiment(
-        purpose="Errors on each of the 66 devices, about one in 3 s, all in one run",
+        purpose="Errors on each of the 66 devices, about one in 3 s, all in the same runs",
         scenario="acdc/baseline",
         overrides={
             **_RECORD_VOLTAGES,
-            **_without("wls"),
-            "duration": 380,
-            **_filters(paper={"pece": "full", "window": 2000}, fixed={}),
-            **_spikes(start=80),
+            **_without("wls", "improved"),
+            "duration": 50,
+            **_filters(pece={"pece": "full", "window": 500}, tuned=_TUNED),
+            **with_alarmist("passthrough"),
+            **_BLIND,
+            **_spikes(start=20),
         },
-        quick={"duration": 36, "estimators.paper.window": 500, **_spikes(start=20)},
+        seeds=4,
+        quick={"duration": 8, "estimators.pece.window": 100, **_spikes(start=4)},
+        quick_seeds=3,
+    ),
+    "field": Experiment(
+        purpose="All estimators under field conditions, in shortened runs",
+        scenario="acdc/field",
+        overrides={**_RECORD_VOLTAGES, "duration": 16, "events.0.at": 8},
+        seeds=4,
+        quick={"duration": 2, "events.0.at": 1.5},
     ),
     "clocked": Experiment(
         purpose="Execution time",

@@ -14,7 +14,7 @@ from gridloop.scenarios.papers.acdc.measures import (
     DC_VOLTAGES,
     PUBLISHED_RMSE,
     SHOWN,
-    STEP_TIME,
+    TUNED_VARIANCE,
     detection_rates,
     error_norm,
     errors,
@@ -22,11 +22,15 @@ from gridloop.scenarios.papers.acdc.measures import (
     rms,
     rmse,
     stated_sigmas,
+    step_time,
     watched,
 )
-from gridloop.scenarios.papers.base import Evidence, side_by_side
+from gridloop.scenarios.papers.base import Evidence
+from gridloop.scenarios.papers.baselines import baselines_section
 
 _PECE_FORMS = {"PECE": "pece", "diagonal PECE": "diagonal"}  # the estimators, by their labels
+_TUNED_LABEL = f"fixed, Q = {TUNED_VARIANCE:g}"
+_COMPARED = ["paper", "tuned", "wls", "improved"]
 _MOST_POINTS = 500  # in a line over time
 
 
@@ -39,16 +43,32 @@ def exhibits(evidence: Evidence) -> list[Section]:
         _pece_errors(evidence["pece"][0]),
         _step_and_window(evidence),
         _bad_data_and_largest_error(evidence),
-        Section(
-            title="Improved against paper",
-            text="Means over the seeds, with 95 % confidence intervals.",
-            tables=[
-                side_by_side("Baseline", evidence["baseline"]),
-                side_by_side("Bad data", evidence["bad-data"]),
-            ],
-            wide=True,
-        ),
+        _baselines(evidence),
     ]
+
+
+def _baselines(evidence: Evidence) -> Section:
+    def compared(run: Run) -> Run:
+        scores = run.summary["estimators"]
+        kept = {name: scores[name] for name in _COMPARED if name in scores}
+        return Run(run.path, {**run.summary, "estimators": kept})
+
+    return baselines_section(
+        runs={
+            "Exact model and white noise": [compared(run) for run in evidence["baseline"]],
+            "Field conditions": [compared(run) for run in evidence["field"]],
+        },
+        figures={
+            "AC voltages, pu": "groups.v_ac.rmse",
+            "DC voltages, pu": "groups.v_dc.rmse",
+            "DC currents, pu": "groups.i_dc.rmse",
+        },
+        tuning="The estimator tuned is the published filter after a search over its process "
+        "noise, its assumed measurement noise, its threshold and PECE, on the seeds from 9001. "
+        f"With the exact model, its process noise is {TUNED_VARIANCE:g}. Under field conditions, "
+        "it counts the instruments' lasting errors as noise, and its process noise is 1e-4 for "
+        "the AC voltages and 1e-8 for the DC currents. PECE was no better in either case.",
+    )
 
 
 def _table_5(evidence: Evidence) -> Section:
@@ -59,6 +79,7 @@ def _table_5(evidence: Evidence) -> Section:
         return [
             Cell(number(PUBLISHED_RMSE[name])),
             Cell(number(rmse(evidence["baseline"], name))),
+            Cell(number(float(rms(error_norm(evidence["baseline"], name))))),
             Cell(number(published_ms)),
             Cell(number(1e3 * timed[f"{name}.timing.compute.mean"])),
             Cell(published_iterations),
@@ -68,9 +89,13 @@ def _table_5(evidence: Evidence) -> Section:
     table = ScoreTable(
         title="Table V",
         columns=[
-            f"{quantity}, {source}"
-            for quantity in ("RMSE", "ms", "iterations")
-            for source in ("published", "ours")
+            "RMSE, published",
+            "RMSE of a state, ours",
+            "RMSE of the vector, ours",
+            "ms, published",
+            "ms, ours",
+            "iterations, published",
+            "iterations, ours",
         ],
         rows=[
             ("Nonlinear WLS", cells("wls", published_ms=12.2, published_iterations="15.1")),
@@ -133,14 +158,15 @@ def _pece_errors(run: Run) -> Section:
 
 
 def _step_and_window(evidence: Evidence) -> Section:
-    estimators = {"fixed": "paper", **_PECE_FORMS, "improved": "improved"}
+    estimators = {"fixed": "paper", **_PECE_FORMS, "improved": "improved", _TUNED_LABEL: "small_q"}
+    start = step_time(evidence["step"][0])
     norms = {
-        label: error_norm(evidence["step"], name).loc[STEP_TIME - 0.2 : STEP_TIME + 0.8]
+        label: error_norm(evidence["step"], name).loc[start - 0.2 : start + 0.8]
         for label, name in estimators.items()
     }
     return Section(
         title="Figs. 9 and 10",
-        text=f"The response to a step of the converter at bus 7 at {STEP_TIME:g} s, and the effect "
+        text=f"The response to a step of the converter at bus 7 at {start:g} s, and the effect "
         "of the length N of PECE's window.",
         figures=[_over_time("Fig. 9", "norm of the error", norms), *_by_window(evidence["pece"])],
     )
@@ -209,7 +235,7 @@ def _by_window(runs: Sequence[Run]) -> list[Figure]:
 
 
 def _detection(runs: Sequence[Run]) -> list[Figure]:
-    estimators = {"fixed": "fixed", "PECE": "paper", "improved": "improved"}
+    estimators = {"fixed": "paper", "PECE": "pece", _TUNED_LABEL: "tuned"}
     percentages = {label: 100 * detection_rates(runs, name) for label, name in estimators.items()}
     figures = []
     for kind in ("positive", "negative"):
