@@ -203,6 +203,8 @@ PAPER = Paper(
         "authors' value was probably smaller: see the notes of the claims that differ. The filter "
         "starts from a fit of the first frame.",
         "PECE's sample covariance is taken about zero, and includes the present innovation.",
+        "The paper has one run of 100 s. For the filter with fixed process noise we use five runs "
+        "of 40 s, which give confidence intervals.",
         "The step is one of 20 kW in the converter on line 7-18, under P-Q control.",
         "For Fig. 11, all devices have their errors in the same runs, about 40 each. The paper has "
         "a run with 100 errors for each device. PECE, which is shown beside it, has N = 500.",

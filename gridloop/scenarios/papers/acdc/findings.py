@@ -341,7 +341,8 @@ def _prediction_ratios(runs: Sequence[Run]) -> dict[str, Interval]:
 def _watched_rms(runs: Sequence[Run], kind: str, names: Sequence[str]) -> Floats:
     """Return the rms of a diagnostic, shape (runs, names). It is NaN if the filter has none."""
     squares = [[(watched(run, kind, name) ** 2).mean() for name in names] for run in runs]
-    return np.sqrt(np.array(squares))
+    roots: Floats = np.sqrt(squares)
+    return roots
 
 
 def _rms_ratios(
