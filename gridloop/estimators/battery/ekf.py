@@ -11,6 +11,7 @@ import numpy as np
 from gridloop.core.arrays import Floats
 from gridloop.core.estimates import Estimate, Estimator, Status
 from gridloop.core.frames import Frame
+from gridloop.core.options import NonNegative, Positive, Probability
 from gridloop.estimators.battery.meters import Meter, MeterReading, batteries_of
 from gridloop.estimators.numerics.kalman import scalar_update
 from gridloop.models.base import Model
@@ -18,6 +19,15 @@ from gridloop.models.battery.cell import Battery, BatteryModelData
 
 # Sigmas of (SOC, v1, v2) that keep the covariance invertible if the start and the model are exact.
 _LEAST_NOISE = np.array([1e-9, 1e-6, 1e-6])
+
+
+def assumed_battery(
+    battery: Battery, process_noise: float | None, soc_sigma: float | None
+) -> Battery:
+    """Return the model's battery, with each of these values that is given in place of its own."""
+    values = {"process_noise": process_noise, "soc_sigma": soc_sigma}
+    given = {key: value for key, value in values.items() if value is not None}
+    return Battery(battery.data.model_copy(update=given))
 
 
 def initial_estimate(battery: Battery) -> tuple[Floats, Floats]:
@@ -35,12 +45,18 @@ def unknown_current(battery: Battery) -> MeterReading:
 
 
 def prediction(
-    battery: Battery, state: Floats, dt: float, current: float, variance: float
+    battery: Battery,
+    state: Floats,
+    dt: float,
+    current: float,
+    variance: float,
+    *,
+    rc_noise: float = 0.0,
 ) -> tuple[Floats, Floats, Floats]:
     """Return the state after `dt` seconds, the diagonal a of F, and Q, by eqs. (13) to (15).
 
         x[k+1] = a * x[k] + b i
-        Q      = variance b b' + diag(process noise^2)
+        Q      = variance b b' + diag(process noise^2) + rc_noise^2 dt diag(0, 1, 1)
 
     a and b are those of `Battery.transition`. The current i is in A, and `variance` is that of its
     error. The shapes are (3,), (3,) and (3, 3).
@@ -49,6 +65,8 @@ def prediction(
     state = decay * state + input_gain * current
     noise = variance * input_gain[:, None] * input_gain
     noise.flat[:: len(state) + 1] += battery.noise(state, dt) ** 2 + _LEAST_NOISE**2  # diagonal
+    noise[1, 1] += rc_noise**2 * dt
+    noise[2, 2] += rc_noise**2 * dt
     return state, decay, noise
 
 
@@ -60,16 +78,43 @@ class BatteryEkf(Estimator):
 
         v = OCV(SOC) - v1 - v2 - r0 i
         H = (dOCV/dSOC, -1, -1)
-        R = variance of v + r0^2 variance of i
+        R = voltage_sigma_scale^2 variance of v + r0^2 variance of i
 
     The outputs are each battery's three states and its measured current.
     """
 
     detects = False
 
-    def __init__(self, model: Model) -> None:
+    def __init__(
+        self,
+        model: Model,
+        *,
+        process_noise: Probability | None = None,
+        rc_noise: NonNegative = 0.0,
+        soc_sigma: Probability | None = None,
+        voltage_sigma_scale: Positive = 1.0,
+    ) -> None:
+        """The options tune the covariances Q, P and R.
+
+        - `process_noise`: the standard deviation of the SOC's random change in one second. By
+          default it is the model's, for each battery.
+        - `rc_noise`: the standard deviation of a further random change of each RC voltage in one
+          second, in V.
+        - `soc_sigma`: the standard deviation of the error in the starting SOC. By default it is the
+          model's, for each battery.
+        - `voltage_sigma_scale`: a factor on the stated sigma of the terminal voltage.
+        """
         batteries = batteries_of(model)
-        self._filters = [_CellEkf(model, name, battery) for name, battery in batteries.items()]
+        self._filters = [
+            _CellEkf(
+                model,
+                name,
+                assumed_battery(battery, process_noise, soc_sigma),
+                rc_noise=rc_noise,
+                voltage_sigma_scale=voltage_sigma_scale,
+            )
+            for name, battery in batteries.items()
+        ]
         self.outputs = [
             f"bess.{name}.{signal}" for name in batteries for signal in ("soc", "v1", "v2", "i")
         ]
@@ -96,8 +141,18 @@ class BatteryEkf(Estimator):
 class _CellEkf:
     """The filter of one battery."""
 
-    def __init__(self, model: Model, name: str, battery: Battery) -> None:
+    def __init__(
+        self,
+        model: Model,
+        name: str,
+        battery: Battery,
+        *,
+        rc_noise: float,
+        voltage_sigma_scale: float,
+    ) -> None:
         self._battery = battery
+        self._rc_noise = rc_noise
+        self._voltage_sigma_scale = voltage_sigma_scale
         self._ammeter = Meter(model, f"bess.{name}.i", required=True)
         self._voltmeter = Meter(model, f"bess.{name}.v", required=True)
         self.state, variances = initial_estimate(battery)
@@ -106,7 +161,9 @@ class _CellEkf:
 
     def step(self, frame: Frame, dt: float) -> bool:
         """Predict and update. Return whether the frame has the current; if not, keep the last."""
-        self.state, decay, noise = prediction(self._battery, self.state, dt, *self.current)
+        self.state, decay, noise = prediction(
+            self._battery, self.state, dt, *self.current, rc_noise=self._rc_noise
+        )
         self.covariance = decay[:, None] * self.covariance * decay + noise  # F P F' + Q
         current = self._ammeter.read(frame)
         voltage = self._voltmeter.read(frame)
@@ -123,7 +180,7 @@ class _CellEkf:
         ocv, ocv_slope = self._battery.open_circuit(soc)
         design = np.array([ocv_slope, -1.0, -1.0])
         innovation = voltage.value - (ocv - v1 - v2 - r0 * self.current.value)
-        variance = voltage.variance + r0**2 * self.current.variance
+        variance = self._voltage_sigma_scale**2 * voltage.variance + r0**2 * self.current.variance
         self.state, self.covariance = scalar_update(
             self.state, self.covariance, design, innovation, variance
         )

@@ -8,10 +8,16 @@ import math
 
 import numpy as np
 
+from gridloop.core.arrays import Floats
 from gridloop.core.estimates import Estimate, Estimator
 from gridloop.core.frames import Frame
-from gridloop.core.options import Positive
-from gridloop.estimators.battery.ekf import initial_estimate, prediction, unknown_current
+from gridloop.core.options import NonNegative, Positive, Probability
+from gridloop.estimators.battery.ekf import (
+    assumed_battery,
+    initial_estimate,
+    prediction,
+    unknown_current,
+)
 from gridloop.estimators.battery.joint_fit import CURRENT, JointFit, battery_grid
 from gridloop.estimators.battery.meters import Meter, MeterReading
 from gridloop.estimators.numerics.bad_data import FalseAlarms
@@ -41,27 +47,41 @@ class Holistic(Estimator):
         correct_bad_data: bool = True,
         false_alarms: FalseAlarms = 0.001,
         tolerance_sigmas: Positive = 0.1,
+        process_noise: Probability | None = None,
+        rc_noise: NonNegative = 0.0,
+        soc_sigma: Probability | None = None,
+        battery_sigma_scale: Positive = 1.0,
+        vm_sigma_scale: Positive = 1.0,
     ) -> None:
-        """The options set the bad-data test and the end of the iteration.
+        """The options set the bad-data test, the end of the iteration, and the covariances.
 
         - `correct_bad_data`: whether to test for bad data and correct it.
         - `false_alarms`: the fraction of frames without bad data in which the test may raise an
           alarm.
         - `tolerance_sigmas`: the iteration has converged when its step is shorter than this many
           standard deviations of the estimate.
+        - `process_noise`, `rc_noise`, `soc_sigma`: as for `battery-ekf`.
+        - `battery_sigma_scale`: a factor on the stated sigmas of the channels that read `bess.*`.
+        - `vm_sigma_scale`: a factor on the stated sigmas of the buses' voltage magnitudes.
         """
         model = battery_grid(model)
         self._model = model
         self.outputs = model.outputs
-        self._fit = JointFit(model, false_alarms)
+        scales = _sigma_scales(model, battery_sigma_scale, vm_sigma_scale)
+        self._fit = JointFit(model, false_alarms, sigma_scales=scales)
         self._bad_data = "correct" if correct_bad_data else "ignore"
         self.detects = correct_bad_data
         self._tolerance = tolerance_sigmas
         self._ammeters = [Meter(model, f"bess.{name}.i") for name in model.batteries]
+        self._batteries = [
+            assumed_battery(battery, process_noise, soc_sigma)
+            for battery in model.batteries.values()
+        ]
+        self._rc_noise = rc_noise
 
         # The positions of xd in the model's state, and the mean and covariance of xd.
         self._dynamic_states = model.columns[:, :DYNAMIC_STATES].ravel()
-        starts = [initial_estimate(battery) for battery in model.batteries.values()]
+        starts = [initial_estimate(battery) for battery in self._batteries]
         self._mean = np.concatenate([mean for mean, _ in starts])
         self._covariance = np.diag(np.concatenate([variances for _, variances in starts]))
         # Each battery's last known current, which drives the next prediction.
@@ -89,10 +109,10 @@ class Holistic(Estimator):
     def _predict(self, dt: float) -> None:
         decay = np.empty_like(self._mean)
         noise = np.zeros_like(self._covariance)
-        for index, battery in enumerate(self._model.batteries.values()):
+        for index, battery in enumerate(self._batteries):
             block = slice(DYNAMIC_STATES * index, DYNAMIC_STATES * (index + 1))
             self._mean[block], decay[block], noise[block, block] = prediction(
-                battery, self._mean[block], dt, *self._currents[index]
+                battery, self._mean[block], dt, *self._currents[index], rc_noise=self._rc_noise
             )
         self._covariance = decay[:, None] * self._covariance * decay + noise  # F P F' + Q
 
@@ -110,3 +130,11 @@ class Holistic(Estimator):
             current = ammeter.read(frame)
             if math.isfinite(current.value):
                 self._currents[index] = current
+
+
+def _sigma_scales(model: Model, batteries: float, voltages: float) -> Floats:
+    """Return the factor on each channel's stated sigma."""
+    scales = np.ones(len(model.channels))
+    scales[[channel.signal.startswith("bess.") for channel in model.channels]] = batteries
+    scales[[channel.signal.endswith(".vm") for channel in model.channels]] = voltages
+    return scales

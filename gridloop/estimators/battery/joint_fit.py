@@ -99,9 +99,17 @@ class JointFit:
     """
 
     def __init__(
-        self, model: BatteryGridModel, false_alarms: float, ignored: Mask | None = None
+        self,
+        model: BatteryGridModel,
+        false_alarms: float,
+        ignored: Mask | None = None,
+        *,
+        sigma_scales: Floats | None = None,
     ) -> None:
-        """`ignored` marks those of the model's `battery_channels` that the fit leaves out."""
+        """`ignored` marks those of the model's `battery_channels` that the fit leaves out.
+
+        `sigma_scales` has a factor on the stated sigma of each of the model's channels.
+        """
         self._model = model
         meters = model.grid.meters
         grid_rows = len(meters.points)
@@ -118,6 +126,9 @@ class JointFit:
         self.channel_of[: len(meters.channels)] = meters.channels
         self.channel_of[self._battery_rows] = self._battery_channels
         self._is_channel = self.channel_of >= 0
+        self._sigma_scales = np.ones(len(self._rows))
+        if sigma_scales is not None:
+            self._sigma_scales[self._is_channel] = sigma_scales[self.channel_of[self._is_channel]]
         # Channels and load forecasts are tested for bad data. Constraints are not.
         self._is_tested = self._is_channel | (np.arange(len(self._rows)) < meters.constraints.start)
         self.limit = normal_limit(int(self._is_channel.sum()), false_alarms)
@@ -221,7 +232,8 @@ class JointFit:
 
     def _sigmas(self, frame: Frame) -> Floats:
         """Return the sigma of each row."""
-        return np.concatenate([self._model.grid.row_sigmas(frame), self._system_sigma])
+        stated = np.concatenate([self._model.grid.row_sigmas(frame), self._system_sigma])
+        return stated * self._sigma_scales
 
     def _worst_row(self, posterior: Posterior, scale: Floats, tested: Mask) -> tuple[int, float]:
         """Return the row of the largest normalised residual, and that residual's size."""

@@ -1,8 +1,10 @@
 """The estimators of grid and batteries together, in short runs of the 33-bus feeder."""
 
+import numpy as np
 import pytest
 
 import gridloop
+from benchmarks.support import estimator_of, noisy_frames
 
 JOINT_ESTIMATORS = ("paper", "improved")
 WRONG_MODEL_AND_METER = {
@@ -97,6 +99,40 @@ def test_a_wrong_forecast_raises_the_alarm_and_blames_no_meter(quick):
     steps = quick(overrides, "ieee33/noise").steps("paper")
     assert steps["alarm"].all()
     assert steps["suspects"].map(len).sum() == 0
+
+
+def last_estimate(overrides):
+    """Return the estimate of `paper` after ten frames, which are the same for any overrides."""
+    frames, _ = noisy_frames(gridloop.load("ieee33/noise"), "paper", 10)
+    estimator = estimator_of(gridloop.load("ieee33/noise", overrides), "paper")
+    estimate = [estimator.step(frame) for frame in frames][-1]
+    return np.array([estimate.values, estimate.sigma]), list(estimator.outputs)
+
+
+def test_tuning_the_covariances_is_like_stating_them_in_the_scenario():
+    options = {
+        "process_noise": 1e-3,
+        "soc_sigma": 0.02,
+        "battery_sigma_scale": 3,
+        "vm_sigma_scale": 2,
+    }
+    tuned, _ = last_estimate({f"estimators.paper.{key}": options[key] for key in options})
+    battery = {"process_noise": 1e-3, "soc_sigma": 0.02}
+    stated, _ = last_estimate(
+        {
+            "model.batteries": {"alpha": battery, "beta": battery},
+            "sensors.batteries.rated_sigma": 0.003,
+            "sensors.grid.rated_sigma": {"*": 0.01, "bus.*.vm": 0.002},
+        }
+    )
+    assert tuned == pytest.approx(stated, rel=1e-6)
+
+
+def test_with_coarse_meters_the_rc_noise_adds_up_as_in_a_random_walk():
+    overrides = {"estimators.paper.rc_noise": 0.001, "sensors.batteries.rated_sigma": 0.01}
+    (_, sigmas), outputs = last_estimate(overrides | {"model.batteries.alpha.c2": 1e6})
+    # With so large a capacitance, v2 neither decays nor follows the current's noise.
+    assert sigmas[outputs.index("bess.alpha.v2")] == pytest.approx(0.001 * 9**0.5, rel=0.01)
 
 
 def test_check_finds_the_bundled_estimators_observable():
