@@ -33,7 +33,9 @@ FIELD = {
     **{f"sensors.{name}.resolution": 0.0001 for name in METERS},
 }
 """Adds field conditions to the scenario that `gridloop new --grid` writes."""
-WLS_ALONE = {f"estimators.{name}.enabled": False for name in ("paper", "isolated", "improved")}
+WLS_ALONE = {
+    f"estimators.{name}.enabled": False for name in ("paper", "tuned", "isolated", "improved")
+}
 
 SEEDS = 10
 FAULT_SIZES = (10, 20)  # sigmas

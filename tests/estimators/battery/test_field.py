@@ -20,7 +20,8 @@ def improved(quick):
     """Runs `improved` alone."""
 
     def run(overrides, scenario="ieee33/field"):
-        return quick(IMPROVED_ALONE | overrides, scenario)
+        others = {"estimators.tuned.enabled": False} if scenario == "ieee33/field" else {}
+        return quick(IMPROVED_ALONE | others | overrides, scenario)
 
     return run
 
