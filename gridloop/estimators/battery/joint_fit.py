@@ -233,7 +233,8 @@ class JointFit:
     def _sigmas(self, frame: Frame) -> Floats:
         """Return the sigma of each row."""
         stated = np.concatenate([self._model.grid.row_sigmas(frame), self._system_sigma])
-        return stated * self._sigma_scales
+        sigmas: Floats = stated * self._sigma_scales
+        return sigmas
 
     def _worst_row(self, posterior: Posterior, scale: Floats, tested: Mask) -> tuple[int, float]:
         """Return the row of the largest normalised residual, and that residual's size."""
