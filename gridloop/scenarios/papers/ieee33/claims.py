@@ -1,327 +1,158 @@
-"""The battery paper's experiments, and each of its claims with a criterion and a tolerance.
+"""Each claim of the battery paper, with its criterion and its controls.
 
 Table, figure and equation numbers are that paper's; see docs/reference/references.md.
 """
 
-from collections.abc import Callable
-from functools import partial
-from typing import Any
-
-import numpy as np
-import pandas as pd
-
-from gridloop.core.arrays import Floats
-from gridloop.results.report.means import Mean
-from gridloop.scenarios.papers.base import (
-    Claim,
-    Evidence,
-    Experiment,
-    Finding,
-    Paper,
-    Verdict,
-    computer,
-    over_seeds,
-)
+from gridloop.scenarios.papers.base import Claim, Paper, Verdict
+from gridloop.scenarios.papers.controls import Control, always_alarm, blind
+from gridloop.scenarios.papers.ieee33 import findings
+from gridloop.scenarios.papers.ieee33.experiments import EXPERIMENTS
 from gridloop.scenarios.papers.ieee33.figures import exhibits
-from gridloop.scenarios.papers.ieee33.measures import (
-    FAULTS,
-    LEVELS,
-    READINGS,
-    TABLE_1,
-    error,
-    soc_errors,
-    voltage_errors,
+from gridloop.scenarios.papers.ieee33.findings import (
+    CLEARLY_LOWER_RATIO,
+    FACTOR,
+    LEAST_IDENTIFICATION_RATE,
+    LEAST_OFFSET_RATIO,
+    MOST_FALSE_NAMING_RATE,
+    VAST_MAJORITY,
 )
+from gridloop.scenarios.papers.ieee33.measures import LEVELS
 
-_SEEDS = 20
-
-
-def _noise(
-    *, process: float, batteries: float, voltages: float, powers: float, baseline: str | None
-) -> dict[str, Any]:
-    """Return the overrides for one noise level, with the estimators `paper` and `baseline`.
-
-    `process` is the batteries' process noise. The other three are the sigmas of the batteries'
-    meters and of the grid's, as fractions of their ratings.
-    """
-    overrides = {
-        "record": ["bess.*", "bus.*.vm", "bus.*.va"],
-        "sensors.batteries.rated_sigma": batteries,
-        "sensors.grid.rated_sigma": {"*": powers, "bus.*.vm": voltages},
-    }
-    for battery in ("alpha", "beta"):
-        overrides[f"plant.batteries.{battery}.process_noise"] = process
-    for estimator in ("isolated", "wls", "improved"):
-        overrides[f"estimators.{estimator}.enabled"] = estimator == baseline
-    return overrides
-
-
-def _soc_experiment(reading: str, level: int) -> Experiment:
-    # The holistic filter's gain takes time to show, so one quick experiment keeps its full length.
-    keeps_full_length = reading == "plain" and level == 1
-    return Experiment(
-        purpose=f"Table I, row {LEVELS.index(level) + 1}, in the {reading} reading",
-        scenario="ieee33/noise",
-        overrides=_noise(
-            process=level * READINGS[reading],
-            batteries=level / 1000,
-            voltages=level / 1000,
-            powers=level / 100,
-            baseline="isolated",
-        ),
-        seeds=_SEEDS,
-        quick={} if keeps_full_length else {"duration": 200},
-        quick_seeds=2,
-    )
-
-
-def _voltage_experiment(scenario: int, level: int) -> Experiment:
-    return Experiment(
-        purpose=f"Table II, scenario {scenario}",
-        scenario="ieee33/noise",
-        overrides=_noise(
-            process=level * READINGS["plain"],
-            batteries=level / 1000,
-            voltages=0.005,
-            powers=0.05,
-            baseline="wls",
-        ),
-        seeds=_SEEDS,
-        quick={"duration": 600},
-        quick_seeds=2,
-    )
-
-
-EXPERIMENTS = {
-    **{
-        f"{reading}-{level}": _soc_experiment(reading, level)
-        for reading in READINGS
-        for level in LEVELS
-    },
-    "voltage-1": _voltage_experiment(scenario=1, level=1),
-    "voltage-2": _voltage_experiment(scenario=2, level=9),
-    "bad-data": Experiment(
-        purpose="Table III",
-        scenario="ieee33/bad-data",
-        overrides={"estimators.wls.enabled": False},
-        seeds=4,
-    ),
-    "clocked": Experiment(
-        purpose="Execution time",
-        scenario="ieee33/noise",
-        overrides=_noise(process=5e-5, batteries=0.001, voltages=0.001, powers=0.01, baseline=None),
-        quick={"duration": 300},
-        timed=True,
-    ),
-}
-
-# The battery's parameters are not published, so an error may differ by this factor.
-FACTOR = 2.0
-# The published range of the gain, 1 - holistic error / isolated error.
-LEAST_GAIN = 0.04
-MOST_GAIN = 0.22
-CLEARLY_LOWER_RATIO = 0.8
-LEAST_IDENTIFICATION_RATE = 0.99
-
-
-def soc_rmse(evidence: Evidence) -> Finding:
-    """Compare the SOC errors with Table I, in both readings of its process noise."""
-    plain = soc_errors(evidence, "plain").mean(axis=1) / TABLE_1
-    small = soc_errors(evidence, "small").mean(axis=1) / TABLE_1
-    return Finding(
-        holds=bool((np.maximum(plain, 1 / plain) <= FACTOR).all()),
-        explained=bool(plain.min() > FACTOR),
-        measured=f"{plain.min():.0f} to {plain.max():.0f} times the published figures; in the "
-        f"small reading, {small.min():.1f} to {small.max():.1f} times",
-        figures={
-            "plain_least": plain.min(),
-            "plain_most": plain.max(),
-            "small_least": small.min(),
-            "small_most": small.max(),
-        },
-        note="No filter can reach Table I if noise of 0.005 % is added to the SOC in each second. "
-        "The published error is below the noise of one step, and the voltage curve is too flat to "
-        "correct that noise. With a hundredth of it, as if the per cent were applied twice, the "
-        "filters in effect integrate the current, and come close to the table.",
-    )
-
-
-def soc_gain(evidence: Evidence) -> Finding:
-    """Compare the holistic filter's gain over the isolated one with the published range."""
-    spans = {}
-    figures = {}
-    for reading in READINGS:
-        isolated, holistic = soc_errors(evidence, reading).transpose(2, 0, 1)
-        gains = 1 - holistic.mean(axis=1) / isolated.mean(axis=1)
-        spans[reading] = f"{gains.min():.1%} to {gains.max():.1%}"
-        for level, gain in zip(LEVELS, gains, strict=True):
-            figures[f"{reading}_{level}"] = gain
-    expected = {reading: _expected_gain(evidence, reading) for reading in READINGS}
-    figures |= {f"{reading}_expected": gain for reading, gain in expected.items()}
-    return Finding(
-        holds=LEAST_GAIN <= expected["plain"] <= MOST_GAIN and not _least_gain_refuted(evidence),
-        measured=f"{spans['plain']} below; in the small reading, {spans['small']}",
-        figures=figures,
-        note="The additional meters make the terminal voltage more accurate. Single runs scatter "
-        "widely, so twenty only just show the gain. By the filters' own covariances, the gain to "
-        f"expect is {expected['plain']:.1%} in the plain reading and {expected['small']:.1%} in "
-        "the small one.",
-    )
-
-
-def _expected_gain(evidence: Evidence, reading: str) -> float:
-    """Return the gain that the two filters' sigmas of the SOC predict, at the first level."""
-    run = evidence[f"{reading}-1"][0]
-    holistic = run.sigmas("paper").filter(like=".soc").to_numpy()
-    isolated = run.sigmas("isolated").filter(like=".soc").to_numpy()
-    return float(1 - np.linalg.norm(holistic) / np.linalg.norm(isolated))
-
-
-def _least_gain_refuted(evidence: Evidence) -> bool:
-    """Return whether, at some level of the plain reading, the gain is significantly too small."""
-    isolated, holistic = soc_errors(evidence, "plain").transpose(2, 0, 1)
-    # A paired test over the seeds. A surplus is positive where the gain is above LEAST_GAIN.
-    for surpluses in (1 - LEAST_GAIN) * isolated - holistic:
-        mean = Mean.of(surpluses.tolist())
-        if mean.value is None or mean.value < -(mean.margin or 0.0):
-            return True
-    return False
-
-
-def voltage_gain(
-    experiment: str, criterion: Callable[[Floats], bool], evidence: Evidence
-) -> Finding:
-    """Judge each bus's ratio of the holistic voltage error to that of the grid-only WLS."""
-    runs = evidence[experiment]
-    ratios = voltage_errors(runs, "paper") / voltage_errors(runs, "wls")
-    lower = int((ratios < 1).sum())
-    return Finding(
-        holds=criterion(ratios),
-        measured=f"{ratios.min():.2f} to {ratios.max():.2f} times the grid-only error; lower at "
-        f"{lower} of 33 buses",
-        figures={"least_ratio": ratios.min(), "largest_ratio": ratios.max(), "buses_lower": lower},
-        note="The gain comes from the inverters' voltage and modulation ratio, which act as "
-        "additional voltmeters.",
-    )
-
-
-def _clearly_lower_everywhere(ratios: Floats) -> bool:
-    return bool(ratios.max() <= CLEARLY_LOWER_RATIO)
-
-
-def _lower_at_most_buses(ratios: Floats) -> bool:
-    return bool((ratios < 1).sum() > len(ratios) / 2)
-
-
-def bad_data(evidence: Evidence) -> Finding:
-    """Check that each error of Table III is identified, and hardly raises the estimates' errors."""
-    runs = evidence["bad-data"]
-    paths = [f"paper.detection.channels.{channel}.identification_rate" for channel in FAULTS]
-    least_rate = over_seeds(runs, *paths).mean(axis=0).min()
-    # The RMS error during each fault, over that before the first fault.
-    ratios = []
-    for signal in ("bess.alpha.i", "bus.25.vm"):
-        squares = pd.concat([error(run, signal, "paper") ** 2 for run in runs], axis=1).mean(axis=1)
-        before_faults = squares.loc[:399].mean()
-        for start, end in FAULTS.values():
-            ratios.append(np.sqrt(squares.loc[start : end - 1].mean() / before_faults))
-    largest_ratio = np.max(ratios)
-    return Finding(
-        holds=bool(least_rate >= LEAST_IDENTIFICATION_RATE and largest_ratio <= FACTOR),
-        measured=f"Each is identified in at least {least_rate:.1%} of its steps, and leaves the "
-        f"errors at most {largest_ratio:.2f} times as large",
-        figures={"least_named": least_rate, "largest_error_ratio": largest_ratio},
-    )
-
-
-def soc_offset(evidence: Evidence) -> Finding:
-    """Check that an uncorrected error in the current leaves a lasting error in the SOC."""
-
-    def offset(estimator: str, time: float) -> float:
-        errors = [error(run, "bess.alpha.soc", estimator)[time] for run in evidence["bad-data"]]
-        return float(np.mean(np.abs(errors)))
-
-    at_the_end = offset("unprocessed", 600)
-    # These are read just before the next fault, which would add an effect of its own.
-    later = offset("unprocessed", 799)
-    processed = offset("paper", 799)
-    return Finding(
-        holds=later > max(3 * processed, at_the_end / 2),
-        measured=f"{at_the_end:.4f} when the error ends, and {later:.4f} after 200 s more, against "
-        f"{processed:.4f} with the processing",
-        figures={"at_the_end": at_the_end, "later": later, "processed": processed},
-    )
-
-
-def execution_time(evidence: Evidence) -> Finding:
-    """Report the mean time of a step."""
-    (run,) = evidence["clocked"]
-    milliseconds = 1e3 * run.figure("paper.timing.compute.mean")
-    return Finding(
-        holds=None,
-        measured=f"{milliseconds:.2f} ms a step",
-        figures={"mean_ms": milliseconds},
-        note=f"Ours is Python on {computer(run)}; the paper's is Matlab.",
-    )
-
+_GRID_ALONE = Control(
+    "The grid-only WLS in the holistic filter's place", estimators={"paper": "wls"}
+)
+_VOLTAGE_SENSITIVITY = (
+    "The gain rests on the transformer, whose impedance is assumed and is known exactly to the "
+    "filter. Only through it do the inverters' meters tell the feeder's voltage."
+)
 
 CLAIMS = [
     Claim(
         id="ieee33.soc-rmse",
         published="Table I: SOC errors from 9.09e-6 to 9.34e-5, as means of 20 runs of 1500 s",
         criterion="In the plain reading of the process noise, all ten are within a factor of "
-        f"{FACTOR:g}.",
+        f"{FACTOR:g}. That allows for the battery's parameters, which are not published.",
         recorded=Verdict.DIFFERS,
-        measure=soc_rmse,
+        measure=findings.soc_rmse,
+        about=("accuracy",),
+        controls=[blind("paper", "isolated")],
+        sensitive_to=[
+            "The reading of the process noise decides the size of the errors. The plain reading "
+            "adds 0.005 % of a full charge to the SOC in each second, and the small reading a "
+            "hundredth of that.",
+            "The assumed voltage curve cannot explain the difference. To meet the criterion in "
+            "the plain reading, it would need a slope of over 10,000 V for a full charge, in a "
+            "battery of 450 V.",
+        ],
     ),
     Claim(
         id="ieee33.soc-gain",
-        published="The holistic SOC error is 4 to 22 % below the isolated filter's at all five "
-        "noise levels",
-        criterion="In the plain reading, the gain that the filters' covariances predict is in that "
-        f"range, and at no level is the measured gain below {LEAST_GAIN:.0%} at 95 % confidence.",
+        published="The holistic SOC error is below the isolated filter's at all five noise levels "
+        "(Section V-A). In Table I it is 4 to 22 % below",
+        criterion="In the plain reading, the measured holistic error is below the isolated one at "
+        "each level, and 4 to 22 % below over all levels together. Each level has its own seeds. "
+        "A single level need not be in that range, since a mean of 20 runs scatters about as much.",
         recorded=Verdict.REPRODUCED,
-        measure=soc_gain,
+        measure=findings.soc_gain,
+        about=("accuracy",),
+        controls=[
+            blind(),
+            Control(
+                "The holistic filter without the converters' meters",
+                experiments={f"plain-{level}": f"cell-meters-{level}" for level in LEVELS},
+            ),
+        ],
+        sensitive_to=[
+            "The gain depends on the reading of the process noise. It has the published size in "
+            "the plain reading, in which the errors of Table I are not reproduced. In the small "
+            "reading, which comes close to those errors, it almost vanishes.",
+            "The duty ratio acts as a second voltmeter of the battery. We take its noise as a "
+            "share of its rated value of 0.25. As a share of 1, it would leave a smaller gain.",
+            "The gain needs a slope in the assumed voltage curve. On a flat curve, both filters "
+            "only integrate the current.",
+        ],
+        quick_decides=False,
     ),
     Claim(
         id="ieee33.voltage-1",
-        published="With precise battery meters, voltage errors are clearly below those of the "
-        "grid-only WLS (Fig. 4)",
-        criterion=f"At every bus they are at most {CLEARLY_LOWER_RATIO:g} times as large.",
+        published="With precise battery meters, voltage errors are significantly below those of "
+        "the grid-only WLS (Table II, scenario 1, and Fig. 4)",
+        criterion=f"At every bus, the mean absolute error is at most {CLEARLY_LOWER_RATIO:g} times "
+        "as large. The paper's text gives no number, and we take a fifth less as significant.",
         recorded=Verdict.REPRODUCED,
-        measure=partial(voltage_gain, "voltage-1", _clearly_lower_everywhere),
+        measure=findings.voltage_1,
+        about=("accuracy",),
+        controls=[blind(), _GRID_ALONE],
+        sensitive_to=[_VOLTAGE_SENSITIVITY],
     ),
     Claim(
         id="ieee33.voltage-2",
-        published="With coarse battery meters, they are still lower at most buses (Fig. 5)",
-        criterion="They are lower at over half of the buses.",
+        published="With coarse battery meters, they are still lower at the vast majority of buses "
+        "(Table II, scenario 2, and Fig. 5)",
+        criterion=f"The mean absolute error is lower at {VAST_MAJORITY} or more of the 33 buses. "
+        "We take four fifths as a vast majority.",
         recorded=Verdict.REPRODUCED,
-        measure=partial(voltage_gain, "voltage-2", _lower_at_most_buses),
+        measure=findings.voltage_2,
+        about=("accuracy",),
+        controls=[blind(), _GRID_ALONE],
+        sensitive_to=[_VOLTAGE_SENSITIVITY],
     ),
     Claim(
         id="ieee33.bad-data",
-        published="Table III's three errors are identified and corrected (Figs. 6 and 8)",
-        criterion=f"Each is identified in at least {LEAST_IDENTIFICATION_RATE:.0%} of its steps. "
-        "The errors of alpha's current and of the voltage of bus 25 stay within "
-        f"{FACTOR:g} times those of the first 400 s.",
+        published="Table III's three errors are identified and corrected, so that the estimates "
+        "keep to the truth (Section V-B, Figs. 6 to 8)",
+        criterion=f"Each is named in at least {LEAST_IDENTIFICATION_RATE:.0%} of its steps, and "
+        f"at most {MOST_FALSE_NAMING_RATE:.0%} of all steps name a sound channel. The paper gives "
+        "no rates, so these stand for always and hardly ever. During each error, the RMSEs of "
+        f"alpha's current and SOC and of the voltage of bus 25 are at most {FACTOR:g} times those "
+        "with the same noise and no bad data. That allows for the loss of one meter.",
         recorded=Verdict.REPRODUCED,
-        measure=bad_data,
+        measure=findings.bad_data,
+        about=("accuracy", "detection"),
+        controls=[
+            always_alarm(),
+            blind(),
+            Control("The same noise without the errors", experiments={"bad-data": "no-error"}),
+            Control("The bad-data processing switched off", estimators={"paper": "unprocessed"}),
+        ],
+        sensitive_to=[
+            "The error at bus 25 is found only if other meters check it. Our assumed placement "
+            "has a meter on the line from bus 24 to bus 25.",
+            "The share of steps that name a sound channel follows from our threshold. A limit of "
+            "3 for the normalised residual would raise it above the criterion's, as there are "
+            "over 100 channels.",
+        ],
+        quick_decides=False,
     ),
     Claim(
         id="ieee33.soc-offset",
-        published="Without bad-data processing, the current error leaves a lasting SOC offset "
-        "(Fig. 7)",
-        criterion="200 s later, over half of the offset remains, and it is over three times the "
-        "error with processing.",
+        published="Without bad-data processing, the error in the current leaves an offset in the "
+        "SOC that lasts long after it. With the processing, it leaves none (Section V-B, Fig. 7)",
+        criterion="Only the current is wrong, from 400 to 600 s. Over half of the offset remains "
+        f"200 s later. At 1500 s it is still over {LEAST_OFFSET_RATIO:g} times the error with the "
+        f"processing, and that error is at most {FACTOR:g} times the one without bad data. The "
+        "paper's text gives no sizes, so these limits only set an offset apart from the noise.",
         recorded=Verdict.REPRODUCED,
-        measure=soc_offset,
+        measure=findings.soc_offset,
+        about=("accuracy",),
+        controls=[
+            Control("The same noise without the error", experiments={"current-error": "no-error"}),
+            blind("paper", "unprocessed"),
+        ],
+        sensitive_to=[
+            "The size of the offset and how fast it fades depend on the assumed voltage curve. "
+            "Ours is that of a LiFePO4 cell, as in the paper, and is nearly flat. So a small error "
+            "in the voltage means a large one in the SOC.",
+            "The offset lasts because the filter trusts its prediction. A larger assumed process "
+            "noise would let the voltage correct it sooner.",
+        ],
     ),
     Claim(
         id="ieee33.time",
         published="83 ms a step, on a 2.5 GHz desktop",
         criterion="None: the hardware differs.",
         recorded=Verdict.NOT_COMPARABLE,
-        measure=execution_time,
+        measure=findings.execution_time,
     ),
 ]
 
@@ -340,6 +171,9 @@ PAPER = Paper(
         "The paper gives no threshold for the normalised residual. Ours, about 4.4, raises an "
         "alarm in 0.1 % of the steps without bad data. Only meters are tested, not the prediction.",
         "The filters start at the true state, and know the process noise.",
+        "The paper does not say whether its loads move. In Table II's scenarios, ours move by 15 % "
+        "with a period of 150 s, so that a voltage cannot be known without new readings. In the "
+        "other experiments of the paper they are constant.",
         "Table III's errors are injected as ratios to the true value.",
     ],
     exhibits=exhibits,

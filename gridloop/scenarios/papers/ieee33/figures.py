@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from gridloop.results.report.score_tables import Cell, ScoreTable
 from gridloop.results.report.sections import Figure, Line, Section
 from gridloop.results.run import Run
-from gridloop.scenarios.papers.base import Evidence, side_by_side
+from gridloop.scenarios.papers.base import Evidence
+from gridloop.scenarios.papers.baselines import baselines_section
 from gridloop.scenarios.papers.ieee33.measures import (
     BUSES,
     LEVELS,
@@ -19,6 +20,14 @@ from gridloop.scenarios.papers.ieee33.measures import (
 # The estimator behind each line of a plot.
 _VOLTAGE_LINES = {"holistic": "paper", "grid alone": "wls"}
 _BAD_DATA_LINES = {"with bad-data processing": "paper", "without": "unprocessed"}
+_TUNING = (
+    "The estimator tuned is the paper's method after a coordinate search over its process noise, "
+    "its starting covariance, its meters' sigmas and whether it corrects bad data. The search "
+    "used the seeds from 9001, mostly with one frame in 5 s. With the exact model it keeps the "
+    "published values. Under field conditions it sets rc_noise = 1 V and "
+    "battery_sigma_scale = 2. The estimators isolated and wls are not tuned. With the exact "
+    "model, paper trusts the starting SOC and the parameters, while improved has to estimate them."
+)
 
 
 def exhibits(evidence: Evidence) -> list[Section]:
@@ -44,19 +53,28 @@ def exhibits(evidence: Evidence) -> list[Section]:
         Section(
             title="Figs. 6 to 8",
             text="The current of alpha is wrong from 400 to 600 s, the voltage of bus 21 from 800 "
-            "to 1000 s, and the active power of bus 25 from 1200 to 1400 s.",
+            "to 1000 s, and the active power of bus 25 from 1200 to 1400 s. A quick "
+            "reproduction has a tenth of these times. The plots are of the first seed.",
             figures=[
                 _time_plot("Fig. 6", faulty, "bess.alpha.i", unit="A"),
                 _time_plot("Fig. 7", faulty, "bess.alpha.soc", unit="SOC"),
+                _time_plot(
+                    "Fig. 7, with only the current wrong",
+                    evidence["current-error"][0],
+                    "bess.alpha.soc",
+                    unit="SOC",
+                ),
                 _time_plot("Fig. 8", faulty, "bus.25.vm", unit="pu"),
             ],
         ),
-        Section(
-            title="Improved against paper",
-            text="Means over the seeds, with 95 % confidence intervals. Here the starting SOC and "
-            "the model are exact. 'paper' assumes that, while 'improved' has to estimate them.",
-            tables=[side_by_side("Bad data", evidence["bad-data"])],
-            wide=True,
+        baselines_section(
+            runs={"Exact model": evidence["exact"], "Field conditions": evidence["field"]},
+            figures={
+                "SOC": "groups.soc.rmse",
+                "Voltage magnitudes, pu": "groups.vm.rmse",
+                "Voltage angles, rad": "groups.va.rmse",
+            },
+            tuning=_TUNING,
         ),
     ]
 
@@ -80,7 +98,13 @@ def _table_1(evidence: Evidence) -> ScoreTable:
 def _voltage_plot(title: str, subtitle: str, runs: Sequence[Run]) -> Figure:
     buses = [int(bus) for bus in BUSES]
     lines = [
-        Line(label, x=buses, y=voltage_errors(runs, estimator), style="marked", colour=index)
+        Line(
+            label,
+            x=buses,
+            y=voltage_errors(runs, estimator).mean(axis=0),
+            style="marked",
+            colour=index,
+        )
         for index, (label, estimator) in enumerate(_VOLTAGE_LINES.items())
     ]
     return Figure(title=title, subtitle=subtitle, x_label="bus", y_label="pu", lines=lines)

@@ -1,5 +1,6 @@
 """The battery paper's published figures, and the same quantities computed from our runs."""
 
+import tomllib
 from collections.abc import Sequence
 
 import numpy as np
@@ -29,6 +30,13 @@ FAULTS = {"bess.alpha.i": (400, 600), "bus.21.vm": (800, 1000), "bus.25.p": (120
 """The gross errors of Table III: each channel, with the start and end of its error in seconds."""
 
 
+def fault_times(run: Run) -> dict[str, tuple[float, float]]:
+    """Return `FAULTS` with the times of this run, which are earlier in a quick reproduction."""
+    faults = tomllib.loads((run.path / "scenario.toml").read_text(encoding="utf-8"))["faults"]
+    times = [(fault["start"], fault["end"]) for fault in faults[: len(FAULTS)]]
+    return dict(zip(FAULTS, times, strict=True))
+
+
 def soc_errors(evidence: Evidence, reading: str) -> Floats:
     """Return the SOC's RMSE, shape (levels, seeds, 2): the isolated filter's, then the holistic."""
     paths = "isolated.groups.soc.rmse", "paper.groups.soc.rmse"
@@ -36,10 +44,9 @@ def soc_errors(evidence: Evidence, reading: str) -> Floats:
 
 
 def voltage_errors(runs: Sequence[Run], estimator: str) -> Floats:
-    """Return the mean absolute error of each bus's voltage in pu, as the mean over the runs."""
+    """Return the mean absolute error of each bus's voltage in pu, shape (seeds, buses)."""
     paths = [f"{estimator}.mae.bus.{bus}.vm" for bus in BUSES]
-    errors: Floats = over_seeds(runs, *paths).mean(axis=0)
-    return errors
+    return over_seeds(runs, *paths)
 
 
 def time_series(run: Run, signal: str, estimator: str | None = None) -> "pd.Series[float]":
