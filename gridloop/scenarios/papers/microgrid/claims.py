@@ -97,9 +97,8 @@ CLAIMS = [
             "What counts as traffic. Acknowledgements and consensus messages are most of the "
             "adaptive nodes' packets. The figure of error against traffic also shows their events "
             "alone.",
-            "The droop from delay to threshold. In short runs with droops from 5 to 400 per "
-            "second, the error stayed within 10 % of that of the static threshold 1, which needs a "
-            "third of the packets.",
+            "The droop from delay to threshold, but only a little. In short runs, droops from 5 to "
+            "400 per second changed the error and the packets by less than 10 %.",
         ],
     ),
     Claim(

@@ -99,8 +99,8 @@ EXPERIMENTS = {
         purpose="The same over LoRaWAN",
         scenario=_SETTLING,
         overrides=_PAPER_ALONE | {"links.adaptive": {"kind": "lorawan"}},
-        seeds=8,
-        quick_seeds=4,
+        seeds=20,
+        quick_seeds=6,
     ),
     "raw": Experiment(
         purpose="The same over the busy cell, with nodes that do not average their samples",
