@@ -29,7 +29,7 @@ FILTERS = {
 """The filter of each set of nodes, and the values to try."""
 
 
-def search(scenario, nodes="adaptive"):
+def search(scenario, nodes="adaptive", **other_values):
     """Return the search for the filter of one set of nodes, with the other nodes switched off."""
     estimator, grid = FILTERS[nodes]
     overrides = {f"sensors.{name}.enabled": name == nodes for name in FILTERS}
@@ -38,7 +38,7 @@ def search(scenario, nodes="adaptive"):
     return Search(
         scenario=scenario,
         estimator=estimator | {"sensors": [nodes]},
-        grid=grid,
+        grid=grid | other_values,
         figures=["groups.state.rmse"],
         overrides=overrides,
         seeds=3,
@@ -54,7 +54,8 @@ SEARCHES = {
     "field-periodic": search("microgrid/field", "periodic"),
     "lorawan": search("microgrid/rare-steps"),
     "lorawan-static": search("microgrid/rare-steps", "static"),
-    "lorawan-periodic": search("microgrid/rare-steps", "periodic"),
+    # Over so slow a link, neither holding nor input noise helps without the other.
+    "lorawan-periodic": search("microgrid/rare-steps", "periodic", hold=[True]),
     "settling": search("microgrid/settling"),
 }
 

@@ -123,11 +123,9 @@ EXPERIMENTS = {
     "rare-steps": Experiment(
         purpose="LoRaWAN with a load step every 30 s, beside the same nodes without delay",
         scenario=_RARE_STEPS,
-        overrides=_without("static", "periodic")
-        | _copy(_RARE_STEPS, "tuned", "undelayed")
-        | {"links.undelayed": _NO_DELAY},
+        overrides=_copy(_RARE_STEPS, "tuned", "undelayed") | {"links.undelayed": _NO_DELAY},
         seeds=4,
-        quick={"duration": 60},
+        quick=_without("static", "periodic") | {"duration": 60},
         quick_seeds=3,
     ),
     "field": Experiment(
