@@ -17,7 +17,8 @@ _METHOD = (
     "on these scenarios, which favours it. Under field conditions the model is wrong, and the "
     "instruments have lasting errors. Each error is a root mean square over the seeds. The gain is "
     "the error of the best other estimator divided by that of improved, with its 95 % confidence "
-    "interval from the paired seeds. A gain below 1 means that improved is worse."
+    "interval from the paired seeds. A gain below 1 means that improved is worse, and an interval "
+    "that includes 1 shows no gain."
 )
 
 

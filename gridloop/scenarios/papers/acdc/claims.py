@@ -38,8 +38,8 @@ CLAIMS = [
         "covariances, also with both forms of PECE (Figs. 4, 5 and 8)",
         criterion=f"{_UNBIASED} Actual and expected sigmas agree within a factor of "
         f'{SIGMA_FACTOR:g}: the paper says "very similar", and our grid moves differently from its '
-        "grid. Estimates are tested at all 100 states, since the paper says that all behave alike, "
-        "and predictions at the four that are drawn below.",
+        "grid. Estimates are tested at all 100 states, since the paper says that all behave alike. "
+        "Predictions are tested only at the four that are drawn below.",
         recorded=Verdict.DIFFERS,
         measure=findings.consistency,
         about=("accuracy",),
@@ -54,8 +54,8 @@ CLAIMS = [
     ),
     Claim(
         id="acdc.residuals",
-        published="The residuals of the converters' DC voltages are unbiased, which shows that the "
-        "converter model is right, and they match eq. (51) (Fig. 6)",
+        published="The residuals of the converters' DC voltages are unbiased, and they match "
+        "eq. (51) (Fig. 6)",
         criterion=f"{_UNBIASED} Each sigma is within a factor of {RESIDUAL_FACTOR:g} of eq. (51), "
         "so that the curves would look alike. The residuals are also smaller than the voltmeters' "
         "noise, as eq. (51) implies for a filter that uses those readings.",
@@ -143,12 +143,13 @@ CLAIMS = [
     Claim(
         id="acdc.bad-data",
         published="With a threshold of 4.5, the large majority of errors are found in both grids, "
-        "though only 52 to 85 % at bus 1's injection. True negatives are 99 % or more (Fig. 11)",
+        "though only 52 to 85 % at bus 1's injection. Few good values are flagged (Fig. 11)",
         criterion=f"At least {LARGE_MAJORITY:.0%} of the errors are found in each grid, which is "
         f"our reading of a large majority. Every device has at least {LEAST_TRUE_NEGATIVES:.0%} "
-        "true negatives. The filter has fixed process noise: Section V-D tests the proposed "
-        "estimator, and Table V gives that name to this filter. At the published 11.5 s a step, "
-        "the 66 runs of Fig. 11 would have taken four months with full PECE.",
+        "true negatives, the paper's figure for angles. The filter has fixed process noise: "
+        "Section V-D tests the proposed estimator, and Table V gives that name to this filter. At "
+        "the published 11.5 s a step, Fig. 11 would have taken four months with full PECE. It "
+        "could have used the diagonal form, which we do not test here.",
         recorded=Verdict.DIFFERS,
         measure=findings.bad_data,
         about=("detection",),
@@ -179,8 +180,8 @@ CLAIMS = [
     ),
     Claim(
         id="acdc.time",
-        published="2.86 ms against 12.2 ms and 15.1 iterations for WLS; PECE 11.5 s, its diagonal "
-        "form 58.7 ms",
+        published="2.86 ms against 12.2 ms for WLS with the looser of its two tolerances; PECE "
+        "11.5 s, its diagonal form 58.7 ms",
         criterion="None, because the hardware differs.",
         recorded=Verdict.NOT_COMPARABLE,
         measure=findings.execution_time,

@@ -98,7 +98,8 @@ def consistency(evidence: Evidence) -> Finding:
         explained=Outcome.FAILS not in (unbiased.outcome, agreements["estimate"].outcome),
         measured=f"Actual over expected sigma: {ranges['estimate']} for estimates and "
         f"{ranges['prediction']} for predictions; {ranges['pece']} with PECE and "
-        f"{ranges['diagonal']} with its diagonal form. The largest bias is {bias:.2f} sigma",
+        f"{ranges['diagonal']} with its diagonal form, both uncertain. The largest bias is "
+        f"{bias:.2f} sigma",
         figures=figures,
         note="The predictions are better than the filter expects, because our grid changes far "
         "less than the assumed process noise of 1e-6 implies. So this part speaks against our "
@@ -139,8 +140,11 @@ def residuals(evidence: Evidence) -> Finding:
             "bias": bias,
             "over_noise": to_noise.value,
         },
-        note="These residuals are mostly the voltmeters' own noise. So it is their mean that tests "
-        "the converter model, and their width says little about the filter.",
+        note="These residuals are mostly the voltmeters' own noise. So their width says little "
+        "about the filter, and only their mean depends on the converter model. The paper concludes "
+        "that this model is right, which is not tested here: we use corrected equations, and a "
+        "plant that is built on the same averaged model. This validates neither the printed "
+        "equations nor their agreement with a switching converter.",
     )
 
 
@@ -322,7 +326,10 @@ def execution_time(evidence: Evidence) -> Finding:
         f"for WLS; PECE {ms['pece']:.2f} ms, its diagonal form {ms['diagonal']:.2f} ms",
         figures={f"{name}_ms": time for name, time in ms.items()} | {"iterations": iterations},
         note=f"Our times are for Python on {computer(run)}, with PECE in closed form. The paper's "
-        "PECE calls a convex solver.",
+        "PECE calls a convex solver. The paper's advantage over WLS is not confirmed either: its "
+        f"filter is 4.3 times as fast, and ours {ms['wls'] / ms['paper']:.1f} times. Our WLS needs "
+        f"{iterations:.1f} iterations and not 15.1, which hardware cannot explain. Ours starts "
+        "from its last estimate, and stops when a step is below 0.1 sigma.",
     )
 
 
