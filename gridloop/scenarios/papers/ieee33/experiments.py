@@ -78,7 +78,7 @@ def _cell_meters_row(level: int) -> Experiment:
         row,
         purpose=f"Control: row {LEVELS.index(level) + 1} without the converters' meters",
         overrides={**row.overrides, "sensors.batteries.signals": ["bess.*.v", "bess.*.i"]},
-        seeds=1,
+        seeds=3,
     )
 
 

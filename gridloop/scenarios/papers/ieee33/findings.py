@@ -100,10 +100,11 @@ def soc_gain(evidence: Evidence) -> Finding:
     return Finding(
         checks=checks,
         measured=f"{gains.min():.1%} to {gains.max():.1%} below in the plain reading, in which "
-        f"Table I's errors are not reproduced; in the small reading, {small_gain} below",
+        f"Table I's errors are not reproduced; in the small reading, {small_gain} below, where "
+        f"the filters' covariances predict {figures['small_expected']:.1%}",
         figures=figures,
-        note="This verdict is for the plain reading of the process noise only. Neither reading "
-        "gives both the errors of Table I and its gain. The gain comes from the converters' "
+        note="This verdict is for the plain reading of the process noise only. The small "
+        "reading has too few runs to measure a gain. The gain comes from the converters' "
         "meters, which make the terminal voltage more accurate, and hardly from the grid's.",
     )
 
