@@ -65,8 +65,8 @@ CLAIMS = [
         sensitive_to=[
             "The gain depends on the reading of the process noise. It has the published size in "
             "the plain reading, in which the errors of Table I are not reproduced. In the small "
-            "reading, which comes close to those errors, the filters' covariances predict almost "
-            "no gain.",
+            "reading, which comes close to those errors, the filters' covariances predict a gain "
+            "below the published range.",
             "The duty ratio acts as a second voltmeter of the battery. We take its noise as a "
             "share of its rated value of 0.25. As a share of 1, it would leave a smaller gain.",
             "The gain needs a slope in the assumed voltage curve. On a flat curve, both filters "
