@@ -48,7 +48,7 @@ CLAIMS = [
         controls=[
             blind(),
             Control(
-                "Nodes without a threshold",
+                "Periodic nodes, which send 1,000 averages a second each",
                 experiments={"raw": "ideal"},
                 estimators={"paper": "periodic"},
             ),
@@ -65,29 +65,30 @@ CLAIMS = [
         id="microgrid.traffic",
         published="The adaptive threshold sends over 40 % fewer packets than the static one "
         "(Fig. 9)",
-        criterion="In the busy WiFi cell, where the threshold has cause to adapt, the ratio of "
-        "packets is below 0.6. Both thresholds start at 1. The paper counts the packets in the "
-        "network, so acknowledgements and consensus messages count.",
-        recorded=Verdict.DIFFERS,
+        criterion="The nodes are as the paper describes them: they compare each sample with the "
+        "threshold, which starts at 1. In the busy WiFi cell, the ratio of transmitted packets is "
+        "below 0.6. Consensus messages count. So do acknowledgements, which we assume to be the "
+        "way in which a node measures its delay.",
+        recorded=Verdict.REPRODUCED,
         measure=findings.traffic,
+        quick_decides=False,
         controls=[_NO_ADAPTATION],
         sensitive_to=[
-            "The droop from delay to threshold, which the paper does not give. In short runs, "
-            "droops from 5 to 400 per second all gave over three times the static nodes' packets.",
-            "What counts as a packet, and our heartbeat, which adds events to both kinds of node. "
-            "With only events counted, no heartbeat and a droop of 400 per second, short runs came "
-            "near the published saving, but with five times the static nodes' error.",
+            "Whether the nodes average their samples, and the reading of Table II's R as the "
+            "variance of one sample. Only nodes that overload the cell leave anything to save.",
+            "The cell's capacity, which limits the static nodes' packets, and the droop from delay "
+            "to threshold, which sets the adaptive nodes' packets. The paper gives neither.",
         ],
     ),
     Claim(
         id="microgrid.error-static",
         published="The adaptive threshold gives a lower error than the static one (Figs. 5 and 8, "
         "Table III), with less traffic (Fig. 9)",
-        criterion="In the busy WiFi cell, the RMSE after the first second is lower than with each "
-        "static threshold that needs no more packets, of those in the figure of error against "
-        "traffic. Any threshold trades the one for the other, so only this shows a gain from "
-        "adapting it. It must hold with Table II in the paper's run, and with equally tuned "
-        "filters under load steps.",
+        criterion="The nodes are as the paper describes them, with Table II. In the busy WiFi "
+        "cell, the RMSE after the first second is lower than with each static threshold, of 1, 2.5 "
+        "and 3, that needs about as many packets or fewer. That allows a quarter more, for the "
+        "scatter of the counts. Any threshold trades the one for the other, so only this shows a "
+        "gain from adapting it.",
         recorded=Verdict.DIFFERS,
         measure=findings.error_static,
         quick_decides=False,
@@ -97,8 +98,8 @@ CLAIMS = [
             "What counts as traffic. Acknowledgements and consensus messages are most of the "
             "adaptive nodes' packets. The figure of error against traffic also shows their events "
             "alone.",
-            "The droop from delay to threshold, but only a little. In short runs, droops from 5 to "
-            "400 per second changed the error and the packets by less than 10 %.",
+            "The droop from delay to threshold, which sets where the threshold settles, and "
+            "whether the nodes average their samples. The paper gives neither.",
         ],
     ),
     Claim(
@@ -106,8 +107,8 @@ CLAIMS = [
         published="The adaptive threshold gives a lower steady-state error than the periodic "
         "Kalman filter (Figs. 5 and 8)",
         criterion="With Table II, the RMSE after the first second is lower than that of the "
-        "periodic filter. The paper's periodic filter gets 10,000 values a second, which our WiFi "
-        "cell cannot carry. So both filters get their messages without delay or loss.",
+        "periodic filter. The paper's periodic filter gets 10,000 messages a second, which our "
+        "WiFi cell cannot carry. So both filters get their messages without delay or loss.",
         recorded=Verdict.DIFFERS,
         measure=findings.error_periodic,
         about=("accuracy",),

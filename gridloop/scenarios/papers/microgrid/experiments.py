@@ -6,6 +6,7 @@ from gridloop.scenarios.files import read_document
 from gridloop.scenarios.papers.base import Experiment
 
 STATIC = {
+    "raw": {"static": 1.0, "static-2p5": 2.5, "static-3": 3.0},
     "wifi": {"static-0p75": 0.75, "static": 1.0, "static-2": 2.0},
     "steps": {
         "static-0p7": 0.7,
@@ -15,9 +16,9 @@ STATIC = {
         "static-4": 4.0,
     },
 }
-"""For two experiments, the threshold of each set of static nodes, by the name of its estimator.
+"""For three experiments, the threshold of each set of static nodes, by the name of its estimator.
 
-The lowest threshold needs about as many packets as the adaptive nodes.
+The lowest threshold needs at least about as many packets as the adaptive nodes.
 """
 ADAPTIVE = {"tuned-0p7": 0.7, "tuned": 1.0, "tuned-2": 2.0, "tuned-4": 4.0}
 """The base threshold of each set of adaptive nodes."""
@@ -59,6 +60,12 @@ def _copies(scenario: str, estimator: str, key: str, values: dict[str, float]) -
         if name != estimator:
             overrides |= _copy(scenario, estimator, name, **{key: value})
     return overrides
+
+
+def _without_averaging(*sensors: str) -> dict[str, Any]:
+    """Return the overrides with which these nodes compare each sample with their threshold."""
+    keys = {"rate": 10_000, "average": 1}
+    return {f"sensors.{name}.{key}": keys[key] for name in sensors for key in keys}
 
 
 _PAPER_ALONE = _without("static", "periodic", "tuned", "improved")
@@ -105,9 +112,11 @@ EXPERIMENTS = {
     "raw": Experiment(
         purpose="The same over the busy cell, with nodes that do not average their samples",
         scenario=_SETTLING,
-        overrides=_PAPER_ALONE | {"sensors.adaptive.rate": 10_000, "sensors.adaptive.average": 1},
-        seeds=4,
-        quick=_SHORT,
+        overrides=_without("periodic", "tuned", "improved")
+        | _copies(_SETTLING, "static", "delta", STATIC["raw"])
+        | _without_averaging("adaptive", *STATIC["raw"]),
+        seeds=8,
+        quick={"duration": 1.2},
         quick_seeds=3,
     ),
     "steps": Experiment(

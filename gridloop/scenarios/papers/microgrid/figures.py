@@ -29,7 +29,7 @@ _ESTIMATORS = {  # by their labels
     "improved": "improved",
     "no measurements": "blind",
 }
-_BUNDLED = ("blind", "paper", "tuned", "static", "periodic", "improved")
+_COMPARED = ("blind", "paper", "tuned", "static", "static-1p4", "static-2", "periodic", "improved")
 _UNITS = {"bus": "V", "branch": "A", "converter": "A", "load": "A"}  # by the kind of state
 _TIME_BINS = 100
 _TIME_LABEL = "time (s)"
@@ -53,19 +53,22 @@ def _baselines(evidence: Evidence) -> Section:
         "LoRaWAN, rare load steps": "rare-steps",
     }
     return baselines_section(
-        {title: list(map(_bundled_only, evidence[label])) for title, label in experiments.items()},
+        {title: list(map(_compared_only, evidence[label])) for title, label in experiments.items()},
         {"RMSE of the states, in per unit": "groups.state.rmse"},
         "The loads step, which Table II does not allow for. So 'tuned' is the published filter "
         "with process noise on the loads, and with other sizes of Q and R. They come from a "
         "coordinate search on seeds 9001 to 9003, which also tried POCS's options. The same search "
-        "tuned 'static' and 'periodic', which have nodes of their own.",
+        "tuned 'static' and 'periodic', which have nodes of their own. With the exact model, "
+        "static-1p4 and static-2 have wider thresholds than the others' 1, and send fewer packets. "
+        "In the two other conditions no other threshold was tried, so the gains there hold only "
+        "at equal thresholds.",
     )
 
 
-def _bundled_only(run: Run) -> Run:
-    """Return the run without the copies of estimators that its experiment has added."""
+def _compared_only(run: Run) -> Run:
+    """Return the run without most of the copies of estimators that its experiment has added."""
     scores = run.summary["estimators"]
-    kept = {name: scores[name] for name in _BUNDLED if name in scores}
+    kept = {name: scores[name] for name in _COMPARED if name in scores}
     return Run(run.path, {**run.summary, "estimators": kept})
 
 
@@ -91,7 +94,7 @@ def _error_against_traffic(evidence: Evidence) -> Section:
         f"{_listed(STATIC['steps'])}, and the adaptive ones start at {_listed(ADAPTIVE)}. From "
         f"left to right, each periodic node sends {_listed(PERIODIC)} values a second. Each kind "
         "of node keeps the filter that was tuned for it at the threshold 1 or at the highest rate. "
-        f"Without measurements, the error is {blind:.2g}. In the paper's run, the static "
+        f"Without measurements, the error is {blind:.2g} V or A. In the paper's run, the static "
         f"thresholds are {_listed(STATIC['wifi'])}. 'Events only' leaves out the acknowledgements "
         "and the consensus messages.",
         figures=[

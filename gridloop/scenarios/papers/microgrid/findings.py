@@ -30,6 +30,8 @@ FEW_HUNDRED = 1000
 """The least number of events a second that is more than a few hundred."""
 SAME_ERROR = 1.25
 """An error of up to this many times another counts as the same performance."""
+SAME_TRAFFIC = 1.25
+"""Up to this many times another's packets count as equal, since so few runs scatter as much."""
 SPOILT = 2.0
 """A link spoils the estimate if it makes the error over this many times that without delay."""
 
@@ -107,31 +109,36 @@ def traffic(evidence: Evidence) -> Finding:
         runs = evidence[experiment]
         return Interval.ratio(per_second(runs, "paper", count), per_second(runs, "static", count))
 
-    packets = adaptive_over_static("wifi", "transmitted")
-    only_events = adaptive_over_static("wifi", "events")
-    with_steps = adaptive_over_static("steps", "events").value
+    packets = adaptive_over_static("raw", "transmitted")
+    raw_events = adaptive_over_static("raw", "events")
+    averaged = adaptive_over_static("wifi", "transmitted")
     return Finding(
         checks=[packets.below(0.6, "Packets of the adaptive nodes over those of the static ones")],
-        measured=f"{packets.value:.2f} times as many packets; {only_events.value:.2f} times as "
-        f"many events, and {with_steps:.2f} with load steps",
+        measured=f"{packets.value:.2f} times as many packets, in a cell that the static nodes "
+        f"overload. With nodes that average their samples first, {averaged.value:.1f} times",
         figures={
-            "packets": packets.value,
-            "events": only_events.value,
-            "events_with_steps": with_steps,
+            "raw_packets": packets.value,
+            "raw_events": raw_events.value,
+            "packets": averaged.value,
+            "events": adaptive_over_static("wifi", "events").value,
+            "events_with_steps": adaptive_over_static("steps", "events").value,
         },
-        note="The wider threshold saves some events. But each event needs an acknowledgement, to "
-        "measure its delay, and the consensus sends messages too. If only events count, the ratio "
-        f"is {only_events}.",
+        note="With Table II, noise alone takes a quarter of the samples across the threshold 1. So "
+        "the static nodes send all that the cell can carry, and the adaptive ones make "
+        f"{raw_events} times as many events. A wider static threshold saves even more packets; see "
+        "microgrid.error-static. If the nodes first average ten samples, which the paper does not "
+        "describe, there is no overload to relieve. The acknowledgements and the consensus "
+        f"messages then outweigh the saving, and the ratio is {averaged}.",
     )
 
 
 def _against_static(evidence: Evidence, experiment: str, adaptive: str, setting: str) -> Check:
-    """Compare with the best static threshold that needs no more packets than the adaptive one."""
+    """Compare with the best static threshold that needs about as many packets, or fewer."""
     runs = evidence[experiment]
     thresholds = STATIC[experiment]
     budget = per_second(runs, adaptive).mean()
     packets = {name: per_second(runs, name).mean() for name in thresholds}
-    allowed = max(budget, min(packets.values()))
+    allowed = max(SAME_TRAFFIC * budget, min(packets.values()))
     rivals = [name for name in thresholds if packets[name] <= allowed]
     errors = settled_errors(runs, adaptive)
     return weakest(
@@ -146,24 +153,28 @@ def _against_static(evidence: Evidence, experiment: str, adaptive: str, setting:
 
 def error_static(evidence: Evidence) -> Finding:
     """Compare the steady-state errors with the adaptive and the static threshold."""
-    published = _against_static(evidence, "wifi", "paper", "With Table II")
-    tuned = _against_static(evidence, "steps", "tuned", "With load steps and tuned filters")
-    adaptive = settled_errors(evidence["wifi"])
-    static = settled_errors(evidence["wifi"], "static")
+    published = _against_static(evidence, "raw", "paper", "With the paper's nodes")
+    averaged = _against_static(evidence, "wifi", "paper", "With averaging").interval
+    tuned = _against_static(evidence, "steps", "tuned", "With load steps").interval
+    raw = evidence["raw"]
+    overloaded = error_ratio(settled_errors(raw), settled_errors(raw, "static"))
     return Finding(
-        checks=[published, tuned],
-        measured=f"{published.interval.value:.2f} times the error of the best static threshold "
-        f"that needs no more packets; {tuned.interval.value:.2f} times with load steps and tuned "
-        "filters",
+        checks=[published],
+        measured=f"{published.interval} times the error of the best static threshold at equal "
+        f"traffic; {overloaded} times that of the threshold 1, which overloads the cell",
         figures={
-            "adaptive": pooled(adaptive),
-            "static": pooled(static),
+            "raw_equal_traffic": published.interval.value,
+            "raw_threshold_1": overloaded.value,
+            "adaptive": pooled(settled_errors(evidence["wifi"])),
+            "static": pooled(settled_errors(evidence["wifi"], "static")),
             "blind": pooled(settled_errors(evidence["wifi"], "blind")),
-            "equal_traffic": published.interval.value,
-            "equal_traffic_tuned": tuned.interval.value,
+            "equal_traffic": averaged.value,
+            "equal_traffic_tuned": tuned.value,
         },
-        note="The paper compares only with the static threshold 1, and at unequal traffic. Against "
-        f"that threshold and with Table II, our ratio is {error_ratio(adaptive, static)}.",
+        note="The paper compares only with the static threshold 1. The verdict is about the gain "
+        "from adapting, over a static threshold that suits the noise. If the nodes first average "
+        "ten samples, which the paper does not describe, the ratio at equal traffic is "
+        f"{averaged}. With load steps and tuned filters as well, it is {tuned}.",
     )
 
 
@@ -254,5 +265,6 @@ def lorawan(evidence: Evidence) -> Finding:
         },
         note="Measuring over LoRaWAN is still of use if the loads step rarely. The tuned filter's "
         f"error over that without measurements is then {against_blind}. In the busy WiFi "
-        f"cell, the error over that without delay is {over_busy_wifi}.",
+        f"cell, the error over that without delay is {over_busy_wifi}. The wait counts the events "
+        "that a newer one replaced in the queue, which the delay of delivered events leaves out.",
     )
