@@ -80,13 +80,10 @@ class Finding:
     """An explanation of the recorded verdict."""
     explained: bool = True
     """False if the claim differs in another way than the one that `note` explains."""
-    holds: bool | None = None
 
     @property
     def outcome(self) -> Outcome | None:
         """What the seeds say about the criterion, or None if there is no criterion."""
-        if self.holds is not None:
-            return Outcome.HOLDS if self.holds else Outcome.FAILS
         return Outcome.of_all(check.outcome for check in self.checks) if self.checks else None
 
 
