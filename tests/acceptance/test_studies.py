@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import gridloop
+from tests.scenarios.claim_rules import assert_controlled
 from tests.support import estimator_file, free_port, write
 
 pytestmark = pytest.mark.acceptance
@@ -22,7 +23,9 @@ def test_every_verdict_is_as_recorded(open_page, paper, shows):
     assert result.passed and not any(
         claim["note"].startswith("Changed") for claim in result.claims
     ), result.claims
-    assert shows in open_page(result.pages[paper]).inner_text("main")
+    assert_controlled(paper, result.claims)
+    text = open_page(result.pages[paper]).inner_text("main")
+    assert all(part in text for part in (shows, "Control", "tuned", "gain of improved"))
 
 
 def test_100_runs_give_one_table_with_one_job_two_jobs_and_a_cluster_that_loses_a_worker():

@@ -3,7 +3,9 @@ from pathlib import Path
 
 import pytest
 
-from tests.support import cli, write
+from gridloop.core.paths import flatten
+from tests.scenarios.claim_rules import assert_controlled
+from tests.support import ROOT, cli, write
 
 IDS = [
     "wtg.aee-raw",
@@ -27,8 +29,15 @@ def test_a_quick_reproduction_gives_every_claim_and_says_that_it_was_quick(open_
     assert (
         result.returncode == 0 and "quick reproduction" in result.stdout and list(verdicts()) == IDS
     )
-    for claim in json.loads(Path("out/claims.json").read_text()):
+    claims = json.loads(Path("out/claims.json").read_text())
+    for claim in claims:
         assert all(claim[key] for key in ("published", "measured", "note", "quick"))
+    assert_controlled("wtg", claims)
+    for version in (1, 2):  # a program that reads an earlier format finds all that it knows
+        (sample,) = json.loads((ROOT / f"tests/formats/claims-{version}.json").read_text())
+        (claim,) = (claim for claim in claims if claim["id"] == sample["id"])
+        types = {path: type(value) for path, value in flatten(claim).items()}
+        assert all(types[path] is type(value) for path, value in flatten(sample).items())
     assert verdicts()["wtg.gross-errors"] != "differs"  # as it does with the broken estimator
     page = open_page(Path("out/wtg.html"))
     titles = [text[:6] for text in page.locator("h3").all_inner_texts()]
