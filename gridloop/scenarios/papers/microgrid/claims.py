@@ -16,11 +16,11 @@ CLAIMS = [
         id="microgrid.convergence",
         published="The estimate of the 25 states converges within 600 ms of a 5 s run (Fig. 4)",
         criterion="The paper's WiFi is a high-speed one, so the cell runs at 54 Mbit/s. With "
-        "Table II, the RMSE of the states stays below "
+        "the paper's nodes and Table II, the RMSE of the states stays below "
         f"{100 * CONVERGED:g} % of the initial disturbance from 600 ms on, and so does each single "
         "state's RMSE over the rest of the run. The paper gives no limit, so this is the usual one "
         "for a rise time.",
-        recorded=Verdict.REPRODUCED,
+        recorded=Verdict.DIFFERS,
         measure=findings.convergence,
         quick_decides=False,
         about=("accuracy",),
@@ -28,9 +28,8 @@ CLAIMS = [
         sensitive_to=[
             "The converters' integral gain. With ten times our gain, the microgrid settles by "
             "itself within 600 ms, so the control passes too and the test shows nothing.",
-            "The droop and the heartbeat, in the busy cell. Without a heartbeat, the first burst "
-            "of events leaves the threshold at about three times its initial value, and the error "
-            "rises over the limit again.",
+            "The cell's capacity, the droop, and whether the nodes average their samples. They "
+            "decide whether the cell is overloaded, and so they decide the verdict.",
         ],
     ),
     Claim(
@@ -85,15 +84,16 @@ CLAIMS = [
         published="The adaptive threshold gives a lower error than the static one (Figs. 5 and 8, "
         "Table III), with less traffic (Fig. 9)",
         criterion="The nodes are as the paper describes them, with Table II. In the busy WiFi "
-        "cell, the RMSE after the first second is lower than with each static threshold, of 1, 2.5 "
-        "and 3, that needs about as many packets or fewer. That allows a quarter more, for the "
-        "scatter of the counts. Any threshold trades the one for the other, so only this shows a "
-        "gain from adapting it.",
-        recorded=Verdict.DIFFERS,
+        "cell, the RMSE after the first second is lower than with the static threshold 1. A wider "
+        "threshold alone relieves the cell. So to show a gain from adapting, this must fail for "
+        "the static threshold 2.5, whose traffic equals that of the adaptive nodes.",
+        recorded=Verdict.INCONCLUSIVE,
         measure=findings.error_static,
-        quick_decides=False,
         about=("accuracy",),
-        controls=[blind("paper", "tuned"), _NO_ADAPTATION],
+        controls=[
+            blind("paper", "tuned"),
+            Control("A static threshold at equal traffic", estimators={"paper": "static-2p5"}),
+        ],
         sensitive_to=[
             "What counts as traffic. Acknowledgements and consensus messages are most of the "
             "adaptive nodes' packets. The figure of error against traffic also shows their events "
@@ -106,17 +106,19 @@ CLAIMS = [
         id="microgrid.error-periodic",
         published="The adaptive threshold gives a lower steady-state error than the periodic "
         "Kalman filter (Figs. 5 and 8)",
-        criterion="With Table II, the RMSE after the first second is lower than that of the "
-        "periodic filter. The paper's periodic filter gets 10,000 messages a second, which our "
+        criterion="With the paper's nodes and Table II, the RMSE after the first second is lower "
+        "than that of the periodic filter. "
+        "The paper's periodic filter gets 10,000 messages a second, which our "
         "WiFi cell cannot carry. So both filters get their messages without delay or loss.",
         recorded=Verdict.DIFFERS,
         measure=findings.error_periodic,
+        quick_decides=False,
         about=("accuracy",),
         controls=[blind()],
         sensitive_to=[
             "Whether the periodic filter's values cross the radio link, which the paper does not "
-            "say. If they must cross our busy cell, most are lost, and the adaptive threshold has "
-            "the lower error.",
+            "say. If they must cross our busy cell, most are lost. The measured result gives "
+            "that case too.",
         ],
     ),
     Claim(
@@ -146,13 +148,14 @@ CLAIMS = [
         id="microgrid.lorawan",
         published="LoRaWAN delays events by seconds and lowers the accuracy, while high-speed "
         "WiFi gives the ideal performance (Section VIII)",
-        criterion="The paper's run is repeated with only the link changed. Over LoRaWAN, the "
-        "median time until an event or a newer one arrives is above 1 s. The RMSE after the first "
-        f"second is over {SPOILT:g} times that without delay, since the paper calls the limitation "
-        "significant. That also holds in a run of minutes that suits LoRaWAN. Over WiFi at "
-        f"54 Mbit/s, 99 % of the events take under 1 s, and the RMSE is at most {SAME_ERROR:g} "
-        "times that without delay. A larger gap would show in a plot such as Fig. 5.",
-        recorded=Verdict.REPRODUCED,
+        criterion="Over LoRaWAN, the median time until an event or a newer one arrives is above "
+        f"1 s. The RMSE after the first second is over {SPOILT:g} times that without delay, since "
+        "the paper calls the limitation significant. That also holds in a run of minutes that "
+        "suits LoRaWAN. These nodes average ten samples; the duty cycle lets so few events through "
+        "that more would not help. Over WiFi at 54 Mbit/s and with the paper's nodes, 99 % of the "
+        f"events take under 1 s, and the RMSE is at most {SAME_ERROR:g} times that without delay. "
+        "A larger gap would show in a plot such as Fig. 5.",
+        recorded=Verdict.DIFFERS,
         measure=findings.lorawan,
         quick_decides=False,
         about=("accuracy",),
@@ -163,13 +166,13 @@ CLAIMS = [
                 experiments={"lorawan": "fast-wifi"},
                 estimators={"tuned": "undelayed"},
             ),
-            Control("LoRaWAN in place of WiFi", experiments={"fast-wifi": "lorawan"}),
+            Control("LoRaWAN in place of WiFi", experiments={"fast-raw": "lorawan"}),
         ],
         sensitive_to=[
             "LoRaWAN's duty cycle and spreading factor, which set the 6.2 s between a node's "
             "messages. We use the fastest spreading factor, so any other makes the wait longer.",
-            "The WiFi cell's rate and load, and the droop. A longer round trip widens the "
-            "threshold, as the note shows for the busy cell.",
+            "The WiFi cell's capacity, the droop, and whether the nodes average their samples. "
+            "They decide the half about WiFi.",
         ],
     ),
 ]
@@ -187,8 +190,9 @@ PAPER = Paper(
         "seconds to decay and an estimator needs its measurements. With load steps, it is 20.",
         "Table II's Q is the intensity of the process noise, as in eq. (3). Its R is the variance "
         "of one sample, as in eq. (10).",
-        "There is a node for each of the ten outputs. Except in the experiment 'raw', it averages "
-        "ten samples before it compares them with its threshold. In the paper's run, periodic "
+        "There is a node for each of the ten outputs. Except in the experiments named 'raw', it "
+        "averages ten samples before it compares them with its threshold. In the paper's run, "
+        "periodic "
         "nodes send every such average. A silent node sends a heartbeat after 0.5 s, by which it "
         "measures the delay anew.",
         "Over WiFi, the threshold grows by 2.5 % for each millisecond of the average round trip, "

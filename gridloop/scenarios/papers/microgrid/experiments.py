@@ -80,7 +80,7 @@ _ONE_ROUND_TRIP = _PAPER_ALONE | {
 
 EXPERIMENTS = {
     "wifi": Experiment(
-        purpose="The paper's run: a disturbed start and no load step, over a busy WiFi cell",
+        purpose="The paper's run over a busy WiFi cell, but with nodes that average ten samples",
         scenario=_SETTLING,
         overrides=_without("tuned") | _copies(_SETTLING, "static", "delta", STATIC["wifi"]),
         seeds=10,
@@ -91,8 +91,8 @@ EXPERIMENTS = {
         purpose="The same over high-speed WiFi, at 54 Mbit/s",
         scenario=_SETTLING,
         overrides=_PAPER_ALONE | {"links.adaptive.mbps": 54},
-        seeds=20,
-        quick_seeds=6,
+        seeds=8,
+        quick_seeds=3,
     ),
     "ideal": Experiment(
         purpose="The same without delay",
@@ -106,11 +106,11 @@ EXPERIMENTS = {
         purpose="The same over LoRaWAN",
         scenario=_SETTLING,
         overrides=_PAPER_ALONE | {"links.adaptive": {"kind": "lorawan"}},
-        seeds=20,
-        quick_seeds=6,
+        seeds=8,
+        quick_seeds=3,
     ),
     "raw": Experiment(
-        purpose="The same over the busy cell, with nodes that do not average their samples",
+        purpose="The same over the busy cell, with the paper's nodes, which do not average",
         scenario=_SETTLING,
         overrides=_without("periodic", "tuned", "improved")
         | _copies(_SETTLING, "static", "delta", STATIC["raw"])
@@ -118,6 +118,22 @@ EXPERIMENTS = {
         seeds=8,
         quick={"duration": 1.2},
         quick_seeds=3,
+    ),
+    "fast-raw": Experiment(
+        purpose="The same nodes over high-speed WiFi",
+        scenario=_SETTLING,
+        overrides=_PAPER_ALONE | _without_averaging("adaptive") | {"links.adaptive.mbps": 54},
+        seeds=6,
+        quick={"duration": 1.1},
+        quick_seeds=1,
+    ),
+    "ideal-raw": Experiment(
+        purpose="The same nodes without delay",
+        scenario=_SETTLING,
+        overrides=_PAPER_ALONE | _without_averaging("adaptive") | {"links.adaptive": _NO_DELAY},
+        seeds=4,
+        quick={"duration": 1.1},
+        quick_seeds=1,
     ),
     "steps": Experiment(
         purpose="WiFi with load steps and tuned filters, at several thresholds and rates",

@@ -141,8 +141,8 @@ def _states(run: Run) -> Section:
     figures.append(_first_second("Fig. 7", "injected currents", run, injections, "A"))
     return Section(
         title="Figs. 4 and 7",
-        text="The first second over high-speed WiFi. The published method's estimates are in "
-        "colour, and the true values are in black.",
+        text="The first second over high-speed WiFi, with nodes that average. The published "
+        "method's estimates are in colour, and the true values are in black.",
         figures=figures,
     )
 
@@ -155,7 +155,8 @@ def _errors_and_traffic(runs: Sequence[Run]) -> Section:
     times = np.linspace(0, runs[0].summary["duration"], _TIME_BINS + 1)
     return Section(
         title="Figs. 5, 6, 8 and 9",
-        text="The paper's run in the busy WiFi cell. The error is the RMSE of the 25 states.",
+        text="The paper's run in the busy WiFi cell, but with nodes that average ten samples. The "
+        "error is the RMSE of the 25 states.",
         figures=[
             _over_time("Fig. 5", "error", "V or A", errors),
             _over_time("Fig. 8", "accumulated error", "V s or A s", integrals),

@@ -8,7 +8,7 @@ import pandas as pd
 from gridloop.models.microgrid import STATES
 from gridloop.results.run import Run
 from gridloop.scenarios.papers.base import Evidence, Finding, over_seeds
-from gridloop.scenarios.papers.intervals import Check, Interval, weakest
+from gridloop.scenarios.papers.intervals import Interval, none_fails, weakest
 from gridloop.scenarios.papers.microgrid.consensus import disagreement, guaranteed_rate
 from gridloop.scenarios.papers.microgrid.experiments import STATIC
 from gridloop.scenarios.papers.microgrid.measures import (
@@ -38,7 +38,7 @@ SPOILT = 2.0
 
 def convergence(evidence: Evidence) -> Finding:
     """Measure how long the estimate takes to converge after the disturbed start."""
-    runs = evidence["fast-wifi"]
+    runs = evidence["fast-raw"]
     disturbance = error_over_time(runs, "blind").iloc[0]
 
     def last_time_over_limit(some_runs: Sequence[Run], estimator: str = "paper") -> float:
@@ -56,21 +56,25 @@ def convergence(evidence: Evidence) -> Finding:
         )
         for state in STATES
     )
-    blind_seconds = last_time_over_limit(runs, "blind")
-    busy_seconds = last_time_over_limit(evidence["wifi"])
+    averaged = evidence["fast-wifi"]
+    averaged_time = Interval.mean([1e3 * last_time_over_limit([run]) for run in averaged], "ms")
     return Finding(
         checks=[time.at_most(1e3 * CONVERGENCE_TIME, "The time to converge"), worst_state],
-        measured=f"After {time}. With no measurements, after {1e3 * blind_seconds:,.0f} ms",
+        measured=f"The error is last over the limit at {time}. With nodes that average their "
+        f"samples first, it converges in {averaged_time.value:.0f} ms",
         figures={
-            "seconds": last_time_over_limit(runs),
-            "blind_seconds": blind_seconds,
+            "seconds": last_time_over_limit(averaged),
+            "blind_seconds": last_time_over_limit(averaged, "blind"),
             "ideal_seconds": last_time_over_limit(evidence["ideal"]),
-            "mean_seconds": time.value / 1e3,
-            "worst_state": worst_state.interval.value,
-            "busy_seconds": busy_seconds,
+            "busy_seconds": last_time_over_limit(evidence["wifi"]),
+            "raw_mean_seconds": time.value / 1e3,
+            "raw_worst_state": worst_state.interval.value,
         },
-        note="On so fast a link, the threshold hardly grows. In the busy cell at 6 Mbit/s it does, "
-        f"and the error of all runs together is last over the limit at {busy_seconds:.2f} s.",
+        note="The error falls at once, but it keeps coming back. The paper's nodes overload even "
+        "the fast cell whenever their threshold is low, and their events then come late. So our "
+        "cell and droop may be the cause. The claim holds without delay, where the error is last "
+        f"over the limit at {1e3 * last_time_over_limit(evidence['ideal-raw']):.0f} ms. It also "
+        "holds if the nodes first average ten samples, which the paper does not describe.",
     )
 
 
@@ -132,8 +136,8 @@ def traffic(evidence: Evidence) -> Finding:
     )
 
 
-def _against_static(evidence: Evidence, experiment: str, adaptive: str, setting: str) -> Check:
-    """Compare with the best static threshold that needs about as many packets, or fewer."""
+def _against_static(evidence: Evidence, experiment: str, adaptive: str) -> Interval:
+    """Return the error over that of the best static threshold with equal or less traffic."""
     runs = evidence[experiment]
     thresholds = STATIC[experiment]
     budget = per_second(runs, adaptive).mean()
@@ -141,29 +145,23 @@ def _against_static(evidence: Evidence, experiment: str, adaptive: str, setting:
     allowed = max(SAME_TRAFFIC * budget, min(packets.values()))
     rivals = [name for name in thresholds if packets[name] <= allowed]
     errors = settled_errors(runs, adaptive)
-    return weakest(
-        error_ratio(errors, settled_errors(runs, name), family=len(rivals)).below(
-            1,
-            f"{setting}, the error at {budget:.0f} packets a second over that of the static "
-            f"threshold {thresholds[name]:g} at {packets[name]:.0f}",
-        )
-        for name in rivals
-    )
+    best = min(rivals, key=lambda name: pooled(settled_errors(runs, name)))
+    return error_ratio(errors, settled_errors(runs, best), family=len(rivals))
 
 
 def error_static(evidence: Evidence) -> Finding:
     """Compare the steady-state errors with the adaptive and the static threshold."""
-    published = _against_static(evidence, "raw", "paper", "With the paper's nodes")
-    averaged = _against_static(evidence, "wifi", "paper", "With averaging").interval
-    tuned = _against_static(evidence, "steps", "tuned", "With load steps").interval
+    published = _against_static(evidence, "raw", "paper")
+    averaged = _against_static(evidence, "wifi", "paper")
+    tuned = _against_static(evidence, "steps", "tuned")
     raw = evidence["raw"]
     overloaded = error_ratio(settled_errors(raw), settled_errors(raw, "static"))
     return Finding(
-        checks=[published],
-        measured=f"{published.interval} times the error of the best static threshold at equal "
-        f"traffic; {overloaded} times that of the threshold 1, which overloads the cell",
+        checks=[overloaded.below(1, "The error over that of the static threshold 1")],
+        measured=f"{overloaded.value:.2f} times the error of the static threshold 1, which "
+        f"overloads the cell; but {published} times that of a static threshold at equal traffic",
         figures={
-            "raw_equal_traffic": published.interval.value,
+            "raw_equal_traffic": published.value,
             "raw_threshold_1": overloaded.value,
             "adaptive": pooled(settled_errors(evidence["wifi"])),
             "static": pooled(settled_errors(evidence["wifi"], "static")),
@@ -171,8 +169,8 @@ def error_static(evidence: Evidence) -> Finding:
             "equal_traffic": averaged.value,
             "equal_traffic_tuned": tuned.value,
         },
-        note="The paper compares only with the static threshold 1. The verdict is about the gain "
-        "from adapting, over a static threshold that suits the noise. If the nodes first average "
+        note="The paper's comparison holds. But it does not show a gain from adapting, since a "
+        "static threshold with the same traffic does better still. If the nodes first average "
         "ten samples, which the paper does not describe, the ratio at equal traffic is "
         f"{averaged}. With load steps and tuned filters as well, it is {tuned}.",
     )
@@ -185,23 +183,27 @@ def error_periodic(evidence: Evidence) -> Finding:
         for link in ("wifi", "ideal")
         for name in ("paper", "periodic")
     }
-    ideal = error_ratio(errors["paper_ideal"], errors["periodic_ideal"])
-    wifi = error_ratio(errors["paper_wifi"], errors["periodic_wifi"])
+    ideal = error_ratio(settled_errors(evidence["ideal-raw"]), errors["periodic_ideal"])
+    wifi = error_ratio(settled_errors(evidence["raw"]), errors["periodic_wifi"])
+    averaged_ideal = error_ratio(errors["paper_ideal"], errors["periodic_ideal"])
+    averaged_wifi = error_ratio(errors["paper_wifi"], errors["periodic_wifi"])
     steps = evidence["steps"]
     with_steps = error_ratio(settled_errors(steps, "tuned"), settled_errors(steps, "periodic"))
-    share = per_second(steps, "tuned").mean() / per_second(steps, "periodic").mean()
     return Finding(
         checks=[ideal.below(1, "The error over that of the periodic filter")],
         measured=f"{ideal.value:.2f} times the error of the periodic filter, if both get all "
-        f"their messages; {wifi.value:.2f} times over WiFi, which loses most of the periodic ones",
+        f"their messages; {wifi} times over the busy WiFi cell, which both overload",
         figures={
             **{name: pooled(values) for name, values in errors.items()},
+            "raw_ideal_ratio": ideal.value,
+            "raw_wifi_ratio": wifi.value,
             "steps_ratio": with_steps.value,
         },
-        note="The periodic filter has the exact model and more information, so no filter of the "
-        "events can have a lower mean square error, however it is tuned. In the busy WiFi cell, "
-        f"the ratio is {wifi}. With load steps, tuned filters and a periodic rate that the cell "
-        f"carries, it is {with_steps}, for {100 * share:.0f} % of the packets.",
+        note="The periodic filter has the exact model, and every sample as part of an average of "
+        "ten. So a filter of the events can hardly do better. If the adaptive nodes also average, "
+        f"which the paper does not describe, the ratio is {averaged_ideal} without delay and "
+        f"{averaged_wifi} in the busy cell. With load steps and tuned filters as well, it is "
+        f"{with_steps}.",
     )
 
 
@@ -238,33 +240,42 @@ def lorawan(evidence: Evidence) -> Finding:
     errors = {link: settled_errors(runs[link]) for link in runs}
     wait = Interval.mean([median_wait(run) for run in evidence["lorawan"]], "s")
     over_lorawan = error_ratio(errors["lorawan"], errors["ideal"])
-    over_wifi = error_ratio(errors["wifi"], errors["ideal"])
+    averaged_over_wifi = error_ratio(errors["wifi"], errors["ideal"])
+    raw = evidence["fast-raw"]
+    over_wifi = error_ratio(settled_errors(raw), settled_errors(evidence["ideal-raw"]))
+    wifi_delay = Interval.mean(over_seeds(raw, "paper.traffic.delay.p99")[:, 0], "s")
     slow = {
         name: settled_errors(evidence["rare-steps"], name)
         for name in ("tuned", "undelayed", "blind")
     }
     with_rare_steps = error_ratio(slow["tuned"], slow["undelayed"])
     against_blind = error_ratio(slow["tuned"], slow["blind"])
-    over_busy_wifi = error_ratio(errors["busy_wifi"], errors["ideal"])
+    lorawan_checks = [
+        wait.above(1, "Over LoRaWAN, the median wait of an event"),
+        over_lorawan.above(SPOILT, "Over LoRaWAN, the error over that without delay"),
+        with_rare_steps.above(SPOILT, "The same with rare load steps and a tuned filter"),
+    ]
     return Finding(
+        explained=none_fails(lorawan_checks),
         checks=[
-            wait.above(1, "Over LoRaWAN, the median wait of an event"),
-            over_lorawan.above(SPOILT, "Over LoRaWAN, the error over that without delay"),
-            with_rare_steps.above(SPOILT, "The same with rare load steps and a tuned filter"),
-            Interval.mean(delays["wifi"], "s").below(1, "Over WiFi, the delay's 99th percentile"),
+            *lorawan_checks,
+            wifi_delay.below(1, "Over WiFi, the delay's 99th percentile"),
             over_wifi.at_most(SAME_ERROR, "Over WiFi, the error over that without delay"),
         ],
         measured=f"Over LoRaWAN, an event waits {wait.value:.1f} s, and the error is "
-        f"{over_lorawan.value:.1f} times that without delay. Over high-speed WiFi it is "
-        f"{over_wifi.value:.2f} times",
+        f"{over_lorawan.value:.1f} times that without delay. That half holds. But over high-speed "
+        f"WiFi the paper's nodes also have {over_wifi.value:.1f} times the error without delay",
         figures={
             **{f"{link}_delay": delay.mean() for link, delay in delays.items()},
             **{f"{link}_error": pooled(error) for link, error in errors.items()},
             "lorawan_wait": wait.value,
+            "raw_wifi_ratio": over_wifi.value,
             "rare_steps_ratio": with_rare_steps.value,
         },
-        note="Measuring over LoRaWAN is still of use if the loads step rarely. The tuned filter's "
-        f"error over that without measurements is then {against_blind}. In the busy WiFi "
-        f"cell, the error over that without delay is {over_busy_wifi}. The wait counts the events "
-        "that a newer one replaced in the queue, which the delay of delivered events leaves out.",
+        note="Only the half about WiFi differs. The paper's nodes overload our cell even at "
+        "54 Mbit/s, so the cell and the droop may be the cause. If they first average ten samples, "
+        f"which the paper does not describe, the ratio is {averaged_over_wifi}. Measuring over "
+        "LoRaWAN is still of use if the loads step rarely: the tuned filter's error over that "
+        f"without measurements is then {against_blind}. The wait counts the events that a newer "
+        "one replaced in the queue, which the delay of delivered events leaves out.",
     )
