@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from gridloop.estimators.battery.holistic import Holistic as Holistic
     from gridloop.estimators.battery.holistic_tracker import HolisticTracker as HolisticTracker
     from gridloop.estimators.battery.tracker import BatteryTracker as BatteryTracker
+    from gridloop.estimators.controls import AlwaysAlarm as AlwaysAlarm
+    from gridloop.estimators.controls import Frozen as Frozen
     from gridloop.estimators.grid.wls import Wls as Wls
     from gridloop.estimators.passthrough import Passthrough as Passthrough
     from gridloop.estimators.pmu.kalman import PmuKalman as PmuKalman
@@ -34,6 +36,7 @@ else:
             "battery.holistic": ["Holistic"],
             "battery.holistic_tracker": ["HolisticTracker"],
             "battery.tracker": ["BatteryTracker"],
+            "controls": ["AlwaysAlarm", "Frozen"],
             "grid.wls": ["Wls"],
             "passthrough": ["Passthrough"],
             "pmu.kalman": ["PmuKalman"],
