@@ -273,7 +273,8 @@ def soc_offset(evidence: Evidence) -> Finding:
         },
         note="The offset is far larger than the charge that the wrong reading would count, which "
         "is 0.028 of the capacity. To keep the power balance with too large a current, the fit "
-        "lowers the terminal voltage, and the filter takes that for an empty battery.",
+        "lowers the terminal voltage, and the filter takes that for an empty battery. Its estimate "
+        "can even be negative. The paper explains its own offset by the wrong charge alone.",
     )
 
 

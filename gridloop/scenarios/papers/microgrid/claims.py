@@ -76,7 +76,8 @@ CLAIMS = [
             "Whether the nodes average their samples, and the reading of Table II's R as the "
             "variance of one sample. Only nodes that overload the cell leave anything to save.",
             "The cell's capacity, which limits the static nodes' packets, and the droop from delay "
-            "to threshold, which sets the adaptive nodes' packets. The paper gives neither.",
+            "to threshold, which sets the adaptive nodes' packets. The paper gives neither, and "
+            "our cell of 6 Mbit/s may be slower than its high-speed WiFi.",
         ],
     ),
     Claim(

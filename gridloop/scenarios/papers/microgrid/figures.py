@@ -60,8 +60,8 @@ def _baselines(evidence: Evidence) -> Section:
         "coordinate search on seeds 9001 to 9003, which also tried POCS's options. The same search "
         "tuned 'static' and 'periodic', which have nodes of their own. With the exact model, "
         "static-1p4 and static-2 have wider thresholds than the others' 1, and send fewer packets. "
-        "In the two other conditions no other threshold was tried, so the gains there hold only "
-        "at equal thresholds.",
+        "In the two other conditions no other threshold was tried. All these nodes average ten "
+        "samples, and improved gets the same events as paper and tuned.",
     )
 
 

@@ -83,6 +83,9 @@ def events(evidence: Evidence) -> Finding:
     rate = Interval.mean(per_second(evidence["raw"], "paper", "events"))
     periodic = settled_errors(evidence["ideal"], "periodic")
     ratio = error_ratio(settled_errors(evidence["raw"]), periodic)
+    undelayed = evidence["ideal-raw"]
+    undelayed_rate = per_second(undelayed, "paper", "events").mean()
+    undelayed_ratio = error_ratio(settled_errors(undelayed), periodic).value
     averaged_rate = per_second(evidence["wifi"], "paper", "events").mean()
     averaged_ratio = error_ratio(settled_errors(evidence["wifi"]), periodic).value
     return Finding(
@@ -90,8 +93,9 @@ def events(evidence: Evidence) -> Finding:
             rate.below(FEW_HUNDRED, "Events a second"),
             ratio.at_most(SAME_ERROR, "The error over that of the periodic filter"),
         ],
-        measured=f"{rate.value:,.0f} events a second, with {ratio.value:.1f} times the error of "
-        "the periodic filter",
+        measured=f"{rate.value:,.0f} events a second in our overloaded cell, with "
+        f"{ratio.value:.1f} times the error of a periodic filter that gets every message. Without "
+        f"delay for either, the ratio is {undelayed_ratio:.2f}, with {undelayed_rate:,.0f} events",
         figures={
             "first_second": message_count(evidence["wifi"], "adaptive", "event", until=1.0),
             "whole_run": message_count(evidence["wifi"], "adaptive", "event"),
@@ -99,8 +103,9 @@ def events(evidence: Evidence) -> Finding:
             "raw_error_ratio": ratio.value,
             "averaged_error_ratio": averaged_ratio,
         },
-        note="With Table II, noise alone takes a sample across the initial threshold a quarter of "
-        "the time. Nodes that first average ten samples, which the paper does not describe, send "
+        note="Our cell causes most of the error, so the verdict rests on the number of events. "
+        "With Table II, noise alone takes a sample across the initial threshold a quarter of the "
+        "time. Nodes that first average ten samples, which the paper does not describe, send "
         f"{averaged_rate:.0f} events a second. Their error is {averaged_ratio:.1f} times that of "
         "the periodic filter.",
     )
@@ -224,7 +229,8 @@ def consensus(evidence: Evidence) -> Finding:
         f"{bound:.3f}/s",
         figures={"least_rate": over_whole_run, "bound": bound, "least_rate_ever": worst.value},
         note="The sign of eq. (31) is corrected, since no state meets the printed condition while "
-        "the nodes disagree. The bound is loose, so this says little about how tight it could be.",
+        "the nodes disagree. The bound is loose, so this says little about how tight it could be. "
+        "Our broadcasts also hold an integral, which eq. (30) lacks; see the assumptions.",
     )
 
 
