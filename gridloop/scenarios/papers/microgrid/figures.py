@@ -39,7 +39,7 @@ def exhibits(evidence: Evidence) -> list[Section]:
     """Return the sections of the paper's page."""
     return [
         _states(evidence["fast-wifi"][0]),
-        _errors_and_traffic(evidence["wifi"]),
+        _errors_and_traffic(evidence["wifi"], evidence["raw"]),
         _error_against_traffic(evidence),
         _consensus(evidence["consensus"]),
         _baselines(evidence),
@@ -101,7 +101,7 @@ def _error_against_traffic(evidence: Evidence) -> Section:
             Figure(title, subtitle, x_label="packets per second", y_label="V or A", lines=lines)
             for title, subtitle, lines in (
                 ("Load steps", "tuned filters", with_steps),
-                ("The paper's run", "Table II", published),
+                ("The paper's run", "Table II, with averaging", published),
             )
         ],
     )
@@ -147,7 +147,7 @@ def _states(run: Run) -> Section:
     )
 
 
-def _errors_and_traffic(runs: Sequence[Run]) -> Section:
+def _errors_and_traffic(runs: Sequence[Run], raw: Sequence[Run]) -> Section:
     errors = {label: error_over_time(runs, name) for label, name in _ESTIMATORS.items()}
     integrals = {
         label: error.cumsum() * (error.index[1] - error.index[0]) for label, error in errors.items()
@@ -155,13 +155,14 @@ def _errors_and_traffic(runs: Sequence[Run]) -> Section:
     times = np.linspace(0, runs[0].summary["duration"], _TIME_BINS + 1)
     return Section(
         title="Figs. 5, 6, 8 and 9",
-        text="The paper's run in the busy WiFi cell, but with nodes that average ten samples. The "
-        "error is the RMSE of the 25 states.",
+        text="The paper's run in the busy WiFi cell, but with nodes that average ten samples, "
+        "except in the last plot. The error is the RMSE of the 25 states.",
         figures=[
             _over_time("Fig. 5", "error", "V or A", errors),
             _over_time("Fig. 8", "accumulated error", "V s or A s", integrals),
             _event_rate(runs[0], times),
-            _packets(runs, times),
+            _packets(runs, times, "packets so far, with averaging"),
+            _packets(raw, times, "packets so far, with the paper's nodes"),
         ],
     )
 
@@ -201,14 +202,14 @@ def _event_rate(run: Run, edges: Floats) -> Figure:
     )
 
 
-def _packets(runs: Sequence[Run], times: Floats) -> Figure:
+def _packets(runs: Sequence[Run], times: Floats, subtitle: str) -> Figure:
     def mean_count(sensor: str, kind: str | None = None) -> Floats:
         counts = [message_times(run, sensor, kind).searchsorted(times) for run in runs]
         return np.asarray(np.mean(counts, axis=0))
 
     return Figure(
         title="Fig. 9",
-        subtitle="packets so far",
+        subtitle=subtitle,
         x_label=_TIME_LABEL,
         y_label="packets",
         lines=[
