@@ -1,5 +1,6 @@
 """What many tests need: outside tools and data, the command line, and small estimators."""
 
+import json
 import os
 import select
 import shutil
@@ -154,6 +155,8 @@ def estimator_file(step, setup="", options="", path="mine.py"):
 
 def as_flags(overrides):
     def text(value):
+        if isinstance(value, dict):
+            return "{" + ", ".join(f"{key} = {json.dumps(value[key])}" for key in value) + "}"
         return str(value).lower() if isinstance(value, bool) else value
 
     return [part for key, value in overrides.items() for part in ("--set", f"{key}={text(value)}")]
