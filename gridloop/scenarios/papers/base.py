@@ -65,6 +65,11 @@ def over_seeds(runs: Sequence[Run], *paths: str) -> Floats:
     return np.array([[figures.get(path) for path in paths] for figures in by_run], dtype=float)
 
 
+def pooled(errors: Floats) -> float:
+    """Return the root mean square."""
+    return float(np.sqrt(np.mean(errors**2)))
+
+
 def diagnostic(run: Run, name: str) -> "pd.Series[float]":
     """Return a diagnostic of the estimator `paper` by time, or NaN if it has none of that name."""
     return run.steps("paper").set_index("time").reindex(columns=[name])[name].astype(float)

@@ -4,12 +4,11 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from gridloop.core.arrays import Floats
 from gridloop.results.report.formatting import NOTHING, number
 from gridloop.results.report.score_tables import Cell, ScoreTable
 from gridloop.results.report.sections import Section
 from gridloop.results.run import Run
-from gridloop.scenarios.papers.base import over_seeds
+from gridloop.scenarios.papers.base import over_seeds, pooled
 from gridloop.scenarios.papers.intervals import Interval
 
 _METHOD = (
@@ -41,8 +40,8 @@ def gains_table(title: str, runs: Sequence[Run], figures: Mapping[str, str]) -> 
     rows = []
     for label, path in figures.items():
         errors = {name: over_seeds(runs, f"{name}.{path}")[:, 0] for name in names}
-        pooled = {name: _root_mean_square(values) for name, values in errors.items()}
-        known = {name: error for name, error in pooled.items() if np.isfinite(error)}
+        overall = {name: pooled(values) for name, values in errors.items()}
+        known = {name: error for name, error in overall.items() if np.isfinite(error)}
         cells = [Cell(number(known.get(name))) for name in names]
         baseline = min(known.keys() - {"improved"}, key=lambda n: (known[n], n), default=None)
         if baseline is None or "improved" not in known:
@@ -52,7 +51,3 @@ def gains_table(title: str, runs: Sequence[Run], figures: Mapping[str, str]) -> 
             cells.append(Cell(f"{gain} over {baseline}"))
         rows.append((label, cells))
     return ScoreTable(title, [*names, "gain of improved"], rows)
-
-
-def _root_mean_square(values: Floats) -> float:
-    return float(np.sqrt(np.mean(values**2)))

@@ -9,7 +9,7 @@ from gridloop.core.arrays import Floats
 from gridloop.models.microgrid import BUSES, STATES
 from gridloop.results.report.sections import Figure, Line, Section
 from gridloop.results.run import Run
-from gridloop.scenarios.papers.base import Evidence
+from gridloop.scenarios.papers.base import Evidence, pooled
 from gridloop.scenarios.papers.baselines import baselines_section
 from gridloop.scenarios.papers.microgrid.consensus import disagreement, guaranteed_rate
 from gridloop.scenarios.papers.microgrid.experiments import ADAPTIVE, PERIODIC, STATIC
@@ -18,7 +18,6 @@ from gridloop.scenarios.papers.microgrid.measures import (
     error_ratio,
     message_times,
     per_second,
-    pooled,
     settled_errors,
 )
 

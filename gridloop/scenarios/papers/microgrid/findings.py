@@ -7,7 +7,7 @@ import pandas as pd
 
 from gridloop.models.microgrid import STATES
 from gridloop.results.run import Run
-from gridloop.scenarios.papers.base import Evidence, Finding, over_seeds
+from gridloop.scenarios.papers.base import Evidence, Finding, over_seeds, pooled
 from gridloop.scenarios.papers.intervals import Interval, none_fails, weakest
 from gridloop.scenarios.papers.microgrid.consensus import disagreement, guaranteed_rate
 from gridloop.scenarios.papers.microgrid.experiments import STATIC
@@ -17,7 +17,6 @@ from gridloop.scenarios.papers.microgrid.measures import (
     median_wait,
     message_count,
     per_second,
-    pooled,
     settled_errors,
     state_errors,
 )

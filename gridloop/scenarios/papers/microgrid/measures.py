@@ -12,7 +12,7 @@ from gridloop.core.arrays import Floats
 from gridloop.models.microgrid import STATES
 from gridloop.results.run import Run
 from gridloop.results.scoring.traffic import UNSENT
-from gridloop.scenarios.papers.base import over_seeds
+from gridloop.scenarios.papers.base import over_seeds, pooled
 from gridloop.scenarios.papers.intervals import Interval
 
 SETTLED = 1.0
@@ -34,11 +34,6 @@ def error_over_time(runs: Sequence[Run], estimator: str = "paper") -> "pd.Series
 def settled_errors(runs: Sequence[Run], estimator: str = "paper") -> Floats:
     """Return each run's root mean square error of the states, from `SETTLED` to the end."""
     return np.array([pooled(state_errors(run, estimator).loc[SETTLED:].to_numpy()) for run in runs])
-
-
-def pooled(errors: Floats) -> float:
-    """Return the root mean square."""
-    return float(np.sqrt(np.mean(errors**2)))
 
 
 def error_ratio(errors: Floats, other_errors: Floats, family: int = 1) -> Interval:
