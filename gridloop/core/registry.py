@@ -72,6 +72,7 @@ MODELS = Registry(
         "battery": "gridloop.models.battery.standalone:BatteriesModel",
         "battery-grid": "gridloop.models.battery.with_grid:BatteryGridModel",
         "grid": "gridloop.models.grid.model:GridModel",
+        "machine-grid": "gridloop.models.grid.machine_model:MachineGridModel",
         "microgrid": "gridloop.models.microgrid:MicrogridModel",
         "signals": "gridloop.models.signals:SignalsModel",
         "wtg": "gridloop.models.wtg.model:TurbineModel",

@@ -81,6 +81,9 @@ class Signal:
     """Whether it is only scored against. No sensor can read it then."""
     normally_open: bool = False
     """For a part of a current phasor: whether its branch is open at the start of the run."""
+    on_request: bool = False
+    """Whether a sensor reads it only if one of its `signals` spells out the name's first part. So
+    `gen.*.efd` selects such a signal, and `*` does not."""
 
 
 @dataclass(frozen=True)

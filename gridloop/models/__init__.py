@@ -7,6 +7,8 @@ from gridloop.core.exports import lazy_exports
 if TYPE_CHECKING:
     from gridloop.models.base import FurtherMeters as FurtherMeters
     from gridloop.models.base import Model as Model
+    from gridloop.models.grid.machine_equations import MachineEquations as MachineEquations
+    from gridloop.models.grid.machine_model import MachineGridModel as MachineGridModel
     from gridloop.models.grid.model import GridModel as GridModel
     from gridloop.models.linear import DiscreteDynamics as DiscreteDynamics
     from gridloop.models.linear import Dynamics as Dynamics
@@ -16,6 +18,8 @@ else:
         __name__,
         {
             "base": ["FurtherMeters", "Model"],
+            "grid.machine_equations": ["MachineEquations"],
+            "grid.machine_model": ["MachineGridModel"],
             "grid.model": ["GridModel"],
             "linear": ["DiscreteDynamics", "Dynamics", "LinearModel"],
         },

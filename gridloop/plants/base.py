@@ -125,6 +125,9 @@ class Plant(ABC):
     def check(self, event: Event) -> None:  # noqa: B027
         """Raise `OptionError` if the event names something that the plant does not have."""
 
+    def foresee_events(self, events: Sequence[Event]) -> None:  # noqa: B027
+        """Learn of all the scenario's events before a run starts, such as to choose a step."""
+
     def de_energised_by(self, events: Sequence[Event]) -> list[str]:
         """Return the buses that these events leave without a supply at some time.
 

@@ -7,7 +7,7 @@ from typing import Any, Generic, TypeVar
 from gridloop.core.options import Options, within
 from gridloop.core.randomness import Streams
 from gridloop.core.rows import Rows
-from gridloop.core.signals import Channel, Signal
+from gridloop.core.signals import Channel, Signal, matching
 from gridloop.models.base import Model
 from gridloop.network.link import Link
 from gridloop.network.protocol import Protocol
@@ -124,16 +124,31 @@ class Scenario:
 
 
 def build_plant(
-    part: PlantPart, duration: float, seed: int, **listeners: Callable[..., None]
+    part: PlantPart,
+    duration: float,
+    seed: int,
+    events: Sequence[Event] = (),
+    **listeners: Callable[..., None],
 ) -> Plant:
     """Build a plant at tick 0. The listeners are the `note` and `warn` of its `Surroundings`."""
     surroundings = Surroundings(duration, Streams(seed, ("plant",)), **listeners)
     with within("plant"):
-        return part.cls(part.options, surroundings)
+        plant = part.cls(part.options, surroundings)
+        plant.foresee_events(events)
+    return plant
 
 
 def build_sensor(name: str, part: SensorPart, signals: Sequence[Signal], seed: int) -> Sensor:
     """Build a sensor that may choose from those of the signals that can be measured."""
-    readable = [signal for signal in signals if signal.role != "status" and not signal.reference]
+    patterns = getattr(part.options, "signals", ())
+    readable = [signal for signal in signals if _is_readable(signal, patterns)]
     with within("sensors", name):
         return part.cls(part.options, readable, Streams(seed, ("sensors", name)))
+
+
+def _is_readable(signal: Signal, patterns: Sequence[str]) -> bool:
+    """Return whether a sensor whose key `signals` has these patterns may read the signal."""
+    if signal.on_request:
+        prefix = signal.name.partition(".")[0] + "."
+        return any(key.startswith(prefix) and matching(key, [signal.name]) for key in patterns)
+    return signal.role != "status" and not signal.reference

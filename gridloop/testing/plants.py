@@ -103,7 +103,7 @@ def exact_readings(scenario: Scenario, channels: Sequence[Channel], tick: int) -
 
 
 def _new_plant(scenario: Scenario) -> Plant:
-    return build_plant(scenario.plant, scenario.duration, scenario.seed)
+    return build_plant(scenario.plant, scenario.duration, scenario.seed, scenario.events)
 
 
 def _check_observations(plant: Plant) -> None:

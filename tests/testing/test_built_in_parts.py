@@ -29,6 +29,7 @@ MODEL_CASES = {
     "battery": ("ieee33/noise", BATTERIES_ALONE),
     "battery-grid": ("ieee33/noise", {}),
     "grid": ("nordic/steady", {}),
+    "machine-grid": ("nordic/steady", {"plant.machines": True}),
     "microgrid": ("microgrid/ideal", {}),
     "signals": (SAMPLES / "recording.toml", {}),
     "wtg": ("wtg/noise", {}),

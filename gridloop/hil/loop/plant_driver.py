@@ -59,6 +59,7 @@ class PlantDriver:
             scenario.plant,
             scenario.duration,
             scenario.seed,
+            scenario.events,
             note=lambda time, text: recorder.note(time, "plant", text),
         )
         names = {signal.name for signal in scenario.signals}

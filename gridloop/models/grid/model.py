@@ -1,6 +1,7 @@
 """The measurement model of a balanced AC grid, for SCADA and for PMUs."""
 
 from collections.abc import Collection, Sequence
+from typing import ClassVar
 
 import numpy as np
 
@@ -45,7 +46,7 @@ class GridModel(Model):
     breaker reports another.
     """
 
-    Parameters = NetworkData
+    Parameters: ClassVar[type[NetworkData]] = NetworkData
     field_tolerances = LINE_TOLERANCES
 
     def __init__(self, parameters: NetworkData, channels: Sequence[Channel]) -> None:

@@ -9,17 +9,22 @@ machine's bus:
     I = (E - V at the machines' buses) / (j x2)
 
 Both V and I are thus linear in E. Their matrices are computed only when the network changes.
+
+A short circuit adds its admittance 1 / (r + j x) to the diagonal. One without an impedance replaces
+its bus's equation by V = 0.
 """
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from gridloop.core.arrays import Complexes, Floats
 from gridloop.models.grid.admittance import Branch, Network, NetworkData
+from gridloop.models.grid.machine_data import MachineGridData
 from gridloop.plants.bundled import rows_of
+from gridloop.plants.grid.events import ShortCircuit, live_buses
 from gridloop.plants.grid.machines import ANGLE, Machines, Unit, build_unit
 from gridloop.plants.grid.power_flow import PowerFlow
 
@@ -55,10 +60,31 @@ def network_of(case: Mapping[str, Any]) -> NetworkData:
     return NetworkData(buses=[bus["bus"] for bus in buses], branches=branches, shunts=shunts)
 
 
+def machine_data_of(case: Mapping[str, Any]) -> MachineGridData:
+    """Return the case's network with the data sheets of its machines, each named after its bus.
+
+    The dispatch and the voltage set points are left out, since they give the operating point.
+    """
+
+    def by_bus(table: str, *left_out: str) -> dict[str, dict[str, Any]]:
+        return {
+            row["bus"]: {key: value for key, value in row.items() if key not in left_out}
+            for row in rows_of(case, table)
+        }
+
+    machines = by_bus("machines", "p_mw", "v_set")
+    for machine in machines.values():
+        if machine["xq1"] == machine["xq"]:  # a salient rotor
+            del machine["xq1"]
+    controls = {table: by_bus(table, "bus") for table in ("exciters", "stabilisers", "governors")}
+    system = {"base_mva": case["base_mva"], "frequency": case["frequency"], "machines": machines}
+    return MachineGridData.model_validate(network_of(case).model_dump() | system | controls)
+
+
 class ElectromechanicalGrid:
     """A network with its loads and machines, which starts in equilibrium at its power flow.
 
-    After a change to `closed`, `supplied` or `loads`, call `reconnect`.
+    After a change to `closed`, `supplied`, `loads` or `faults`, call `reconnect`.
     """
 
     def __init__(self, case: Mapping[str, Any], network: Network) -> None:
@@ -69,6 +95,8 @@ class ElectromechanicalGrid:
         """The status of each branch."""
         self.supplied = np.ones(len(network.buses), dtype=bool)
         """Whether each bus is joined to a machine. Any other has no voltage."""
+        self.faults: Sequence[ShortCircuit] = ()
+        """The short circuits that are present."""
 
         base_mva = case["base_mva"]
         machines = rows_of(case, "machines")
@@ -98,22 +126,31 @@ class ElectromechanicalGrid:
         sources = np.zeros((len(self.loads), count), dtype=complex)  # B
         sources[self.machine_buses, np.arange(count)] = self._ratings / (1j * self._reactances)
         diagonal = self.loads * load_factors + sources.sum(axis=1)
+        for fault in self.faults:
+            if not fault.is_bolted:
+                diagonal[self.network.bus_index[fault.element]] += 1 / fault.impedance
         diagonal[~self.supplied] = 1.0  # an island without a load would make the matrix singular
-        self._to_bus_voltages = np.linalg.solve(self._admittance + np.diag(diagonal), sources)
+        matrix = self._admittance + np.diag(diagonal)
+        self._live = self.supplied  # the buses that have a voltage
+        if any(fault.is_bolted for fault in self.faults):
+            self._live = live_buses(self.network, self.machine_buses, self.closed, self.faults)
+            matrix[~self._live] = np.eye(len(matrix))[~self._live]
+            sources[~self._live] = 0.0
+        self._to_bus_voltages = np.linalg.solve(matrix, sources)
         to_voltage_drops = np.eye(count) - self._to_bus_voltages[self.machine_buses]
         self.machines.network = to_voltage_drops / (1j * self._reactances[:, None])
 
     def voltages(self, state: Floats) -> Complexes:
         """Return the bus voltages in per unit, in a frame that turns at the nominal frequency."""
         voltages: Complexes = self._to_bus_voltages @ self.machines.inner_voltages(state)
-        voltages[~self.supplied] = 0.0  # a negative zero would have the angle pi
+        voltages[~self._live] = 0.0  # a negative zero would have the angle pi
         return voltages
 
     def frequencies(self, state: Floats) -> tuple[Floats, Floats]:
         """Return each bus's frequency in Hz, and its rate of change (ROCOF) in Hz/s.
 
         They are central differences of the voltage angle a. The states at t + h and t - h come
-        from a second-order Taylor series, so a switching causes no spike:
+        from a second-order Taylor series, so a switching or a fault causes no spike:
 
             f     = nominal + (a(t + h) - a(t - h)) / (4 pi h)
             ROCOF = (a(t + h) - 2 a(t) + a(t - h)) / (2 pi h^2)
@@ -121,7 +158,7 @@ class ElectromechanicalGrid:
         h = _DIFFERENCE_STEP
         slope = self.machines.derivatives(state)
         second_order = h / 2 * (self.machines.derivatives(state + h * slope) - slope)
-        now = np.where(self.supplied, self.voltages(state), 1.0)  # the angle of 0 / 1 is 0
+        now = np.where(self._live, self.voltages(state), 1.0)  # the angle of 0 / 1 is 0
         ahead = np.angle(self.voltages(state + h * slope + second_order) / now)
         behind = np.angle(self.voltages(state - h * slope + second_order) / now)
         frequency = self.frequency + (ahead - behind) / (4 * np.pi * h)

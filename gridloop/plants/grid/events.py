@@ -1,20 +1,21 @@
-"""The events of a grid, which are switching and load steps, and the breakers that report them."""
+"""The events of a grid (switching, load steps and short circuits), and its breakers."""
 
 from collections.abc import Mapping, Sequence
-from itertools import groupby
-from typing import Literal, NamedTuple
+from typing import Annotated, Literal, NamedTuple
 
 import numpy as np
+from pydantic import Field
 
 from gridloop.core.arrays import Indices, Mask
 from gridloop.core.errors import OptionError, RunError, listing, suggest
-from gridloop.core.options import Name, Seconds
+from gridloop.core.options import Name, NonNegative, Seconds
 from gridloop.core.signals import Channel
 from gridloop.core.ticks import to_ticks
 from gridloop.models.grid.admittance import Network
 from gridloop.plants.base import Event
 
 _BUSES_NAMED = 8  # in one message
+_NO_IMPEDANCE = 1e-9  # pu
 
 
 class Switching(Event):
@@ -58,6 +59,34 @@ class LoadStep(Event):
     """The reactive power that is added to its load, in Mvar."""
 
 
+class ShortCircuit(Event):
+    """A balanced three-phase fault joins a bus to the ground for some time. No branch opens."""
+
+    element: Name
+    """The bus."""
+    x: NonNegative = 0.0
+    """The fault's reactance, in per unit of the system's base. With x = r = 0 it is bolted."""
+    r: NonNegative = 0.0
+    """The fault's resistance, in per unit of the system's base."""
+    length: Annotated[float, Field(ge=1e-9, le=1e9)]
+    """How long it lasts, in seconds."""
+
+    @property
+    def impedance(self) -> complex:
+        """r + j x, in per unit."""
+        return complex(self.r, self.x)
+
+    @property
+    def is_bolted(self) -> bool:
+        """Whether it has no impedance, so that its bus has no voltage."""
+        return abs(self.impedance) < _NO_IMPEDANCE
+
+    @property
+    def end(self) -> int:
+        """The tick at which it is cleared."""
+        return to_ticks(self.at) + to_ticks(self.length)
+
+
 ACTIONS: Mapping[str, type[Event]] = {"trip": Switching, "reclose": Switching, "load": LoadStep}
 
 
@@ -70,8 +99,8 @@ def bus_named(network: Network, name: str, *key: str) -> int:
 
 def element_of(event: Event, network: Network) -> int:
     """Return the index of the event's bus or branch, or raise `OptionError` if there is none."""
-    assert isinstance(event, LoadStep | Switching)
-    if isinstance(event, LoadStep):
+    assert isinstance(event, LoadStep | ShortCircuit | Switching)
+    if not isinstance(event, Switching):
         return bus_named(network, event.element, "element")
     return _branch_named(network, event.element)
 
@@ -148,16 +177,30 @@ class Breakers:
         return supplied
 
 
+def live_buses(
+    network: Network, sources: Indices, closed: Mask, faults: Sequence[ShortCircuit]
+) -> Mask:
+    """Mark the buses that are joined to any bus of `sources`, other than through a bolted fault."""
+    grounded = [network.bus_index[fault.element] for fault in faults if fault.is_bolted]
+    is_grounded = np.isin(np.arange(len(network.buses)), grounded)
+    conducts = closed & ~is_grounded[network.ends].any(axis=1)
+    return network.joined_to(sources, conducts) & ~is_grounded
+
+
 def buses_cut_off(network: Network, sources: Indices, events: Sequence[Event]) -> list[str]:
     """Return the buses that these events at some time part from all of the buses `sources`."""
     closed = network.normally_closed.copy()
     is_cut_off = np.zeros(len(network.buses), dtype=bool)
-    switchings = [event for event in events if isinstance(event, Switching)]
-    switchings.sort(key=lambda event: event.at)
-    for _, simultaneous in groupby(switchings, key=lambda event: to_ticks(event.at)):
-        for event in simultaneous:
+    faults = [event for event in events if isinstance(event, ShortCircuit)]
+    changes: dict[int, list[Switching]] = {to_ticks(fault.at): [] for fault in faults}
+    for event in sorted(events, key=lambda event: event.at):
+        if isinstance(event, Switching):
+            changes.setdefault(to_ticks(event.at), []).append(event)
+    for tick, switchings in sorted(changes.items()):
+        for event in switchings:
             closed[element_of(event, network)] = event.action == "reclose"
-        is_cut_off |= ~network.joined_to(sources, closed)
+        present = [fault for fault in faults if to_ticks(fault.at) <= tick < fault.end]
+        is_cut_off |= ~live_buses(network, sources, closed, present)
     return network.names(np.flatnonzero(is_cut_off))
 
 

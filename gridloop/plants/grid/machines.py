@@ -3,26 +3,7 @@
 Values are in per unit of the machine's own rating, times in seconds and angles in radians. The
 parameters are named as in the tables of `plants/data/nordic.toml`, and s is the Laplace variable.
 
-The machine is the sixth-order model GENROU, without saturation, stator resistance or a damping
-term, and with the subtransient reactance x2 on both axes. Its states are the rotor angle delta,
-the speed deviation w, the transient voltages eq and ed, and the damper fluxes fd and fq:
-
-    d delta/dt  = 2 pi frequency w
-    2 h dw/dt   = Tm - Te
-    td01 deq/dt = Efd - eq - (xd - xd1) (gd id + hd (eq - fd))
-    tq01 ded/dt = -ed + (xq - xq1) (gq iq - hq (ed - fq))
-    td02 dfd/dt = eq - fd - (xd1 - xl) id
-    tq02 dfq/dt = ed - fq + (xq1 - xl) iq
-
-    gd = (x2 - xl) / (xd1 - xl),   hd = (xd1 - x2) / (xd1 - xl)^2
-    gq = (x2 - xl) / (xq1 - xl),   hq = (xq1 - x2) / (xq1 - xl)^2
-
-To the network, it is the subtransient voltage E behind x2. With the stator current I:
-
-    E  = (gd eq + (1 - gd) fd - j (gq ed + (1 - gq) fq)) exp(j delta)
-    I  = (iq - j id) exp(j delta)
-    V  = E - j x2 I
-    Te = Re(E conj(I))
+The machine's own equations, with its six states, are in `models.grid.machine_equations`.
 
 The exciter is SEXS, the stabiliser IEEEST with the speed as its input, and the governor TGOV1:
 
@@ -44,6 +25,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gridloop.core.arrays import Complexes, Floats
+from gridloop.models.grid.machine_equations import MachineEquations
 
 Row = Mapping[str, float]
 """The parameters of one machine or controller, by name."""
@@ -108,13 +90,9 @@ def build_unit(
     """
     stabiliser = stabiliser or _NO_STABILISER
     governor = governor or _NO_GOVERNOR
-    xl, xd, xq, xd1, xq1, x2 = (machine[name] for name in ("xl", "xd", "xq", "xd1", "xq1", "x2"))
-    gd = (x2 - xl) / (xd1 - xl)
-    gq = (x2 - xl) / (xq1 - xl)
-    hd = (xd1 - x2) / (xd1 - xl) ** 2
-    hq = (xq1 - x2) / (xq1 - xl) ** 2
+    equations = MachineEquations([""], frequency, machine)
 
-    state = _equilibrium(machine, exciter["k"], voltage, current)
+    state = _equilibrium(equations, exciter["k"], voltage, current)
     voltage_reference = abs(voltage) + state[LEAD_LAG]
     torque_reference = state[VALVE]
 
@@ -130,14 +108,9 @@ def build_unit(
         return output
 
     # The rotor's windings.
-    d_reaction = (xd - xd1) * (gd * x[ID] + hd * (x[EQ] - x[FD]))
-    q_reaction = (xq - xq1) * (gq * x[IQ] - hq * (x[ED] - x[FQ]))
-    slopes[EQ] = (x[FIELD] - x[EQ] - d_reaction) / machine["td01"]
-    slopes[ED] = (-x[ED] + q_reaction) / machine["tq01"]
-    slopes[FD] = (x[EQ] - x[FD] - (xd1 - xl) * x[ID]) / machine["td02"]
-    slopes[FQ] = (x[ED] - x[FQ] + (xq1 - xl) * x[IQ]) / machine["tq02"]
-    d_voltage = gq * x[ED] + (1 - gq) * x[FQ]
-    q_voltage = gd * x[EQ] + (1 - gd) * x[FD]
+    windings = (x[EQ], x[ED], x[FD], x[FQ])
+    slopes[[EQ, ED, FD, FQ]] = equations.winding_derivatives(windings, x[ID], x[IQ], x[FIELD])
+    d_voltage, q_voltage = equations.subtransient_voltages(*windings)
 
     # The exciter.
     voltage_error = voltage_reference * x[ONE] - x[VOLTAGE] + x[STABILISER_SIGNAL]
@@ -174,23 +147,16 @@ def build_unit(
     )
 
 
-def _equilibrium(machine: Row, exciter_gain: float, voltage: complex, current: complex) -> Floats:
-    """Return the state at which all derivatives vanish. The q axis lies along V + j xq I."""
-    xl, xd, xq, xd1, xq1 = (machine[name] for name in ("xl", "xd", "xq", "xd1", "xq1"))
-    angle = float(np.angle(voltage + 1j * xq * current))
-    to_rotor = np.exp(1j * (np.pi / 2 - angle))
-    v = voltage * to_rotor  # vd + j vq
-    i = current * to_rotor  # id + j iq
-
+def _equilibrium(
+    equations: MachineEquations, exciter_gain: float, voltage: complex, current: complex
+) -> Floats:
+    """Return the state of a unit at which all derivatives vanish."""
+    machine = equations.equilibrium(voltage, current)
     state = np.zeros(STATES)
-    state[ANGLE] = angle
-    state[EQ] = v.imag + xd1 * i.real
-    state[ED] = (xq - xq1) * i.imag
-    state[FD] = state[EQ] - (xd1 - xl) * i.real
-    state[FQ] = state[ED] + (xq1 - xl) * i.imag
-    state[FIELD] = v.imag + xd * i.real
-    state[LEAD_LAG] = state[FIELD] / exciter_gain
-    state[[VALVE, TURBINE]] = (v * i.conjugate()).real
+    state[:LEAD_LAG] = machine.state
+    state[FIELD] = machine.efd
+    state[LEAD_LAG] = machine.efd / exciter_gain
+    state[[VALVE, TURBINE]] = machine.tm
     return state
 
 
@@ -218,6 +184,12 @@ class Machines:
         in_rotor_frame = outputs[:, _Q_VOLTAGE] - 1j * outputs[:, _D_VOLTAGE]
         voltages: Complexes = in_rotor_frame * np.exp(1j * state[:, ANGLE])
         return voltages
+
+    def mechanical_torques(self, state: Floats) -> Floats:
+        """Return each machine's Tm, from its row of dw/dt = (Tm - Te) / (2 h)."""
+        swing = self._dynamics[:, SPEED_DEVIATION]
+        torques: Floats = (swing[:, :STATES] * state).sum(axis=1) / -swing[:, TORQUE]
+        return torques
 
     def derivatives(self, state: Floats) -> Floats:
         """Return the state's derivative with respect to time, with the network solved."""

@@ -15,36 +15,53 @@ from gridloop.core.ticks import to_seconds, to_ticks
 from gridloop.models.grid.admittance import Network
 from gridloop.plants.base import Event, Plant, Surroundings
 from gridloop.plants.bundled import bundled_data, rows_of
-from gridloop.plants.grid.electromechanical import ElectromechanicalGrid, network_of
+from gridloop.plants.grid.electromechanical import (
+    ElectromechanicalGrid,
+    machine_data_of,
+    network_of,
+)
 from gridloop.plants.grid.events import (
     ACTIONS,
     Breakers,
     LoadStep,
+    ShortCircuit,
     Switching,
     buses_cut_off,
     element_of,
     supply_notes,
 )
-from gridloop.plants.grid.signals import grid_signals, grid_values
+from gridloop.plants.grid.machines import ANGLE, ED, EQ, FIELD, SPEED_DEVIATION
+from gridloop.plants.grid.signals import grid_signals, grid_values, machine_signals
 from gridloop.plants.inputs.load_noise import LoadNoise, LoadNoiseOptions
 
 # At 10 ms, the stabilisers' fast lags make the response to a heavy trip inaccurate.
 _INTEGRATION_STEP = to_ticks(0.005)
+# At 5 ms, the rotor angles after a short circuit are off by 1.5e-3 rad.
+_FINE_STEP = to_ticks(0.0025)
 # How often the loads' noise moves, and synchronism is checked.
-_LOAD_INTERVAL = 4 * _INTEGRATION_STEP
+_LOAD_INTERVAL = to_ticks(0.02)
+
+
+class NordicOptions(LoadNoiseOptions):
+    """The keys of the `nordic` plant."""
+
+    machines: bool = False
+    """Whether the machines' states are signals (`gen.ID.delta`, `.w`, `.eq`, `.ed`, `.efd` and
+    `.tm`), and the operator's model has the machines' parameters and equations."""
 
 
 class NordicGrid(Plant):
     """The 77-bus Nordic test system, with its 23 machines, exciters, stabilisers and governors.
 
-    The machines are integrated in fixed steps of 5 ms. The loads are constant impedances.
+    The machines are integrated in fixed steps of 5 ms, or of 2.5 ms in a scenario that has a fault
+    or `machines`. The loads are constant impedances.
     """
 
-    Options = LoadNoiseOptions
-    actions = ACTIONS
+    Options = NordicOptions
+    actions = {**ACTIONS, "fault": ShortCircuit}
     model_kind = "grid"
 
-    def __init__(self, options: LoadNoiseOptions, surroundings: Surroundings) -> None:
+    def __init__(self, options: NordicOptions, surroundings: Surroundings) -> None:
         case = bundled_data("nordic")
         self._base_mva: float = case["base_mva"]
         self._note = surroundings.note
@@ -53,6 +70,12 @@ class NordicGrid(Plant):
         self._grid = ElectromechanicalGrid(case, self._network)
         base_kv = [bus["base_kv"] for bus in rows_of(case, "buses")]
         self.signals = grid_signals(self._network, base_kv, self._base_mva, case["frequency"])
+        self._shows_machines = options.machines
+        self._step = _FINE_STEP if options.machines else _INTEGRATION_STEP
+        if options.machines:
+            self.model_kind = "machine-grid"
+            self._data = machine_data_of(case)
+            self.signals += machine_signals(self._network.names(self._grid.machine_buses))
         self._has_noise = options.load_noise > 0
         self._noise = LoadNoise(
             options,
@@ -68,29 +91,32 @@ class NordicGrid(Plant):
     def model_parameters(self) -> dict[str, Any]:
         return self._data.model_dump()
 
+    def foresee_events(self, events: Sequence[Event]) -> None:
+        if any(isinstance(event, ShortCircuit) for event in events):
+            self._step = _FINE_STEP
+
     def advance(self, tick: int) -> None:
-        step_end = (self._state_tick // _INTEGRATION_STEP + 1) * _INTEGRATION_STEP
-        while step_end <= tick:
-            self._state = self._state_at(step_end)
-            self._state_tick = step_end
-            if step_end % _LOAD_INTERVAL == 0:
-                if self._has_noise:
-                    self._noise.step()
-                    self._grid.reconnect(self._noise.factors)
-                self._require_synchronism()
-            step_end += _INTEGRATION_STEP
-        self._tick = tick
+        # Like an event, the clearing of a fault shows just after its instant.
+        while self._grid.faults and (end := min(fault.end for fault in self._grid.faults)) < tick:
+            self._integrate(end)
+            self._clear_faults()
+        self._integrate(tick)
         self._breakers.advance(tick)
 
     def observe(self) -> Floats:
         state = self._state_at(self._tick)
-        return grid_values(
+        values = grid_values(
             self._network,
             self._grid.voltages(state),
             self._grid.frequencies(state),
             self._grid.closed,
             self._breakers.reported,
         )
+        if not self._shows_machines:
+            return values
+        torques = self._grid.machines.mechanical_torques(state)
+        machines = np.column_stack([state[:, [ANGLE, SPEED_DEVIATION, EQ, ED, FIELD]], torques])
+        return np.concatenate([values, machines.ravel()])
 
     def check(self, event: Event) -> None:
         element_of(event, self._network)
@@ -99,9 +125,7 @@ class NordicGrid(Plant):
         return buses_cut_off(self._network, self._grid.machine_buses, events)
 
     def apply(self, event: Event) -> None:
-        # The present step is cut short here, since the network changes.
-        self._state = self._state_at(self._tick)
-        self._state_tick = self._tick
+        self._cut_step()
         grid = self._grid
         index = element_of(event, self._network)
         if isinstance(event, LoadStep):
@@ -115,6 +139,40 @@ class NordicGrid(Plant):
             for text in supply_notes(self._network, grid.supplied, supplied):
                 self._note(event.at, text)
             grid.supplied = supplied
+        elif isinstance(event, ShortCircuit):
+            self.foresee_events([event])  # in case the plant was not told of it
+            grid.faults = [*grid.faults, event]
+            if not grid.supplied[index]:
+                self._note(event.at, f"Bus {event.element} has no supply to feed its fault.")
+        grid.reconnect(self._noise.factors)
+
+    def _integrate(self, tick: int) -> None:
+        """Take every whole step that ends by this tick."""
+        step_end = (self._state_tick // self._step + 1) * self._step
+        while step_end <= tick:
+            self._state = self._state_at(step_end)
+            self._state_tick = step_end
+            if step_end % _LOAD_INTERVAL == 0:
+                if self._has_noise:
+                    self._noise.step()
+                    self._grid.reconnect(self._noise.factors)
+                self._require_synchronism()
+            step_end += self._step
+        self._tick = tick
+
+    def _cut_step(self) -> None:
+        """End the present step at the tick reached, since the network is about to change."""
+        self._state = self._state_at(self._tick)
+        self._state_tick = self._tick
+
+    def _clear_faults(self) -> None:
+        """Remove the faults that end at the tick reached."""
+        self._cut_step()
+        grid = self._grid
+        for fault in grid.faults:
+            if fault.end <= self._tick:
+                self._note(to_seconds(self._tick), f"The fault at bus {fault.element} is cleared.")
+        grid.faults = [fault for fault in grid.faults if fault.end > self._tick]
         grid.reconnect(self._noise.factors)
 
     def _state_at(self, tick: int) -> Floats:

@@ -14,6 +14,16 @@ from gridloop.models.grid.model import current_name, voltage_name
 
 _CURRENT_PARTS: dict[str, Role] = {"re": "real", "im": "imaginary"}
 
+# The unit and the description of each of a machine's signals.
+_MACHINE_SIGNALS = {
+    "delta": ("rad", "Rotor angle"),
+    "w": ("pu", "Speed deviation"),
+    "eq": ("pu", "Transient voltage of the q axis"),
+    "ed": ("pu", "Transient voltage of the d axis"),
+    "efd": ("pu", "Field voltage"),
+    "tm": ("pu", "Mechanical torque, on the machine's rating"),
+}
+
 # The least rating of a power meter: as a share of the apparent power at its own point, and of the
 # median over the points at which power flows.
 _SHARE_OF_APPARENT_POWER = 0.1
@@ -136,6 +146,23 @@ def grid_values(
     buses = np.column_stack([np.abs(voltages), np.angle(voltages), *frequencies])
     branches = np.column_stack([network.currents(voltages, closed).view(float), closed, reported])
     return np.concatenate([buses.ravel(), branches.ravel()])
+
+
+def machine_signals(buses: Sequence[str]) -> list[Signal]:
+    """Return `delta`, `w`, `eq`, `ed`, `efd` and `tm` of the machine at each of these buses."""
+    return [
+        Signal(
+            name=f"gen.{bus}.{quantity}",
+            unit=unit,
+            description=description,
+            group=quantity,
+            angle=quantity == "delta",
+            place=bus,
+            on_request=True,
+        )
+        for bus in buses
+        for quantity, (unit, description) in _MACHINE_SIGNALS.items()
+    ]
 
 
 class _MeteringPoint(NamedTuple):
