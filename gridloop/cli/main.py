@@ -16,6 +16,7 @@ import typer
 from gridloop import __version__
 from gridloop.cli import boards, recordings, runs, scenarios, stress, studies
 from gridloop.cli.common import Exit, print_error
+from gridloop.core.arguments import COMMAND_FLAGS, given_as
 from gridloop.core.errors import GridloopError, InputError
 
 app = typer.Typer(
@@ -47,6 +48,7 @@ def _show_version(wanted: bool) -> None:
 
 @app.callback()
 def _gridloop(
+    context: typer.Context,
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version and exit.")
     ] = False,
@@ -68,6 +70,7 @@ def _gridloop(
       3    the run could not be completed
       130  interrupted
     """
+    context.with_resource(given_as(COMMAND_FLAGS))
 
 
 def main() -> None:

@@ -108,8 +108,14 @@ def validate(options: type[AnyOptions], table: Any) -> AnyOptions:
         raise _explain(error, table) from None
 
 
-def validate_arguments(cls: type, table: Mapping[str, Any]) -> dict[str, Any]:
-    """Check a table against an estimator's constructor, and return the keyword arguments."""
+def validate_arguments(
+    cls: type, table: Mapping[str, Any], objects: Mapping[str, Any] | None = None
+) -> dict[str, Any]:
+    """Check a table against an estimator's constructor, and return the keyword arguments.
+
+    `objects` are further options that are no plain data. Only their names are checked.
+    """
+    arguments = {**(objects or {}), **table}
     parameters = list(inspect.signature(cls).parameters.values())
     if not parameters:
         raise OptionError(
@@ -117,14 +123,13 @@ def validate_arguments(cls: type, table: Mapping[str, Any]) -> dict[str, Any]:
         )
     named = named_parameters(cls)
     takes_anything = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
-    for key in table:
+    for key in arguments:
         if key not in named and not takes_anything:
             known = [*named, *_ESTIMATOR_KEYS]
             raise OptionError((key,), f"{cls.__name__} has no such option. {suggest(key, known)}")
     for name, parameter in named.items():
-        if parameter.default is parameter.empty and name not in table:
+        if parameter.default is parameter.empty and name not in arguments:
             raise OptionError((name,), f"this option of {cls.__name__} is required")
-    arguments = dict(table)
     for name in table:
         if name in named:
             with within(name):

@@ -175,7 +175,7 @@ class _Analyses:
 def _class_of(entry: EstimatorEntry) -> type[Estimator]:
     """Return the estimator's class, or the base class if only its target can import it."""
     try:
-        cls = ESTIMATORS.find(entry.kind)
+        cls = entry.given.cls if entry.given else ESTIMATORS.find(entry.kind)
     except OptionError:
         return Estimator
     return cls if isinstance(cls, type) and issubclass(cls, Estimator) else Estimator

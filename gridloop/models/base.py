@@ -159,9 +159,12 @@ def describe_model(kind: str, model: Model) -> ModelDescription:
     }
 
 
-def rebuild_model(description: ModelDescription) -> Model:
-    """Build the model of the described kind, after validating its parameters."""
-    cls: type[Model] = MODELS.find(description["kind"])
+def rebuild_model(description: ModelDescription, cls: type[Model] | None = None) -> Model:
+    """Build the model of the described kind, after validating its parameters.
+
+    `cls` is the model's class, where the caller has it. A class in memory has no kind to find.
+    """
+    cls = cls or MODELS.find(description["kind"])
     channels = TypeAdapter(list[Channel]).validate_python(description["channels"])
     model = cls(validate(cls.Parameters, description["parameters"]), channels)
     model.tolerances = description.get("tolerances", {})

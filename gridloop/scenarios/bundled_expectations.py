@@ -21,7 +21,7 @@ def bundled_expectations(
 ) -> dict[str, Bounds]:
     """Return the bounds by their paths, or none unless this is an unmodified bundled scenario."""
     path = bundled().get(document.name)
-    if path is None or document.files[0].resolve() != path.resolve():
+    if path is None or document.given is not None or document.files[0].resolve() != path.resolve():
         return {}
     if any(entry.target not in _SAME_RESULTS for entry in estimators):
         return {}

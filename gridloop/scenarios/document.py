@@ -1,7 +1,6 @@
 """A scenario as plain tables, merged from files and overrides, with the origin of each key."""
 
 import copy
-import datetime
 import os
 import re
 import tomllib
@@ -11,20 +10,23 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
+from gridloop.core.arguments import argument
 from gridloop.core.errors import InputError, KeyPath, OptionError, dotted
 from gridloop.scenarios.nesting import parse_toml, require_shallow, shortened
+from gridloop.scenarios.values import kind_text, scenario_value
 
 Table = dict[str, Any]
 
 
 @dataclass(frozen=True)
 class Origin:
-    """The file or flag that set a key."""
+    """The file, dict, flag or argument that set a key."""
 
     label: str
     """How errors name it."""
     folder: Path
     """Where its relative paths start."""
+    is_file: bool = False
 
     def path(self, text: str) -> Path:
         """Return the full path that this origin means by the text."""
@@ -48,6 +50,8 @@ class Document:
     """Those of the files that are not Unicode."""
     replaced: dict[KeyPath, Table] = field(default_factory=dict)
     """What each table held before it was replaced, as by a new `kind`."""
+    given: Table | None = None
+    """The scenario's own keys, if it is a dict. `files` then starts with what it extends."""
 
     def origin(self, key: KeyPath) -> Origin:
         """Return the origin of the key, or of the nearest table around it that has one."""
@@ -63,14 +67,26 @@ class Document:
         except OptionError as error:
             raise InputError(f"{self.origin(error.key).label}: {error}") from error.__cause__
 
+    @staticmethod
+    @contextmanager
+    def blame_on(label: str) -> Iterator[None]:
+        """Put the label before the error of a key that has no origin yet."""
+        try:
+            yield
+        except OptionError as error:
+            raise InputError(f"{label}: {error}") from None
+
     def overlay(self, table: Table, origin: Origin) -> None:
         """Merge a file into what it extends."""
         self.origins[()] = origin
-        for key, value in plain(table).items():
+        with self.blame_on(origin.label):
+            table = scenario_value(table, ())
+        for key, value in table.items():
             self._merge(self.table, (key,), value, origin)
 
-    def overridden(self, overrides: Mapping[str, Any], label: str = "--set") -> "Document":
+    def overridden(self, overrides: Mapping[str, Any], label: str | None = None) -> "Document":
         """Return a copy in which each dotted path has the given value."""
+        label = label or argument("overrides")
         document = copy.deepcopy(self)
         changes = []
         for key, value in checked_overrides(overrides).items():
@@ -79,16 +95,14 @@ class Document:
             changes.append((names, value))
         changes.sort(key=lambda change: _precedence(change[0]))
         for names, value in changes:
-            try:
-                document._set(names, plain(value), Origin(label, Path.cwd()))
-            except OptionError as error:
-                raise InputError(f"{label}: {error}") from None
+            with self.blame_on(label):
+                document._set(names, scenario_value(value, tuple(names)), Origin(label, Path.cwd()))
         return document
 
     def _set(self, names: list[str], value: Any, origin: Origin) -> None:
         """Walk down the path through what exists, then merge the rest in as nested tables."""
         if names[0] in ("extends", "format"):
-            raise OptionError((names[0],), "can only be set in a file")
+            raise OptionError((names[0],), "can only be set in the scenario itself")
         parent: Any = self.table
         key: KeyPath = ()
         for depth, name in enumerate(names):
@@ -142,6 +156,9 @@ def checked_overrides(overrides: Mapping[str, Any]) -> Table:
         raise InputError(
             f'overrides map dotted paths to values, as in {{"duration": 8}}, but are {overrides!r}'
         )
+    for key in overrides:
+        if not isinstance(key, str):
+            raise InputError(f"the override {key!r} should be a dotted path, as text")
     return dict(overrides)
 
 
@@ -163,7 +180,8 @@ def _index(array: list[Any], name: str, key: KeyPath) -> int:
 def _replaces(key: KeyPath, old: Table, new: Table) -> bool:
     """Return whether the table has another kind or input file, and so keeps no old key."""
     if "kind" in new:
-        return bool(new["kind"] != old.get("kind"))
+        # A class that was defined again is the same kind.
+        return bool(kind_text(new["kind"]) != kind_text(old.get("kind")))
     # Directly under [plant] or an estimator, `file` is one option among others.
     is_input = key != ("plant",) and key[0] != "estimators"
     return is_input and "file" in new and new["file"] != old.get("file")
@@ -178,24 +196,6 @@ def _flat_expectations(table: Table, prefix: str = "") -> Table:
         )
         flat |= _flat_expectations(value, f"{prefix}{name}.") if nested else {prefix + name: value}
     return flat
-
-
-def plain(value: Any) -> Any:
-    """Return a copy in the types that TOML and JSON share. Raise `InputError` if it is too deep."""
-    require_shallow(value, "a value")
-    return _plain(value)
-
-
-def _plain(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {str(key): _plain(inner) for key, inner in value.items()}
-    if isinstance(value, list | tuple):
-        return [_plain(inner) for inner in value]
-    if isinstance(value, datetime.date | datetime.time):
-        return value.isoformat()
-    if isinstance(value, Path):
-        return str(value)
-    return value.tolist() if hasattr(value, "tolist") else value
 
 
 def split_key(key: str) -> list[str]:

@@ -2,22 +2,24 @@
 
 import math
 from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 from gridloop.core import limits
-from gridloop.core.errors import KeyPath, OptionError, dotted, suggest
-from gridloop.core.options import validate, validate_arguments, within
-from gridloop.core.registry import ESTIMATORS, PROTOCOLS
-from gridloop.core.requirements import parse_requirement
+from gridloop.core.errors import OptionError, dotted, suggest
+from gridloop.core.options import validate, within
+from gridloop.core.registry import PROTOCOLS
 from gridloop.core.rows import Rows
 from gridloop.core.ticks import to_ticks
 from gridloop.results.storage.manifest import FrameTiming
-from gridloop.scenarios.document import Document, Table
+from gridloop.scenarios.document import Document, Origin, Table
+from gridloop.scenarios.estimator_kinds import checked_table, entry_of
 from gridloop.scenarios.row_timing import RowTiming
-from gridloop.scenarios.scenario import EstimatorEntry, SensorPart
-from gridloop.scenarios.schema import EXTERNAL, DeviceOptions, EstimatorTable, ScenarioFile, Timing
+from gridloop.scenarios.scenario import EstimatorEntry, ModelPart, SensorPart
+from gridloop.scenarios.schema import EXTERNAL, EstimatorTable, ScenarioFile, Timing
 from gridloop.scenarios.tables import named_tables
-from gridloop.scenarios.user_code import find_user_code
+from gridloop.scenarios.values import kind_text
 
 _START_TIMEOUT = 60.0  # s
 _DEVICE_START_TIMEOUT = 600.0  # s; a person may have to start it
@@ -42,18 +44,49 @@ def estimator_entries(
     sensors: Mapping[str, SensorPart],
     document: Document,
     rows: RowTiming | None = None,
+    model: ModelPart | None = None,
 ) -> dict[str, EstimatorEntry]:
     """Return the enabled estimators by name. There must be at least one."""
     entries = {}
     for name, table in named_tables("estimators", file.estimators):
         with within("estimators", name):
-            entries[name] = _entry(
-                name, validate(EstimatorTable, table), file, sensors, document, rows
-            )
+            checked = checked_table(table)
+            is_class = isinstance(table.get("kind"), type)
+            target = _target(checked, file, document, is_class, model)
+            entries[name] = _entry(name, checked, target, file, sensors, document, rows)
     if not entries:
         example = 'add one, as in [estimators.raw] with kind = "passthrough"'
         raise OptionError(("estimators",), example)
     return entries
+
+
+def lone_entry(
+    name: str, table: Mapping[str, Any], sensors: Sequence[str], timing: FrameTiming, label: str
+) -> EstimatorEntry:
+    """Check an estimator's table without a scenario, for running it inline.
+
+    The table's own `sensors`, `timing` and `target` are not used. Relative paths start in the
+    working directory. Raises `InputError`, which starts with the label.
+    """
+    document = Document(name)
+    document.overlay({"estimators": {name: table}}, Origin(label, Path.cwd()))
+    with document.blame(), within("estimators", name):
+        checked = checked_table(document.table["estimators"][name])
+        return entry_of(name, checked, document, sensors=sensors, target="inline", timing=timing)
+
+
+def inherited_target_warnings(
+    file: ScenarioFile, entries: Mapping[str, EstimatorEntry]
+) -> list[str]:
+    """Warn of each estimator that runs here by default, though the scenario names a board."""
+    if file.target in ("local", "inline"):
+        return []
+    return [
+        f"'{name}' runs inline, and not on {file.target}, because of a class in memory. "
+        f"Set {dotted(('estimators', name, 'target'))} to choose where it runs."
+        for name, entry in entries.items()
+        if entry.target == "inline" and not file.estimators[name].get("target")
+    ]
 
 
 def dropped_key_warnings(document: Document, names: Iterable[str]) -> list[str]:
@@ -64,7 +97,7 @@ def dropped_key_warnings(document: Document, names: Iterable[str]) -> list[str]:
         table = document.table["estimators"].get(name, {})
         for key in ("requires", "files"):
             if before.get(key) and key not in table:
-                is_allowed = key == "requires" or ":" in str(table.get("kind"))
+                is_allowed = key == "requires" or ":" in str(kind_text(table.get("kind")))
                 again = "again, or to [] if none is needed" if is_allowed else "to [] to confirm"
                 warnings.append(
                     f"The new kind of the estimator '{name}' drops its {key} = {before[key]!r}. "
@@ -73,21 +106,45 @@ def dropped_key_warnings(document: Document, names: Iterable[str]) -> list[str]:
     return warnings
 
 
+def _target(
+    table: EstimatorTable,
+    file: ScenarioFile,
+    document: Document,
+    is_class: bool,
+    model: ModelPart | None,
+) -> str:
+    """A class in memory runs inline, unless its own table or the Python call names a target."""
+    if table.kind == EXTERNAL:
+        return EXTERNAL
+    model_in_memory = model.cls.__name__ if model and model.is_in_memory else None
+    is_asked_for = (
+        document.table.get("target") == file.target and not document.origin(("target",)).is_file
+    )
+    is_inline = (is_class or model_in_memory) and not is_asked_for
+    target = table.target or ("inline" if is_inline else file.target)
+    if model_in_memory and target not in ("inline", EXTERNAL):
+        raise OptionError(
+            ("target",),
+            f"the model {model_in_memory} is a class in memory, which cannot reach '{target}'. "
+            "Run the estimator inline, or install the model as a plugin.",
+        )
+    return target
+
+
 def _entry(
     name: str,
     table: EstimatorTable,
+    target: str,
     file: ScenarioFile,
     sensors: Mapping[str, SensorPart],
     document: Document,
     rows: RowTiming | None,
 ) -> EstimatorEntry:
-    key = ("estimators", name)
     chosen = list(dict.fromkeys(table.sensors or sensors))
     for sensor in chosen:
         if sensor not in sensors:
             problem = f"there is no sensor '{sensor}'. {suggest(sensor, sensors)}"
             raise OptionError(("sensors",), problem)
-    target = EXTERNAL if table.kind == EXTERNAL else (table.target or file.target)
     with within("timing"):
         parts = {sensor: sensors[sensor] for sensor in chosen}
         stated = file.timing | table.timing
@@ -99,57 +156,8 @@ def _entry(
             _check_frames(timing.rate, file)
     if rows and follows_rows:
         _check_rows(rows.rows, file)
-    with within("requires"):
-        for requirement in table.requires:
-            parse_requirement(requirement)
-    files = _listed_files(table, key, document)
-    options = _options(table, files, key, document)
-
-    if target == EXTERNAL:
-        validate(DeviceOptions, options)
-        code = None
-        kind = EXTERNAL
-    else:
-        code = find_user_code(table.kind, document.origin((*key, "kind")), files)
-        kind = code.kind if code else table.kind
-        if code is None and files:
-            problem = "only an estimator given as file.py:Class can bring files"
-            raise OptionError(("files",), problem)
-        # A user's file is checked where it runs, since it may import what only that target has.
-        if code is None and not target.startswith("tcp://"):
-            validate_arguments(ESTIMATORS.find(kind), options)
-    return EstimatorEntry(
-        name=name,
-        kind=kind,
-        options=options,
-        sensors=chosen,
-        target=target,
-        timing=timing,
-        requires=[] if target == EXTERNAL else table.requires,
-        code=code,
-        follows_rows=follows_rows,
-    )
-
-
-def _listed_files(table: EstimatorTable, key: KeyPath, document: Document) -> list[Path]:
-    files = []
-    for index, text in enumerate(table.files):
-        path = document.origin((*key, "files", index)).path(text)
-        if not path.exists():
-            raise OptionError(("files",), f"there is no file {path}")
-        files.append(path)
-    return files
-
-
-def _options(table: EstimatorTable, files: list[Path], key: KeyPath, document: Document) -> Table:
-    """An option that names one of `files` gets its full path, and so follows it when copied."""
-    options = dict(table.model_extra or {})
-    for option, value in options.items():
-        if files and isinstance(value, str):
-            path = document.origin((*key, option)).path(value)
-            if path in files:
-                options[option] = str(path)
-    return options
+    entry = entry_of(name, table, document, sensors=chosen, target=target, timing=timing)
+    return replace(entry, follows_rows=follows_rows)
 
 
 def _timing(table: Table, sensors: Sequence[SensorPart], target: str) -> FrameTiming:

@@ -2,16 +2,20 @@
 
 import os
 import tomllib
+from collections.abc import Mapping
 from pathlib import Path
+from typing import Any
 
 from gridloop.core import limits
 from gridloop.core.errors import InputError, suggest
 from gridloop.core.text import is_unicode, read_text
 from gridloop.scenarios.document import Document, Origin, Table
-from gridloop.scenarios.nesting import parse_toml
+from gridloop.scenarios.nesting import parse_toml, require_shallow, shortened
+from gridloop.scenarios.values import CLASS_PREFIX, kind_text, scenario_value
 
 FORMAT = 1
 _BUNDLED = Path(__file__).parent / "bundled"
+_DICT = "the scenario's dict"
 
 
 def bundled() -> dict[str, Path]:
@@ -19,9 +23,41 @@ def bundled() -> dict[str, Path]:
     return {f"{path.parent.name}/{path.stem}": path for path in sorted(_BUNDLED.glob("*/*.toml"))}
 
 
-def read_document(source: str | Path) -> Document:
-    """Read a file, a bundled name or a run folder, merged with all that it extends."""
-    path, label = _locate(str(source), Origin("", Path.cwd()))
+def read_document(source: str | Path | Mapping[str, Any]) -> Document:
+    """Read a file, a bundled name, a run folder or a dict, merged with all that it extends."""
+    if isinstance(source, Mapping):
+        return _dict_document(source)
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            "a scenario is a file, a bundled name, a run folder or a dict, "
+            f"but this is of the type {type(source).__name__}"
+        )
+    return _file_document(*_locate(os.fspath(source), Origin("", Path.cwd())))
+
+
+def _dict_document(source: Mapping[str, Any]) -> Document:
+    require_shallow(source, _DICT)
+    origin = Origin(_DICT, Path.cwd())
+    with Document.blame_on(_DICT):
+        given = scenario_value(source, ())
+    table = dict(source)
+    for key in ("format", "extends"):
+        if key in given:
+            table[key] = given[key]
+    parent = _take_parent(table, origin)
+    document = _file_document(*parent) if parent else Document(name="scenario")
+    inherited_name = document.table.pop("name", None)
+    document.table.pop("description", None)
+    document.overlay(table, origin)
+    document.given = given
+    plant = document.table.get("plant")
+    plant_kind = kind_text(plant.get("kind")) if isinstance(plant, dict) and not parent else None
+    name = given.get("name") or inherited_name or plant_kind or document.name
+    document.name = str(name).removeprefix(CLASS_PREFIX)
+    return document
+
+
+def _file_document(path: Path, label: str) -> Document:
     lineage = _lineage(path, label)
     document = Document(name=label if label in bundled() else path.stem, files=tuple(lineage))
     document.guessed_encodings = tuple(path for path in lineage if not is_unicode(path))
@@ -58,8 +94,12 @@ def relative_to(scenario: Path, file: Path) -> str:
 
 def _locate(source: str, origin: Origin) -> tuple[Path, str]:
     """Return the scenario's file, and the label by which errors name it."""
-    path = origin.path(source)
-    if path.is_file():
+    try:
+        path = origin.path(source)
+        is_file = path.is_file()
+    except (OSError, ValueError):  # such as a scenario's text in place of its file's name
+        raise InputError(f"{shortened(source)!r} cannot be the name of a file") from None
+    if is_file:
         return path, source if origin.folder == Path.cwd() else str(path)
     names = bundled()
     if source in names:
@@ -80,22 +120,30 @@ def _lineage(path: Path, label: str) -> dict[Path, tuple[Table, Origin]]:
     lineage: dict[Path, tuple[Table, Origin]] = {}
     while True:
         table = read_toml(path, label)
-        origin = Origin(label, path.parent)
-        version = table.pop("format", FORMAT)
-        parent = table.pop("extends", None)
-        if type(version) is not int or version != FORMAT:
-            newer = " Upgrade gridloop." if type(version) is int and version > FORMAT else ""
-            raise InputError(
-                f"{label}: format: this gridloop reads format {FORMAT}, not {version!r}.{newer}"
-            )
+        origin = Origin(label, path.parent, is_file=True)
+        parent = _take_parent(table, origin)
         lineage[path] = table, origin
         if parent is None:
             return lineage
-        try:
-            if not isinstance(parent, str):
-                raise InputError("should be one file or bundled name, in quotes")
-            path, label = _locate(parent, origin)
-            if path in lineage:
-                raise InputError(f"'{parent}' leads in a circle")
-        except InputError as error:
-            raise InputError(f"{origin.label}: extends: {error}") from None
+        path, label = parent
+        if path in lineage:
+            raise InputError(f"{origin.label}: extends: '{label}' leads in a circle")
+
+
+def _take_parent(table: Table, origin: Origin) -> tuple[Path, str] | None:
+    """Remove `format` and `extends`. Return the file that the table extends, and its label."""
+    version = table.pop("format", FORMAT)
+    parent = table.pop("extends", None)
+    if type(version) is not int or version != FORMAT:
+        newer = " Upgrade gridloop." if type(version) is int and version > FORMAT else ""
+        raise InputError(
+            f"{origin.label}: format: this gridloop reads format {FORMAT}, not {version!r}.{newer}"
+        )
+    if parent is None:
+        return None
+    try:
+        if not isinstance(parent, str):
+            raise InputError("should be one file or bundled name, in quotes")
+        return _locate(parent, origin)
+    except InputError as error:
+        raise InputError(f"{origin.label}: extends: {error}") from None

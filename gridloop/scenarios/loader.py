@@ -4,6 +4,7 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from gridloop.core.arguments import argument
 from gridloop.core.errors import KeyPath, OptionError, RunError, suggest
 from gridloop.core.options import validate, within
 from gridloop.core.registry import FAULTS, LINKS, MODELS, PLANTS, SENSORS
@@ -16,6 +17,7 @@ from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.estimator_entries import (
     dropped_key_warnings,
     estimator_entries,
+    inherited_target_warnings,
     with_device,
 )
 from gridloop.scenarios.files import read_document
@@ -43,13 +45,13 @@ from gridloop.scenarios.sensor_entries import (
     named_channels,
     unused_links,
 )
-from gridloop.scenarios.tables import enabled_tables, named_parts, part_of
+from gridloop.scenarios.tables import enabled_tables, find_kind, named_parts, part_of
 from gridloop.sensors.base import SensorOptions
 from gridloop.sensors.injector import affected_channels
 from gridloop.sensors.instruments import InstrumentOptions
 
-Source = str | Path | Scenario
-"""A scenario file, a bundled name, a run folder, or a scenario that was loaded before."""
+Source = str | Path | Mapping[str, Any] | Scenario
+"""A scenario file, a bundled name, a run folder, a dict, or a scenario that was loaded before."""
 
 
 def load(
@@ -64,23 +66,34 @@ def load(
 ) -> Scenario:
     """Read a scenario and check it.
 
-    - `scenario`: a file, a bundled name such as `"wtg/noise"`, a run folder, or a `Scenario`.
-    - `overrides`: values by their dotted paths, as with `--set`: `{"sensors.scada.rate": 10}`.
+    - `scenario`: a file, a bundled name such as `"wtg/noise"`, a run folder, a dict with the
+      keys of a file, or a `Scenario`.
+    - `overrides`: values by their dotted paths, such as `{"sensors.scada.rate": 10}`.
     - `seed`, `clock`, `direct`, `strict`: these replace the scenario's keys of the same names.
     - `target`: where every estimator runs. `"external"` instead adds a device beside them.
 
+    In a dict and in overrides, a `kind` can be a class.
     Raises `InputError`, which names the file and the key that is wrong.
     """
     flags = {"seed": seed, "clock": clock, "direct": direct, "strict": strict, "target": target}
     flags = {key: value for key, value in flags.items() if value is not None}
-    if isinstance(scenario, Scenario) and not overrides and not flags:
+    # A class may have changed since it was loaded, and its source must follow it.
+    if isinstance(scenario, Scenario) and not (overrides or flags or scenario.classes()):
         return scenario
     document = scenario.document if isinstance(scenario, Scenario) else read_document(scenario)
     document = document.overridden(overrides or {})
     for key, value in flags.items():
-        document = document.overridden({key: value}, f"--{key}")
+        document = document.overridden({key: value}, argument(key))
     if target is not None and target != EXTERNAL:
         document = _with_estimators_on(target, document)
+    with document.blame():
+        return _resolve(document)
+
+
+def changed(scenario: Source, changes: Mapping[str, Any], label: str) -> Scenario:
+    """Load a scenario with overrides that are not the user's. Errors name them by the label."""
+    document = scenario.document if isinstance(scenario, Scenario) else read_document(scenario)
+    document = document.overridden(changes, label)
     with document.blame():
         return _resolve(document)
 
@@ -95,7 +108,7 @@ def _with_estimators_on(target: str, document: Document) -> Document:
         for name, table in estimators.items()
         if isinstance(table, dict) and "kind" in table
     }
-    return document.overridden({"estimators": moved}, "--target")
+    return document.overridden({"estimators": moved}, argument("target"))
 
 
 def _idle_keys(options: SensorOptions, channels: Sequence[Channel]) -> dict[str, str]:
@@ -133,12 +146,13 @@ def _resolve(document: Document) -> Scenario:
             sensors[name] = build_sensor(name, part, plant.signals, file.seed)
     channels = named_channels(sensors)
     signals = _recorded_signals(file.record, plant, channels, events)
-    estimators = estimator_entries(file, sensor_parts, document, row_timing)
+    estimators = estimator_entries(file, sensor_parts, document, row_timing, model)
 
     if row_timing:
         end = to_ticks(file.duration)
         warnings += row_timing.warnings(sensor_parts, list(estimators.values()), end)
     warnings += dropped_key_warnings(document, estimators)
+    warnings += inherited_target_warnings(file, estimators)
     warnings += _late_events(events, file.duration)
     for name in unused_links(sensor_parts, links):
         warnings.append(f'No sensor has link = "{name}", so that link has no effect.')
@@ -262,10 +276,10 @@ def _late_events(events: Sequence[Event], duration: float) -> list[str]:
 def _model(table: Table, plant: Plant) -> ModelPart:
     """Return the operator's model: the plant's parameters, changed by the `[model]` table."""
     changes = dict(table)
-    kind = str(changes.pop("kind", plant.model_kind))
-    known = plant.model_parameters() if kind == plant.model_kind else {}
+    named = changes.pop("kind", plant.model_kind)
+    known = plant.model_parameters() if _same_model(named, plant.model_kind) else {}
     try:
-        cls = MODELS.find(kind)
+        kind, cls = find_kind(MODELS, named if isinstance(named, type) else str(named))
         return Part(kind, cls, validate(options_class(MODELS, cls), _merged(known, changes)))
     except OptionError as error:
         if table:
@@ -277,6 +291,14 @@ def _model(table: Table, plant: Plant) -> ModelPart:
         else:
             problem = f"{name}.model_parameters() is wrong: {error}"
         raise OptionError(("plant",), problem) from error.__cause__
+
+
+def _same_model(named: Any, of_plant: Any) -> bool:
+    """Return whether a `[model]` table names the plant's own model, or a subclass of it."""
+    if isinstance(named, type):
+        own = of_plant if isinstance(of_plant, type) else MODELS.find(of_plant)
+        return issubclass(named, own)
+    return bool(named == of_plant)
 
 
 def _merged(parameters: Table, changes: Table) -> Table:

@@ -13,9 +13,11 @@ from gridloop.network.link import Link
 from gridloop.network.protocol import Protocol
 from gridloop.plants.base import Event, Plant, Surroundings
 from gridloop.results.storage.manifest import FrameTiming
+from gridloop.scenarios.classes.given import GivenClass
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.schema import Bounds, ClockName, Mismatch
 from gridloop.scenarios.user_code import UserCode
+from gridloop.scenarios.values import CLASS_PREFIX
 from gridloop.sensors.base import Sensor, SensorOptions
 from gridloop.sensors.faults import Fault
 
@@ -30,6 +32,11 @@ class Part(Generic[Built, Keys]):
     kind: str
     cls: type[Built]
     options: Keys
+
+    @property
+    def is_in_memory(self) -> bool:
+        """Whether it was given as a class that no other process can find."""
+        return self.kind.startswith(CLASS_PREFIX)
 
     def table(self) -> Table:
         """Return the table as a file would hold it, with every default filled in."""
@@ -55,9 +62,11 @@ class EstimatorEntry:
     timing: FrameTiming
     requires: Sequence[str]
     code: UserCode | None
-    """The user's file, if the kind has the form `file.py:Class`."""
+    """The user's file, if the kind has the form `file.py:Class`, or the source of a class."""
     follows_rows: bool = False
     """Whether each row of a recording makes a frame. `timing.rate` is then the usual rate."""
+    given: GivenClass | None = None
+    """The class, if the kind is one. `kind` is then `class:NAME`."""
 
 
 @dataclass(frozen=True)
@@ -104,6 +113,23 @@ class Scenario:
     """When the plant has rows, if it replays a recording."""
     row_sensors: frozenset[str] = field(default=frozenset(), repr=False)
     """The sensors that send each of those rows at its own time."""
+
+    def classes(self) -> dict[str, str | None]:
+        """Return the key of each table whose kind is a class in memory, with why no other process
+        can build it. That is None for an estimator that has a source."""
+        parts: dict[str, Part[Any, Any]] = {"plant": self.plant, "model": self.model}
+        parts |= {f"sensors.{name}": part for name, part in self.sensors.items()}
+        parts |= {f"links.{name}": part for name, part in self.links.items()}
+        parts |= {f"faults.{index}": part for index, part in enumerate(self.faults)}
+        found: dict[str, str | None] = {
+            key: f"{part.cls.__name__} is a class in memory, and is not installed as a plugin"
+            for key, part in parts.items()
+            if part.is_in_memory
+        }
+        for name, entry in self.estimators.items():
+            if entry.given:
+                found[f"estimators.{name}"] = entry.given.obstacle
+        return found
 
     def channels_of(self, *sensors: str) -> list[Channel]:
         """Return the channels of the named sensors, sensor by sensor."""

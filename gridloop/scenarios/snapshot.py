@@ -8,10 +8,12 @@ from typing import Any
 
 import tomlkit
 
+from gridloop.core.text import printable
 from gridloop.plants.input_file import file_hash
 from gridloop.scenarios.document import Table
 from gridloop.scenarios.files import FORMAT
 from gridloop.scenarios.scenario import EstimatorEntry, Scenario
+from gridloop.scenarios.values import kind_text
 
 
 def full_table(scenario: Scenario) -> Table:
@@ -38,13 +40,13 @@ def full_table(scenario: Scenario) -> Table:
         "sensors": {name: part.table() for name, part in scenario.sensors.items()},
         "links": {name: part.table() for name, part in scenario.links.items()},
         "faults": [part.table() for part in scenario.faults],
-        "estimators": {
-            name: _estimator_table(entry) for name, entry in scenario.estimators.items()
-        },
+        "estimators": {name: estimator_table(entry) for name, entry in scenario.estimators.items()},
         # Not those of a bundled scenario, which would not hold for a changed copy.
         "expect": expectation_tables(scenario) if "expect" in written else None,
         "strict": scenario.strict or None,
     }
+    if "kind" in table["model"]:
+        table["model"]["kind"] = kind_text(table["model"]["kind"])
     for name in scenario.row_sensors:  # a stated rate would replace the rows' own times
         del table["sensors"][name]["rate"]
     for recording in recordings_in(table["plant"]):
@@ -70,23 +72,32 @@ def recordings_in(value: Any) -> Iterator[Table]:
 
 def code_files(scenario: Scenario) -> dict[str, Path]:
     """Return the users' files, by their places beside the written scenario."""
-    return {
-        f"code/{name}/{place}": path
-        for name, entry in scenario.estimators.items()
-        if entry.code
-        for place, path in entry.code.contents().items()
-    }
+    entries = scenario.estimators.values()
+    return {place: path for entry in entries for place, path in files_of_entry(entry).items()}
+
+
+def files_of_entry(entry: EstimatorEntry) -> dict[str, Path]:
+    """Return one estimator's files, by their places beside the written scenario."""
+    contents = entry.code.contents() if entry.code else {}
+    return {f"code/{entry.name}/{place}": path for place, path in contents.items()}
 
 
 def write_snapshot(scenario: Scenario, table: Table, folder: Path) -> None:
     """Write the table as `scenario.toml`, and copy the users' code beside it."""
-    (folder / "scenario.toml").write_text(tomlkit.dumps(table), encoding="utf-8")
+    notes = [
+        f"# This file cannot run by itself. For {key}, {' '.join(printable(reason).split())}.\n"
+        for key, reason in scenario.classes().items()
+        if reason
+    ]
+    text = "".join(notes) + tomlkit.dumps(table)
+    (folder / "scenario.toml").write_text(text, encoding="utf-8")
     for place, path in code_files(scenario).items():
         (folder / place).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(path, folder / place)
 
 
-def _estimator_table(entry: EstimatorEntry) -> Table:
+def estimator_table(entry: EstimatorEntry) -> Table:
+    """Return an estimator's table in full, as it refers to the copies of `files_of_entry`."""
     table: Table = {"kind": entry.kind, "sensors": list(entry.sensors), "target": entry.target}
     options = entry.options
     if entry.code:

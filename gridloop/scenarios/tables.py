@@ -8,13 +8,19 @@ from typing import Any, TypeVar
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.options import validate, within
 from gridloop.core.registry import Registry
+from gridloop.models.base import Model
+from gridloop.network.link import Link
+from gridloop.plants.base import Plant
 from gridloop.scenarios.document import Table
 from gridloop.scenarios.plugin_checks import options_class
 from gridloop.scenarios.scenario import Part
 from gridloop.scenarios.schema import EXTERNAL
-from gridloop.sensors.base import SensorOptions
+from gridloop.scenarios.values import kind_text, refuse_lost_class, registered_kind
+from gridloop.sensors.base import Sensor, SensorOptions
+from gridloop.sensors.faults import Fault
 
 Label = TypeVar("Label", str, int)
+_BASES = {"plant": Plant, "model": Model, "sensor": Sensor, "link": Link, "fault": Fault}
 
 
 def enabled_tables(section: str, tables: Mapping[Label, Table]) -> Iterator[tuple[Label, Table]]:
@@ -43,16 +49,33 @@ def named_tables(section: str, tables: Mapping[str, Table]) -> Iterator[tuple[st
     return enabled_tables(section, tables)
 
 
+def find_kind(registry: Registry, kind: str | type) -> tuple[str, Any]:
+    """Return the kind as text, and its class."""
+    if isinstance(kind, type):
+        _require_base(registry, kind)
+        return registered_kind(registry, kind) or kind_text(kind), kind
+    refuse_lost_class(kind)
+    return kind, registry.find(kind)
+
+
+def _require_base(registry: Registry, cls: type) -> None:
+    base = _BASES[registry.noun]
+    if not issubclass(cls, base):
+        package = ".".join(base.__module__.split(".")[:2])
+        problem = f"{cls.__name__} should be a subclass of {package}.{base.__name__}"
+        raise OptionError(("kind",), problem)
+
+
 def part_of(
     registry: Registry, table: Table, sensor_defaults: Mapping[str, float] | None = None
 ) -> Part[Any, Any]:
     """Find the class of the table's `kind`, and validate the other keys as its options."""
     options = dict(table)
     kind = options.pop("kind", None)
-    if not isinstance(kind, str):
+    if not isinstance(kind, str | type):
         choices = suggest("", registry.kinds())
         raise OptionError(("kind",), f"name the kind of {registry.noun}. {choices}")
-    cls = registry.find(kind)
+    kind, cls = find_kind(registry, kind)
     schema = options_class(registry, cls)
     if sensor_defaults and issubclass(schema, SensorOptions):
         options = schema.with_defaults(options, sensor_defaults)

@@ -28,6 +28,8 @@ class UserCode:
     class_name: str
     listed: tuple[Path, ...]
     """The scenario's `files`. Each may be a folder."""
+    is_generated: bool = False
+    """Whether the source was written for a class in memory, and lies in a temporary folder."""
 
     @property
     def kind(self) -> str:
@@ -42,7 +44,10 @@ class UserCode:
 
     def place(self, path: Path) -> str:
         """Return a file's path in a copy: relative to the folder that holds all the files."""
-        root = os.path.commonpath([file.parent for file in (self.source, *self.listed)])
+        if self.is_generated and path == self.source:
+            return path.name
+        files = self.listed if self.is_generated else (self.source, *self.listed)
+        root = os.path.commonpath([file.parent for file in files])
         return path.relative_to(root).as_posix()
 
     def moved(self, folder: str, options: Mapping[str, Any]) -> MovedCode:

@@ -193,7 +193,7 @@ def test_an_error_is_laid_at_the_door_of_whoever_wrote_the_key():
     write("base.toml", 'extends = "wtg/noise"\nsensors.scada.rate = -1')
     with pytest.raises(gridloop.InputError, match=r"^base\.toml: sensors\.scada\.rate"):
         extending("sensors.scada.sigma = 0.1", "base.toml")
-    with pytest.raises(gridloop.InputError, match=r"^--set: faults\.9: faults is an array"):
+    with pytest.raises(gridloop.InputError, match=r"^overrides: faults\.9: faults is an array"):
         extending("", overrides={"faults.9.start": 1})
 
 

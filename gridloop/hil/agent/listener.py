@@ -25,7 +25,7 @@ from gridloop.core.text import printable
 from gridloop.hil.agent.backlog import SWITCH_INTERVAL
 from gridloop.hil.agent.control import Connection
 from gridloop.hil.agent.handshake import admit
-from gridloop.hil.agent.loading import load_class
+from gridloop.hil.agent.loading import Preset, load_class
 from gridloop.hil.agent.messages import EstimatorRequest, SensorEndpoint
 from gridloop.hil.agent.session import serve
 from gridloop.network.protocol import Client, Protocol
@@ -173,7 +173,7 @@ def _enable_keepalive(caller: socket.socket) -> None:
             caller.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
 
 
-def _find_offered(offered: dict[str, Path], request: EstimatorRequest) -> type:
+def _find_offered(offered: dict[str, Path], request: EstimatorRequest) -> type | Preset:
     """Return an installed estimator, or an offered one whose files equal the testbed's."""
     kind = request["kind"]
     if ":" not in kind:

@@ -4,10 +4,12 @@ import importlib.util
 import sys
 import uuid
 from collections import Counter
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from pathlib import Path
 from types import ModuleType
-from typing import Any
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.estimates import Estimator
@@ -18,11 +20,22 @@ from gridloop.core.tracebacks import describe_exception, file_advice, import_adv
 from gridloop.hil.agent.messages import EstimatorRequest
 from gridloop.models.base import Model
 
-Finder = Callable[[EstimatorRequest], type]
+OBJECT_OPTIONS = "GRIDLOOP_OPTIONS"
+"""The name under which the source of a class keeps its options that are no plain data."""
+
+
+class Preset(NamedTuple):
+    """A class, with those of its options that no message can carry, such as arrays."""
+
+    cls: type
+    objects: Mapping[str, Any]
+
+
+Finder = Callable[[EstimatorRequest], type | Preset]
 """Returns the class that a request names, or raises `OptionError`."""
 
 
-def find_class(request: EstimatorRequest) -> type:
+def find_class(request: EstimatorRequest) -> type | Preset:
     """Return an installed kind, or a class in a file.
 
     It runs any file that the request names, so it is only for an agent that the testbed started.
@@ -43,9 +56,11 @@ def build_estimator(request: EstimatorRequest, model: Model, find: Finder) -> Es
             f"on its target, {'; '.join(missing)}. Install that for {sys.executable}.",
         )
     try:
-        cls = find(request)
+        found = find(request)
+        cls, objects = found if isinstance(found, Preset) else (found, {})
         _check_step_method(cls)
-        estimator: Estimator = cls(model, **validate_arguments(cls, request["options"]))
+        arguments = validate_arguments(cls, request["options"], _with_own_arrays(objects))
+        estimator: Estimator = cls(model, **arguments)
         _check_outputs(estimator)
     except OptionError:
         raise
@@ -56,7 +71,7 @@ def build_estimator(request: EstimatorRequest, model: Model, find: Finder) -> Es
     return estimator
 
 
-def load_class(path: Path, name: str) -> type:
+def load_class(path: Path, name: str) -> type | Preset:
     """Run a user's file afresh, and return its class of that name."""
     path = path.resolve()
     module = _run_file(path)
@@ -64,7 +79,17 @@ def load_class(path: Path, name: str) -> type:
     if name not in classes:
         defined = [key for key, cls in classes.items() if cls.__module__ == module.__name__]
         raise OptionError(("kind",), f"{path.name} has no class '{name}'. {suggest(name, defined)}")
-    return classes[name]
+    objects = vars(module).get(OBJECT_OPTIONS)
+    return Preset(classes[name], objects) if objects else classes[name]
+
+
+def _with_own_arrays(value: Any) -> Any:
+    """Copy the arrays among the options, since a filter may update such as its P in place."""
+    if type(value) is dict:
+        return {key: _with_own_arrays(inner) for key, inner in value.items()}
+    if type(value) in (list, tuple):
+        return type(value)(map(_with_own_arrays, value))
+    return value.copy(order="K") if isinstance(value, np.ndarray) else value
 
 
 def _run_file(path: Path) -> ModuleType:

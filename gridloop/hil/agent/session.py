@@ -49,6 +49,7 @@ def serve(
     find: Finder = find_class,
     connect: Connector = _connect_by_socket,
     set_time_limit: TimeLimit = lambda seconds: None,
+    model_class: type[Model] | None = None,
 ) -> None:
     """Serve one run on a connection whose handshake is done, and close it.
 
@@ -57,7 +58,7 @@ def serve(
     with ExitStack() as cleanup:
         cleanup.callback(connection.close)
         try:
-            _serve(connection, find, connect, set_time_limit, cleanup)
+            _serve(connection, find, connect, set_time_limit, model_class, cleanup)
         except BaseException as error:  # including the estimator's own sys.exit()
             with suppress(OSError):
                 connection.send(_failure_message(error), timeout=_LAST_MESSAGE_TIMEOUT)
@@ -78,12 +79,13 @@ def _serve(
     find: Finder,
     connect: Connector,
     set_time_limit: TimeLimit,
+    model_class: type[Model] | None,
     cleanup: ExitStack,
 ) -> None:
     setup = connection.receive(_SETUP_TIMEOUT)
     if setup is None or setup["type"] != "setup":
         raise ConnectionError("no setup came")
-    model = rebuild_model(setup["model"])
+    model = rebuild_model(setup["model"], model_class)
     threadpool_limits(1)  # the number of BLAS threads changes the last digits
     set_time_limit(setup["start_timeout"])
     stepper = Stepper(build_estimator(setup["estimator"], model, find), model)

@@ -7,6 +7,7 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
+from gridloop.core.arguments import argument
 from gridloop.core.errors import InputError
 from gridloop.hil.sweeps.jobs import Job
 from gridloop.hil.sweeps.trials import (
@@ -17,11 +18,12 @@ from gridloop.hil.sweeps.trials import (
     run_trials,
 )
 from gridloop.results.sweep import MARKER, Sweep, write_sweep
-from gridloop.scenarios.document import checked_overrides, plain
+from gridloop.scenarios.document import checked_overrides
 from gridloop.scenarios.estimator_entries import dropped_key_warnings
 from gridloop.scenarios.files import read_document
 from gridloop.scenarios.loader import Source, load
 from gridloop.scenarios.scenario import Scenario
+from gridloop.scenarios.values import plain
 
 
 def sweep(
@@ -86,7 +88,7 @@ def _grid(
         if not values or len({json.dumps(value) for value in values}) < len(values):
             raise InputError(f"{key}: give at least one value to vary over, and each only once")
     if "seed" in grid:
-        raise InputError("vary the seed with --seeds")
+        raise InputError(f"vary the seed with {argument('seeds')}")
     if "target" in grid and target:
         raise InputError("the target cannot be both set and varied")
     require_run_count(seeds * math.prod(map(len, grid.values())))
@@ -122,8 +124,10 @@ def _load_points(
 
 
 def _blaming_vary(error: InputError, varied: Iterable[str]) -> InputError:
-    """Name `--vary` in the error of a varied key, which the loader took for one of `--set`."""
+    """Name `vary` in the error of a varied key, which the loader took for an override."""
     origin, _, problem = str(error).partition(": ")
     key = problem.partition(": ")[0]
-    is_varied = origin == "--set" and any(f"{path}.".startswith(f"{key}.") for path in varied)
-    return InputError(f"--vary: {problem}") if is_varied else error
+    is_varied = origin == argument("overrides") and any(
+        f"{path}.".startswith(f"{key}.") for path in varied
+    )
+    return InputError(f"{argument('vary')}: {problem}") if is_varied else error

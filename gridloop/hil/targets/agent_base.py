@@ -62,7 +62,7 @@ class AgentTarget(Target):
 
     def _estimator_request(self) -> EstimatorRequest:
         return EstimatorRequest(
-            kind=self.entry.kind,
+            kind=self.entry.code.kind if self.entry.code else self.entry.kind,
             options=dict(self.entry.options),
             requires=list(self.entry.requires),
         )

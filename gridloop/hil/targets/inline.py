@@ -10,10 +10,12 @@ from collections import deque
 
 from gridloop.core.frames import Sample
 from gridloop.hil.agent.control import Connection
+from gridloop.hil.agent.loading import Finder, Preset, find_class
 from gridloop.hil.agent.messages import SensorEndpoint
 from gridloop.hil.agent.session import serve
 from gridloop.hil.targets.agent_base import Address, AgentTarget
 from gridloop.network.protocol import Client, Protocol
+from gridloop.scenarios.scenario import EstimatorEntry
 
 _JOIN_TIMEOUT = 0.2  # s
 _NO_ADDRESS = ("", 0)
@@ -44,6 +46,15 @@ class _Mailbox:
         self._is_open = False
 
 
+def finder_of(entry: EstimatorEntry) -> Finder:
+    """Return what finds an estimator's class in this process.
+
+    A class in memory is handed over here, so no message names it or could select it.
+    """
+    given = entry.given
+    return (lambda request: Preset(given.cls, given.objects)) if given else find_class
+
+
 class InlineTarget(AgentTarget):
     """Runs the agent on a thread, where a debugger can reach the estimator."""
 
@@ -64,7 +75,11 @@ class InlineTarget(AgentTarget):
         self._thread = threading.Thread(
             target=serve,
             args=(Connection(agent_end),),
-            kwargs={"connect": mailbox_of},
+            kwargs={
+                "find": finder_of(self.entry),
+                "model_class": self.scenario.model.cls,
+                "connect": mailbox_of,
+            },
             name=f"estimator {self.entry.name}",
             daemon=True,
         )

@@ -19,6 +19,7 @@ from gridloop.core.registry import (
 )
 from gridloop.hil.boards.on_board import files_under
 from gridloop.scenarios.scenario import EstimatorEntry, Scenario
+from gridloop.scenarios.values import CLASS_PREFIX
 
 _DIST_INFO = "gridloop_plugins-0.dist-info"
 _METADATA = b"Metadata-Version: 2.1\nName: gridloop-plugins\nVersion: 0\n"
@@ -39,7 +40,7 @@ def plugins_of(
         kinds += [(SENSORS, sensor.kind) for sensor in scenario.sensors.values()]
         kinds += [(LINKS, link.kind) for link in scenario.links.values()]
         kinds += [(FAULTS, fault.kind) for fault in scenario.faults]
-    return kinds
+    return [(registry, kind) for registry, kind in kinds if not kind.startswith(CLASS_PREFIX)]
 
 
 def plugin_files(needed: Iterable[tuple[Registry, str]]) -> dict[str, Path | bytes]:

@@ -88,9 +88,9 @@ def test_a_mean_that_leaves_runs_out_says_so():
 
 def test_one_bad_value_is_a_row_but_a_misspelt_key_is_an_error():
     assert list(sweep({"sensors.scada.rate": [1, -1]}).table["status"]) == ["passed", "error"]
-    with pytest.raises(gridloop.InputError, match=r"^--vary: .*Did you mean 'rate'"):
+    with pytest.raises(gridloop.InputError, match=r"^the argument `vary`: .*Did you mean 'rate'"):
         sweep({"sensors.scada.rat": [1, 2]})
-    with pytest.raises(gridloop.InputError, match=r"^--set: .*Did you mean 'rate'"):
+    with pytest.raises(gridloop.InputError, match=r"^overrides: .*Did you mean 'rate'"):
         sweep({"sensors.scada.sigma": 0.1}, {"sensors.scada.rat": 2})
 
 
