@@ -12,7 +12,7 @@ from gridloop.results.report.score_tables import Cell, ScoreTable, detects
 from gridloop.results.scoring.summary_types import EstimatorScores
 
 _SIGNALS_WITHOUT_GROUPS = 12
-_ALARM_SECTIONS = ("detection", "topology", "model_errors")
+ALARM_SECTIONS = ("detection", "topology", "model_errors")
 
 
 @dataclass(frozen=True)
@@ -35,7 +35,7 @@ class Metric:
 
     def of(self, scores: EstimatorScores | None) -> float | None:
         """Return the figure to show. An estimator without alarms has none for its alarms."""
-        is_hidden = scores is not None and self.keys[0] in _ALARM_SECTIONS and not detects(scores)
+        is_hidden = scores is not None and self.keys[0] in ALARM_SECTIONS and not detects(scores)
         return None if is_hidden else self.stored(scores)
 
     def stored(self, scores: EstimatorScores | None) -> float | None:

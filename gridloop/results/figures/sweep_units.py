@@ -1,0 +1,77 @@
+"""The name and the unit under which a figure of the summary is drawn."""
+
+import math
+from collections.abc import Mapping
+from fnmatch import fnmatchcase
+from typing import NamedTuple
+
+
+class Quantity(NamedTuple):
+    """How a figure appears on an axis."""
+
+    name: str
+    unit: str = ""
+    scale: float = 1.0
+    """The factor from the summary's figure to `unit`."""
+
+    def in_degrees(self) -> "Quantity":
+        """Return an angle in degrees, and anything else as it is."""
+        return Quantity(self.name, "degrees", 180 / math.pi) if self.unit == "rad" else self
+
+
+_ERRORS = {"rmse": "RMSE", "mae": "MAE", "bias": "bias", "max": "largest error", "crps": "CRPS"}
+_IN_UNIT_OF_SIGNAL = {
+    **_ERRORS,
+    **{f"raw.{key}": f"raw {name}" for key, name in _ERRORS.items()},
+    **{f"residuals.{key}": f"residuals' {name}" for key, name in _ERRORS.items()},
+}
+_BY_SIGNAL = {
+    "rmse_ratio": Quantity("RMSE / raw RMSE"),
+    "signal_coverage": Quantity("coverage", "%", 100),
+    "consistency.nees": Quantity("NEES"),
+    "consistency.within_3_sigma": Quantity("share within 3\N{GREEK SMALL LETTER SIGMA}", "%", 100),
+}
+_GROUP_ERRORS = {"rmse": "RMSE", "raw_rmse": "raw RMSE", "crps": "CRPS"}
+_TVE = {"tve.mean": "mean TVE", "tve.max": "largest TVE", "tve.raw_mean": "mean raw TVE"}
+# The first pattern that matches a path gives its unit and scale.
+_UNITS = (
+    ("diagnostics.*", "", 1),
+    ("host.*", "", 1),
+    ("coverage", "%", 100),
+    ("tve.*", "%", 100),
+    ("*_rate", "%", 100),
+    ("model_errors.parameters.*", "%", 100),
+    ("timing.deadline", "ms", 1e3),
+    ("timing.*.*", "ms", 1e3),
+    ("*delay.*", "s", 1),
+    ("traffic.information_age.*", "s", 1),
+    ("traffic.airtime", "s", 1),
+)
+
+
+def quantity_of(path: str, units: Mapping[str, str]) -> Quantity:
+    """Return how to show the figure at a dotted path, given the unit of each signal."""
+    for prefix, name in _IN_UNIT_OF_SIGNAL.items():
+        if (signal := path.removeprefix(f"{prefix}.")) != path:
+            return Quantity(f"{name} of {signal}", units.get(signal, ""))
+    for prefix, quantity in _BY_SIGNAL.items():
+        if (signal := path.removeprefix(f"{prefix}.")) != path:
+            return quantity._replace(name=f"{quantity.name} of {signal}")
+    group, _, figure = path.removeprefix("groups.").rpartition(".")
+    if path.startswith("groups.") and figure in _GROUP_ERRORS:
+        return Quantity(f"{_GROUP_ERRORS[figure]} of {group}", _group_unit(group, units))
+    for pattern, unit, scale in _UNITS:
+        if fnmatchcase(path, pattern):
+            return Quantity(_TVE.get(path, path), unit, scale)
+    return Quantity(path)
+
+
+def _group_unit(group: str, units: Mapping[str, str]) -> str:
+    """A group's errors are divided by their bases. Angles and pure numbers have the base 1.
+
+    A summary does not list a group's signals, but such groups are named after their quantity.
+    """
+    if not units:
+        return ""
+    own = {unit for signal, unit in units.items() if signal.rpartition(".")[2] == group}
+    return own.pop() if own in ({"rad"}, {"1"}) else "pu"
