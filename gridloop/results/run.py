@@ -1,9 +1,9 @@
 """Opens a run folder from Python, and scores it."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, cast
+from typing import TYPE_CHECKING, Any, Literal, cast
 
 import pandas as pd
 
@@ -19,6 +19,9 @@ from gridloop.results.storage.aligned_tables import Records
 from gridloop.results.storage.folder import locked, writing
 from gridloop.results.storage.manifest import Manifest, write_atomically
 from gridloop.results.storage.tables import is_sealed, read_steps, read_table, seal
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 class Run:
@@ -208,6 +211,62 @@ class Run:
         else:
             hint = suggest(path, figures)
         raise InputError(f"this run has no figure '{path}'. {hint}")
+
+    def plot(
+        self,
+        *signals: str | Sequence[str],
+        estimators: str | Sequence[str] | None = None,
+        errors: bool | Literal["below"] = False,
+        truth: bool = True,
+        measurements: bool = True,
+        band: float = 3,
+        start: float | None = None,
+        end: float | None = None,
+        degrees: bool = False,
+        reference: str | None = None,
+        marks: bool = True,
+        legend: bool = True,
+        width: str | float = "column",
+        height: float | None = None,
+        ax: Any = None,
+        out: str | Path | None = None,
+    ) -> "Figure":
+        """Draw signals over time, each in a panel, and return the matplotlib figure.
+
+        - `signals`: names or patterns, such as `"bus.4032.vm"` or `"bus.404?.va"`.
+        - `estimators`: the ones to draw. By default, all.
+        - `errors`: True draws the scored errors in place of the values, and `"below"` draws both.
+        - `truth`, `measurements`: whether to draw these.
+        - `band`: half the width of the band around each estimate, in its sigmas. 0 draws none.
+        - `start`, `end`: the range of time, in seconds.
+        - `degrees`: draw angles in degrees.
+        - `reference`: an angle to subtract from each angle.
+        - `marks`: whether to mark the warm-up, events, bad data and failed steps.
+        - `legend`: whether to add a legend above the panels.
+        - `width`: `"column"` (3.5 inches), `"page"` (7.16 inches) or a number of inches.
+        - `height`: in inches. By default it grows with the number of panels.
+        - `ax`: your own matplotlib axes to draw in, one for each panel.
+        - `out`: a file to write, whose name ends in `.svg`, `.pdf` or `.png`.
+
+        Raises `InputError` for a wrong name or option, and if matplotlib is not installed.
+        """
+        from gridloop.results.figures.run_figure import View, plot_run
+        from gridloop.results.figures.sheet import Layout
+
+        view = View(
+            estimators=estimators,
+            errors=errors,
+            truth=truth,
+            measurements=measurements,
+            band=band,
+            start=start,
+            end=end,
+            degrees=degrees,
+            reference=reference,
+            marks=marks,
+        )
+        layout = Layout(width=width, height=height, legend=legend, ax=ax, out=out)
+        return plot_run(self.path, signals, view, layout)
 
     def _estimator_table(self, table: str, estimator: str) -> pd.DataFrame:
         self._require_estimator(estimator)

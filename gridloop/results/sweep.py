@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
@@ -26,6 +26,9 @@ from gridloop.results.scoring.concerns import HEADLINES, describe_concerns, othe
 from gridloop.results.scoring.summary_types import Concern, EstimatorScores
 from gridloop.results.storage.csv_export import write_csv
 from gridloop.results.storage.manifest import write_atomically
+
+if TYPE_CHECKING:
+    import matplotlib.figure
 
 MARKER = "sweep.json"
 _REASONS_SHOWN = 10
@@ -143,6 +146,38 @@ class Sweep:
     def report_path(self) -> Path:
         """The path of `report.html`, which has the means and plots them against each varied key."""
         return self.path / "report.html"
+
+    def plot(
+        self,
+        *figures: str | Sequence[str],
+        x: str | None = None,
+        estimators: str | Sequence[str] | None = None,
+        log_x: bool | None = None,
+        log_y: bool | None = None,
+        degrees: bool = False,
+        legend: bool = True,
+        width: str | float = "column",
+        height: float | None = None,
+        ax: Any = None,
+        out: str | Path | None = None,
+    ) -> "matplotlib.figure.Figure":
+        """Draw means over the seeds, with their 95 % intervals, and return the matplotlib figure.
+
+        - `figures`: the dotted paths of figures, or patterns, such as `"groups.vm.rmse"`. Each gets
+          a panel. By default they are the first four RMSEs of groups, or else of signals.
+        - `x`: the varied key on the x axis. By default it is the first. Each setting of the other
+          keys gets a curve of its own.
+        - `log_x`, `log_y`: whether that axis is logarithmic. By default its values decide.
+        - `estimators`, `degrees`, `legend`, `width`, `height`, `ax`, `out`: as for `Run.plot`.
+
+        Raises `InputError` for a wrong name or option, and if matplotlib is not installed.
+        """
+        from gridloop.results.figures.sheet import Layout
+        from gridloop.results.figures.sweep_figure import Choice, plot_sweep
+
+        choice = Choice(x=x, estimators=estimators, log_x=log_x, log_y=log_y, degrees=degrees)
+        layout = Layout(width=width, height=height, legend=legend, ax=ax, out=out)
+        return plot_sweep(self.path, self.table, figures, choice, layout)
 
 
 def kept_pace(outcome: Mapping[str, Any]) -> bool:
