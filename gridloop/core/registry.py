@@ -58,6 +58,7 @@ PLANTS = Registry(
     {
         "acdc": "gridloop.plants.acdc.plant:AcDcGrid",
         "grid": "gridloop.plants.grid.user_grid:UserGrid",
+        "ieee14": "gridloop.plants.grid.ieee14:Ieee14",
         "ieee33": "gridloop.plants.grid.ieee33:Ieee33",
         "microgrid": "gridloop.plants.microgrid:Microgrid",
         "nordic": "gridloop.plants.grid.nordic:NordicGrid",

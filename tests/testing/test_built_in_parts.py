@@ -18,6 +18,7 @@ BATTERIES_ALONE = {
 PLANT_CASES = {
     "acdc": ("acdc/step", {"events.0.at": 0.11}),
     "grid": (SAMPLES / "grid.toml", {}),
+    "ieee14": ("ieee14/scada", {}),
     "ieee33": ("ieee33/day", {}),
     "microgrid": ("microgrid/ideal", {"plant.steps.every": 0.05}),
     "nordic": ("nordic/trip-heavy", {"events.0.at": 0.55, "plant.load_noise": 0.01}),
