@@ -7,6 +7,8 @@ from gridloop.core.exports import lazy_exports
 if TYPE_CHECKING:
     from gridloop.models.base import FurtherMeters as FurtherMeters
     from gridloop.models.base import Model as Model
+    from gridloop.models.filtering import FilterStep as FilterStep
+    from gridloop.models.filtering import FilterView as FilterView
     from gridloop.models.grid.machine_equations import MachineEquations as MachineEquations
     from gridloop.models.grid.machine_model import MachineGridModel as MachineGridModel
     from gridloop.models.grid.model import GridModel as GridModel
@@ -18,6 +20,7 @@ else:
         __name__,
         {
             "base": ["FurtherMeters", "Model"],
+            "filtering": ["FilterStep", "FilterView"],
             "grid.machine_equations": ["MachineEquations"],
             "grid.machine_model": ["MachineGridModel"],
             "grid.model": ["GridModel"],

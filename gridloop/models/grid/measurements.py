@@ -114,6 +114,19 @@ class Measurements:
         rows = np.r_[self.pseudo, self._references].tolist()
         return {path: (row, self._known_values[row]) for path, row in zip(paths, rows, strict=True)}
 
+    def known_names(self) -> list[str]:
+        """Return a name for each row that is not a channel's, such as `forecast:bus.4.p`."""
+        groups = {
+            "forecast": self.pseudo,
+            "zero-injection": self.constraints,
+            "reference": self._references,
+        }
+        return [
+            f"{group}:bus.{self._network.buses[point]}.{Quantity(quantity).name.lower()}"
+            for group, rows in groups.items()
+            for quantity, point in zip(self.quantities[rows], self.points[rows], strict=True)
+        ]
+
     def used(self, present: Mask, closed: Mask) -> Mask:
         """Return the rows that take part in a fit, given which rows of the channels are `present`.
 
