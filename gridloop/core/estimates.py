@@ -19,6 +19,9 @@ from gridloop.core.frames import Frame
 if TYPE_CHECKING:
     from gridloop.models.base import Model
 
+OBJECT_OPTIONS = "GRIDLOOP_OPTIONS"
+"""The name under which the source written for a class keeps its options that are no plain data."""
+
 
 class Status(StrEnum):
     """How a step ended. An estimator may report the first three; the testbed assigns the others.

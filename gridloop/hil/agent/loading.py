@@ -12,16 +12,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gridloop.core.errors import OptionError, suggest
-from gridloop.core.estimates import Estimator
+from gridloop.core.estimates import OBJECT_OPTIONS, Estimator
 from gridloop.core.options import validate_arguments
 from gridloop.core.registry import ESTIMATORS
 from gridloop.core.requirements import unmet
 from gridloop.core.tracebacks import describe_exception, file_advice, import_advice
 from gridloop.hil.agent.messages import EstimatorRequest
 from gridloop.models.base import Model
-
-OBJECT_OPTIONS = "GRIDLOOP_OPTIONS"
-"""The name under which the source of a class keeps its options that are no plain data."""
 
 
 class Preset(NamedTuple):
