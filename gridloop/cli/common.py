@@ -2,6 +2,7 @@
 
 import json
 import sys
+from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from enum import IntEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -69,12 +70,28 @@ StrictOption = Annotated[
         "the raw measurements.",
     ),
 ]
+DebugOption = Annotated[
+    bool,
+    typer.Option(
+        "--debug",
+        help="Run the estimators in this process with no time limit, and open the debugger where "
+        "one raises.",
+    ),
+]
 JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JSON.")]
 
 
 def overrides_from(assignments: list[str] | None) -> dict[str, Any]:
     """Return the values of the `--set` options, by dotted path."""
     return {key: parse_value(text) for key, text in map(parse_assignment, assignments or [])}
+
+
+def estimators_output(debug: bool, json: bool) -> AbstractContextManager[object]:
+    """Keep what inline estimators print apart from the result, on standard error.
+
+    The debugger stays on standard output if it can, since it has line editing only there.
+    """
+    return nullcontext() if debug and not json else redirect_stdout(sys.stderr)
 
 
 def print_json(content: Any) -> None:

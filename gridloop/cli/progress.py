@@ -21,9 +21,9 @@ from gridloop.results.report.formatting import number, seconds
 from gridloop.results.storage.manifest import Manifest
 
 
-def terminal_monitor() -> Monitor:
-    """Return the monitor that suits standard error."""
-    return _LiveView() if sys.stderr.isatty() else _Lines()
+def terminal_monitor(live: bool = True) -> Monitor:
+    """Return the monitor that suits standard error. Without `live`, it only prints lines."""
+    return _LiveView() if live and sys.stderr.isatty() else _Lines()
 
 
 class _Lines(Monitor):

@@ -1,7 +1,5 @@
 """The commands that run a scenario, and that score a run again."""
 
-import sys
-from contextlib import redirect_stdout
 from pathlib import Path
 from typing import Annotated
 
@@ -9,6 +7,7 @@ import typer
 
 import gridloop
 from gridloop.cli.common import (
+    DebugOption,
     DirectOption,
     Exit,
     JsonOption,
@@ -17,6 +16,7 @@ from gridloop.cli.common import (
     SetOption,
     StrictOption,
     TargetOption,
+    estimators_output,
     option,
     overrides_from,
     print_json,
@@ -39,6 +39,7 @@ def run(
     ] = None,
     direct: DirectOption = None,
     strict: StrictOption = None,
+    debug: DebugOption = False,
     json: JsonOption = False,
 ) -> None:
     """Run a scenario, score its estimators and write a report.
@@ -56,8 +57,7 @@ def run(
 
     overrides = overrides_from(assignments)
     try:
-        # An inline estimator's own output must not mix with the result.
-        with redirect_stdout(sys.stderr):
+        with estimators_output(debug, json):
             result = gridloop.run(
                 scenario,
                 overrides,
@@ -67,7 +67,8 @@ def run(
                 clock=clock,
                 direct=direct,
                 strict=strict,
-                monitor=terminal_monitor(),
+                debug=debug,
+                monitor=terminal_monitor(live=not debug),
             )
     except Interrupted as interruption:
         _show(interruption.run, json)

@@ -6,7 +6,7 @@ from contextlib import contextmanager
 COMMAND_FLAGS = {"overrides": "--set"} | {
     name: f"--{name}"
     for name in (
-        *("seed", "seeds", "clock", "direct", "strict", "target"),
+        *("seed", "seeds", "clock", "direct", "strict", "target", "debug"),
         *("vary", "jobs", "scheduler", "python", "identity"),
     )
 }

@@ -18,6 +18,7 @@ from gridloop.core.sockets import LOOPBACK
 from gridloop.core.text import printable
 from gridloop.core.ticks import to_seconds
 from gridloop.core.tracebacks import describe_exception
+from gridloop.hil.debugging import load_for_debugging
 from gridloop.hil.loop.dispatch import Dispatcher
 from gridloop.hil.loop.wiring import RunLoop
 from gridloop.hil.monitor import Monitor
@@ -70,6 +71,7 @@ def run(
     clock: str | None = None,
     direct: bool | None = None,
     strict: bool | None = None,
+    debug: bool = False,
     report: bool = True,
     monitor: Monitor | None = None,
 ) -> Run:
@@ -84,6 +86,8 @@ def run(
     - `clock`: `lockstep` runs as fast as possible, and `realtime` follows the wall clock.
     - `direct`: whether the traffic to boards bypasses the SSH tunnel.
     - `strict`: whether the run fails if an estimator earns a warning for doing badly.
+    - `debug`: whether to run inline and in lockstep, with no time limit, and to open the debugger
+      where an estimator raises.
     - `report`: whether to write the HTML page. `gridloop.report` can add it later.
     - `monitor`: a `Monitor` that follows the run.
 
@@ -96,7 +100,8 @@ def run(
     """
     monitor = monitor or Monitor()
     with threadpool_limits(1), ending_gently(), ExitStack() as until_scored:
-        loaded = load(
+        loader = load_for_debugging if debug else load
+        loaded = loader(
             scenario, overrides, seed=seed, target=target, clock=clock, direct=direct, strict=strict
         )
         table = full_table(loaded)
@@ -105,7 +110,7 @@ def run(
             replaceable_files(Path(out), inputs)  # refuses a wrong folder before anything starts
         with ExitStack() as while_running:
             taps = _open_taps(loaded, while_running)
-            targets = while_running.enter_context(started_targets(loaded, monitor))
+            targets = while_running.enter_context(started_targets(loaded, monitor, debug))
             # Again, for a BLAS that an inline estimator has imported.
             while_running.enter_context(threadpool_limits(1))
             # Only now is the input known to be good, so only now may an earlier run be replaced.

@@ -12,7 +12,7 @@ import socket
 import sys
 from typing import TYPE_CHECKING
 
-from gridloop.hil.agent.watchdog import read_first_line, watch_standard_input
+from gridloop.hil.agent.watchdog import read_first_line, refuse_breakpoints, watch_standard_input
 
 if TYPE_CHECKING:
     from gridloop.hil.agent.messages import Callback
@@ -36,6 +36,7 @@ def main() -> None:
     scratch = sys.argv[1] if len(sys.argv) > 1 else None
     watch_standard_input(callback["heartbeat_timeout"], scratch)
     faulthandler.enable()
+    refuse_breakpoints()
     os.environ.update(callback["environment"])
     for variable in _BLAS_THREAD_VARIABLES:
         os.environ[variable] = "1"

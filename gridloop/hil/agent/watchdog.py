@@ -69,6 +69,18 @@ def watch_standard_input(heartbeat_timeout: float | None, scratch: str | None) -
         os.killpg(0, signal.SIGKILL)
 
 
+def refuse_breakpoints() -> None:
+    """Make `breakpoint()` say what to do, since the default debugger finds no input here."""
+
+    def refuse(*arguments: object, **options: object) -> None:
+        raise RuntimeError(
+            "breakpoint() needs a terminal. Use `gridloop run --debug`, or debug=True in Python"
+        )
+
+    if "PYTHONBREAKPOINT" not in os.environ:  # it may name a remote debugger, or none
+        sys.breakpointhook = refuse
+
+
 def _watch(pipe: int, heartbeat_timeout: float | None, agent: int) -> bool:
     """Wait until the pipe or the agent ends, or the heartbeat stops. Return True for the last.
 

@@ -63,9 +63,8 @@ class Dispatcher(ABC):
                 self.step_log.unanswered(request, Status.MISSING, message)
 
     def _timeout_error(self, detail: str = "") -> TargetLostError:
-        return TargetLostError(
-            f"gave no answer within {self._timeout:g} s (timing.timeout){detail}"
-        )
+        problem = f"gave no answer within {self._timeout:g} s (timing.timeout)"
+        return TargetLostError(problem + detail + self.target.hang_advice())
 
     def _mark_lost(self, tick: int, error: TargetLostError) -> None:
         self.lost = f"stopped at {to_seconds(tick):g} s: it {error}."

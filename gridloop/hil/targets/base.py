@@ -41,6 +41,8 @@ class Target(ABC):
     """Whether `stop` and `start` may bring it back after it was lost in a real-time run."""
     passed_over = (Status.SKIPPED, "it was still busy with an earlier frame")
     """The status and message of a frame when the answer to a later one comes first."""
+    starts_on_callers_thread = False
+    """Whether `start` must be called by the thread that runs the loop."""
     computer: str | None = None
     """The name of the remote machine, if there is one. Runs on the same machine take turns."""
 
@@ -97,6 +99,10 @@ class Target(ABC):
     def warnings(self) -> list[str]:
         """Return what has gone wrong in its servers, such as a client that was turned away."""
         return warnings_of(self._servers)
+
+    def hang_advice(self) -> str:
+        """Return the clauses to add to the news that it gave no answer, if it knows why."""
+        return ""
 
     def publish(self, sensor: int, payload: bytes) -> None:
         """Publish a message of the estimator's sensor with this index."""

@@ -3,6 +3,7 @@
 from gridloop.core.errors import InputError, OptionError, suggest
 from gridloop.hil.boards.inventory import RESERVED, find_board, list_boards
 from gridloop.hil.targets.base import Target
+from gridloop.hil.targets.debug import DebugTarget
 from gridloop.hil.targets.device.target import DeviceTarget
 from gridloop.hil.targets.inline import InlineTarget
 from gridloop.hil.targets.local import LocalTarget
@@ -17,11 +18,13 @@ _BUILT_IN: dict[str, type[Target]] = {
 }
 
 
-def target_for(scenario: Scenario, entry: EstimatorEntry) -> Target:
+def target_for(scenario: Scenario, entry: EstimatorEntry, debug: bool = False) -> Target:
     """Return an estimator's target, which has not opened any connection yet.
 
     Raises `OptionError`, for the key that named it, if there is no such target.
     """
+    if debug and entry.target == "inline":
+        return DebugTarget(scenario, entry)
     if entry.target in _BUILT_IN:
         return _BUILT_IN[entry.target](scenario, entry)
     try:

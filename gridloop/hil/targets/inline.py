@@ -5,9 +5,12 @@ No network is involved, but the samples are still encoded and decoded, so they r
 
 import ctypes
 import socket
+import sys
 import threading
+import traceback
 from collections import deque
 
+from gridloop.core.arguments import argument
 from gridloop.core.frames import Sample
 from gridloop.hil.agent.control import Connection
 from gridloop.hil.agent.loading import Finder, Preset, find_class
@@ -56,7 +59,7 @@ def finder_of(entry: EstimatorEntry) -> Finder:
 
 
 class InlineTarget(AgentTarget):
-    """Runs the agent on a thread, where a debugger can reach the estimator."""
+    """Runs the agent on a thread."""
 
     _thread: threading.Thread | None = None
 
@@ -76,7 +79,7 @@ class InlineTarget(AgentTarget):
             target=serve,
             args=(Connection(agent_end),),
             kwargs={
-                "find": finder_of(self.entry),
+                "find": self._finder(),
                 "model_class": self.scenario.model.cls,
                 "connect": mailbox_of,
             },
@@ -85,6 +88,16 @@ class InlineTarget(AgentTarget):
         )
         self._thread.start()
         return [_NO_ADDRESS] * len(mailboxes)
+
+    def _finder(self) -> Finder:
+        return finder_of(self.entry)
+
+    def hang_advice(self) -> str:
+        top = sys._current_frames().get(self._thread.ident or 0) if self._thread else None
+        modules = [frame.f_globals.get("__name__") for frame, _ in traceback.walk_stack(top)]
+        if top is None or "bdb" not in modules:
+            return ""
+        return f", since it stood at a breakpoint. With {argument('debug')} there is no time limit"
 
     def finish(self) -> None:
         super().finish()

@@ -13,7 +13,9 @@ from gridloop.scenarios.scenario import Scenario
 
 
 @contextmanager
-def started_targets(scenario: Scenario, monitor: Monitor) -> Iterator[list[Target]]:
+def started_targets(
+    scenario: Scenario, monitor: Monitor, debug: bool = False
+) -> Iterator[list[Target]]:
     """Yield each estimator's target, ready for its first frame, and close them all afterwards.
 
     Raises `InputError` for a mistake in an estimator's table or code, and `RunError` if a target
@@ -21,7 +23,7 @@ def started_targets(scenario: Scenario, monitor: Monitor) -> Iterator[list[Targe
     """
     with ExitStack() as cleanup:
         with scenario.document.blame():
-            targets = [target_for(scenario, entry) for entry in scenario.estimators.values()]
+            targets = [target_for(scenario, entry, debug) for entry in scenario.estimators.values()]
             computers = [target.computer for target in targets if target.computer]
             cleanup.enter_context(taking_turns(computers, monitor.noted))
             for target in targets:
@@ -43,6 +45,9 @@ def _start_all(targets: Sequence[Target], cleanup: ExitStack) -> None:
         cleanup.callback(target.abandon)
     starts = []
     for target in targets:
+        if target.starts_on_callers_thread:
+            _start(target)
+            continue
         pool = serial if target.entry.target == "inline" else parallel
         starts.append(pool.submit(_start, target))
     for start in starts:
