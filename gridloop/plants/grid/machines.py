@@ -43,6 +43,8 @@ _VARIABLES = ONE + 1
 # The position of each output of `Unit.taps`.
 _D_VOLTAGE, _Q_VOLTAGE, _STABILISER_SIGNAL = range(3)
 
+_CORNER_STEPS = 4  # the parts of a step in which a limit is reached or left
+
 _NO_STABILISER = {
     "kp": 0.0,
     "tw": 1.0,
@@ -220,6 +222,25 @@ class Machines:
         k3 = self.derivatives(state + dt / 2 * k2)
         k4 = self.derivatives(state + dt * k3)
         return self._limited(state + dt / 6 * (k1 + 2 * (k2 + k3) + k4))
+
+    def stepped_finely(self, state: Floats, dt: float) -> Floats:
+        """Return what `stepped` does, but divide a step in which a limit is reached or left.
+
+        The derivatives have a corner there, at which the method loses its fourth order.
+        """
+        whole = self.stepped(state, dt)
+        if self._limits_held(whole) == self._limits_held(state):
+            return whole
+        for _ in range(_CORNER_STEPS):
+            state = self.stepped(state, dt / _CORNER_STEPS)
+        return state
+
+    def _limits_held(self, state: Floats) -> bytes:
+        """Return a key that tells which states and stabilisers are at which limit."""
+        signal = (self._outputs[:, _STABILISER_SIGNAL] * state).sum(axis=1)
+        held = (state <= self._lowest, state >= self._highest)
+        clipped = (signal < self._vs_min, signal > self._vs_max)
+        return b"".join(mask.tobytes() for mask in (*held, *clipped))
 
     def _limited(self, state: Floats) -> Floats:
         limited: Floats = np.minimum(np.maximum(state, self._lowest), self._highest)

@@ -182,7 +182,9 @@ class NordicGrid(Plant):
         """
         if tick == self._state_tick:
             return self._state
-        return self._grid.machines.stepped(self._state, to_seconds(tick - self._state_tick))
+        machines = self._grid.machines
+        stepped = machines.stepped_finely if self._step == _FINE_STEP else machines.stepped
+        return stepped(self._state, to_seconds(tick - self._state_tick))
 
     def _require_synchronism(self) -> None:
         if buses := self._grid.out_of_step(self._state):
