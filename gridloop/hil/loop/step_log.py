@@ -164,7 +164,8 @@ class _LiveError:
             for index, signal in enumerate(signals)
             if signal.group and signal.name in output_index
         }
-        self.group = next((signal.group for signal in estimated.values()), None)
+        angles_last = sorted(estimated.values(), key=lambda signal: signal.angle)
+        self.group = next((signal.group for signal in angles_last), None)
         shown = {
             index: signal
             for index, signal in estimated.items()
