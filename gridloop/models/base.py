@@ -74,6 +74,14 @@ class Model(ABC):
         """The stated standard deviation of each channel, with the shape (m,)."""
         self._sigmas = Sigmas(channels)
 
+    @classmethod
+    def ordered_parameters(cls, parameters: Any) -> list[tuple[str, str]]:
+        """Return the pairs of dotted paths whose first number must not exceed the second.
+
+        The errors that `[mismatch]` draws keep these orders.
+        """
+        return []
+
     @cached_property
     def parameter_paths(self) -> list[str]:
         """The dotted path of each real number in `parameters`."""

@@ -16,6 +16,7 @@ from scipy import sparse
 from gridloop.core.accuracy import LOADS, Accuracy
 from gridloop.core.arrays import Complexes, Floats, Indices, Mask
 from gridloop.models.grid.admittance import LINE_TOLERANCES
+from gridloop.models.grid.machine_data import MACHINE_TABLES
 from gridloop.models.grid.model import GridModel
 from gridloop.models.grid.parameter_errors import ParameterErrors
 
@@ -26,9 +27,10 @@ _FIRST_OFFSET = 2  # among the kinds of an instrument's errors, after ratio and 
 
 
 def states_errors(model: GridModel, tolerances: Mapping[str, float]) -> bool:
-    """Return whether any tolerance, or any lasting error of a phasor, is stated."""
+    """Return whether a tolerance other than a machine's, or a phasor's lasting error, is stated."""
     channels = [model.channels[index] for index in (*model.map.first, *model.map.second)]
-    return bool(tolerances) or any(channel.has_lasting_errors for channel in channels)
+    has_tolerance = any(path.partition(".")[0] not in MACHINE_TABLES for path in tolerances)
+    return has_tolerance or any(channel.has_lasting_errors for channel in channels)
 
 
 class PhasorErrors:

@@ -3,6 +3,7 @@
 Values are in per unit of each machine's own rating, and times are in seconds.
 """
 
+from itertools import pairwise
 from typing import Self
 
 from pydantic import model_validator
@@ -10,6 +11,9 @@ from pydantic import model_validator
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.options import Name, NonNegative, Options, Positive
 from gridloop.models.grid.admittance import NetworkData
+
+MACHINE_TABLES = ("machines", "exciters", "stabilisers", "governors")
+"""The tables of `MachineGridData` on which no equation of the network depends."""
 
 
 class Machine(Options):
@@ -41,6 +45,25 @@ class Machine(Options):
     """The subtransient open-circuit time constant of the d axis, in seconds."""
     tq02: Positive
     """The same of the q axis."""
+
+    def ordered_reactances(self) -> list[tuple[str, str]]:
+        """Return the pairs of reactances of which the first cannot exceed the second."""
+        q_axis = ("x2", "xq") if self.xq1 is None else ("x2", "xq1", "xq")
+        return [*pairwise(("xl", "x2", "xd1", "xd")), *pairwise(q_axis)]
+
+    @model_validator(mode="after")
+    def _check_order(self) -> Self:
+        if self.xl == self.x2:
+            raise OptionError(("xl",), f"should be below x2, which is {self.x2:g}")
+        for smaller, larger in self.ordered_reactances():
+            if getattr(self, smaller) > getattr(self, larger):
+                raise OptionError(
+                    (),
+                    f"{smaller} = {getattr(self, smaller):g} exceeds {larger} = "
+                    f"{getattr(self, larger):g}, but a machine has xl < x2 <= xd1 <= xd and "
+                    "x2 <= xq1 <= xq",
+                )
+        return self
 
 
 class Exciter(Options):

@@ -74,6 +74,14 @@ class MachineGridModel(GridModel):
         self.has_pmu: Mask = (self._voltages[0] != _ABSENT) & (self._currents[0] != _ABSENT)
         """Whether the channels hold both the voltage and the current of each machine."""
 
+    @classmethod
+    def ordered_parameters(cls, parameters: MachineGridData) -> list[tuple[str, str]]:
+        return [
+            (f"machines.{name}.{smaller}", f"machines.{name}.{larger}")
+            for name, machine in parameters.machines.items()
+            for smaller, larger in machine.ordered_reactances()
+        ]
+
     def terminals(self, frame: Frame) -> Terminals:
         """Return each machine's terminal voltage, stator current and bus frequency in this frame.
 
