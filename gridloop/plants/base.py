@@ -44,7 +44,7 @@ class Surroundings:
     note: Callable[[float, str], None] = lambda time, text: None
     """Writes a time in seconds and a text to the run's journal."""
     warn: Callable[[str], None] = lambda text: None
-    """Shows the user a warning about the input. It works only while the plant is being built."""
+    """Shows the user a warning about the input. It works in the constructor and in `check`."""
 
 
 @dataclass(frozen=True)

@@ -65,6 +65,7 @@ class NordicGrid(Plant):
         case = bundled_data("nordic")
         self._base_mva: float = case["base_mva"]
         self._note = surroundings.note
+        self._warn = surroundings.warn
         self._data = network_of(case)
         self._network = Network(self._data)
         self._grid = ElectromechanicalGrid(case, self._network)
@@ -119,7 +120,14 @@ class NordicGrid(Plant):
         return np.concatenate([values, machines.ravel()])
 
     def check(self, event: Event) -> None:
-        element_of(event, self._network)
+        index = element_of(event, self._network)
+        draws_current = isinstance(event, LoadStep | ShortCircuit)
+        if self._shows_machines and draws_current and index in self._grid.machine_buses:
+            self._warn(
+                f"The {event.action} at bus {self._network.buses[index]} draws a current that no "
+                "PMU measures. While it lasts, that machine's stator current is not the current "
+                "in its transformer, as estimators of its states take it to be."
+            )
 
     def de_energised_by(self, events: Sequence[Event]) -> list[str]:
         return buses_cut_off(self._network, self._grid.machine_buses, events)
