@@ -77,14 +77,12 @@ def stress(
 
 def _show(result: "gridloop.Stress") -> None:
     from gridloop.cli.terminal import say, show_score_table
+    from gridloop.results.report.status import breaks_sentence
 
     for table in result.tables:
         show_score_table(table)
     for estimator, breaks in result.breaks.items():
-        if breaks:
-            say(f"{estimator} breaks under: {', '.join(breaks)}", "red")
-        else:
-            say(f"{estimator} stays within the limits under these conditions")
+        say(breaks_sentence(estimator, breaks), "red" if breaks else "")
     for notice in result.notices:
         say(notice, "yellow")
     say(f"Table: {(result.path / 'stress.csv').resolve()}")

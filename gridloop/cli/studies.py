@@ -124,6 +124,7 @@ def _json_rows(table: "pd.DataFrame") -> object:
 
 def _show_sweep(result: "gridloop.Sweep") -> None:
     from gridloop.cli.terminal import say, show_score_table
+    from gridloop.results.report.score_tables import PAIRED_BY_SEED
     from gridloop.results.sweep import describe_statuses
 
     for table in (*result.digests, *result.paired_digests):
@@ -132,7 +133,7 @@ def _show_sweep(result: "gridloop.Sweep") -> None:
         else:
             show_score_table(table.narrowed(_METRICS_AS_COLUMNS), _ROWS_SHOWN)
     if result.paired_digests:
-        say("Differences are paired by seed. They are unclear where the interval includes zero.")
+        say(PAIRED_BY_SEED)
     for problem in result.problems:
         say(problem, "yellow")
     say(describe_statuses(result.statuses, result.unchecked), "bold")

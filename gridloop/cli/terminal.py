@@ -60,10 +60,7 @@ def show_rows(header: Sequence[str], rows: Iterable[Sequence[str | Text]]) -> No
 
 def show_score_table(table: "ScoreTable", most_rows: int | None = None) -> None:
     """Print a table of scores. Of a long one, print only the first rows and the last row."""
-    rows = table.rows
-    if most_rows is not None and len(rows) > most_rows + 1:
-        notice = f"({len(rows) - most_rows} more in the report)"
-        rows = [*rows[: most_rows - 1], (notice, []), rows[-1]]
+    rows = table.rows if most_rows is None else table.shortened(most_rows).rows
     header = [table.title, *table.columns]
     show_rows(header, ([label, *map(_cell_text, cells)] for label, cells in rows))
 

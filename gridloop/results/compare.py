@@ -27,6 +27,7 @@ from gridloop.results.paired_runs import (
 )
 from gridloop.results.report.formatting import NOTHING, TIMES
 from gridloop.results.report.means import Metric, main_metrics
+from gridloop.results.report.notebook import comparison_html
 from gridloop.results.report.score_tables import Cell, ScoreTable
 from gridloop.results.report.sections import Figure, Line, Section, document_page
 from gridloop.results.run import Run, open_run
@@ -82,6 +83,9 @@ class Comparison:
     """
     pairing: str = ""
     """How the runs were paired and what the intervals cover, or why they could not be paired."""
+
+    def _repr_html_(self) -> str:
+        return comparison_html(self.digests, self.pairing, self.warnings, self.report_path.parent)
 
 
 def compare(*folders: str | Path | Run, out: str | Path | None = None) -> Comparison:

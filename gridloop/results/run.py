@@ -10,6 +10,7 @@ import pandas as pd
 from gridloop.core.errors import InputError, suggest
 from gridloop.core.paths import flatten
 from gridloop.results.report.junit import junit_xml
+from gridloop.results.report.notebook import run_html
 from gridloop.results.report.run_page import run_page
 from gridloop.results.report.status import status_label
 from gridloop.results.scoring.statistics import METRICS
@@ -40,6 +41,9 @@ class Run:
 
     def __repr__(self) -> str:
         return f"<Run {self.summary['name']}: {status_label(self.summary)}, in {self.path}>"
+
+    def _repr_html_(self) -> str:
+        return run_html(self.summary, self.path)
 
     @property
     def status(self) -> str:

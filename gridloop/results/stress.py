@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from gridloop.results.report.notebook import stress_html
 from gridloop.results.report.score_tables import ScoreTable
 from gridloop.results.report.stress_page import Verdict, scorecard_table, stress_page
 from gridloop.results.scoring.scorecard import breaks_of, card_of
@@ -39,6 +40,9 @@ class Stress:
     """The conditions that were left out, the runs' warnings, and why any run gave no scores."""
     tables: list[ScoreTable]
     """The scorecard as formatted text for the terminal, with one table for each estimator."""
+
+    def _repr_html_(self) -> str:
+        return stress_html(self.tables, self.breaks, self.notices, self.path)
 
     @property
     def report_path(self) -> Path:

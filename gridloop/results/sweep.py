@@ -20,6 +20,7 @@ from gridloop.results.paired import (
     write_paired,
 )
 from gridloop.results.report.means import Mean, Metric, main_metrics
+from gridloop.results.report.notebook import means_html
 from gridloop.results.report.score_tables import ScoreTable
 from gridloop.results.report.sections import Figure, Line, Section, document_page
 from gridloop.results.scoring.concerns import HEADLINES, describe_concerns, other_warnings
@@ -136,6 +137,10 @@ class Sweep:
     """The paired differences as formatted text: between the points, or else the estimators."""
     unchecked: int = 0
     """How many of the runs with the status `passed` had no expectation, and so only finished."""
+
+    def _repr_html_(self) -> str:
+        counts = describe_statuses(self.statuses, self.unchecked)
+        return means_html(self.digests, self.paired_digests, self.problems, counts, self.path)
 
     @property
     def passed(self) -> bool:
@@ -359,7 +364,7 @@ def _figure(metric: Metric, by_case: dict[Case, Mean], keys: Sequence[str], x_ke
         series.setdefault(", ".join([case.estimator, *others]), []).append((x, mean))
     lines = []
     for colour, (label, points) in enumerate(series.items()):
-        if not any(isinstance(x, str) for x, _ in points):
+        if not any(isinstance(x, str | None) for x, _ in points):
             points.sort(key=lambda point: point[0])
         values = pd.Series([mean.value for _, mean in points], dtype=float) * metric.scale
         margins = pd.Series([mean.margin for _, mean in points], dtype=float) * metric.scale

@@ -18,6 +18,11 @@ _TEMPLATES = Environment(
 _TEMPLATES.policies["json.dumps_kwargs"] = {"separators": (",", ":"), "allow_nan": False}
 
 
+def render_fragment(template: str, **content: Any) -> str:
+    """Return the HTML of a template that is no whole page. All text in `content` is escaped."""
+    return _TEMPLATES.get_template(template).render(**content)
+
+
 def render(template: str, **content: Any) -> str:
     """Return the HTML of a template in `assets/`. All text in `content` is escaped."""
     plotly = (files("plotly") / "package_data" / "plotly.min.js").read_text(encoding="utf-8")

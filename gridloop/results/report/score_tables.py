@@ -24,6 +24,9 @@ from gridloop.results.scoring.summary_types import (
 Estimators = Mapping[str, EstimatorScores]
 
 NO_TRUTH = "No estimated signal has a reference, so this run does not measure accuracy."
+PAIRED_BY_SEED = (
+    "Differences are paired by seed. They are unclear where the interval includes zero."
+)
 
 _LEAST_BEST_INFORMEDNESS = 0.5
 _METRIC_TITLES = {"rmse": "RMSE", "mae": "MAE", "bias": "Bias", "max": "Largest error"}
@@ -75,6 +78,14 @@ class ScoreTable:
             for index, column in enumerate(self.columns)
         ]
         return ScoreTable(self.title, [label for label, _ in self.rows], rows)
+
+    def shortened(self, most_rows: int) -> "ScoreTable":
+        """Return the table, or of a long one only the first rows and the last row."""
+        if len(self.rows) <= most_rows + 1:
+            return self
+        notice = f"({len(self.rows) - most_rows} more in the report)"
+        rows = [*self.rows[: most_rows - 1], (notice, []), self.rows[-1]]
+        return ScoreTable(self.title, self.columns, rows)
 
     def narrowed(self, columns: int) -> "ScoreTable":
         """Return the table with only its first `columns` columns."""

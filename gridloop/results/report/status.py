@@ -1,5 +1,6 @@
 """Words for how a run ended. It is said to have passed only if an expectation was checked."""
 
+from collections.abc import Collection
 from typing import NamedTuple
 
 from gridloop.core.errors import listing
@@ -49,6 +50,13 @@ def status_sentence(summary: Summary) -> str:
     elif names and summary["status"] == "passed":
         parts.append(f"See the warnings about {names}.")
     return " ".join(parts)
+
+
+def breaks_sentence(estimator: str, conditions: Collection[str]) -> str:
+    """Return under which conditions of a stress test an estimator breaks."""
+    if conditions:
+        return f"{estimator} breaks under: {', '.join(conditions)}"
+    return f"{estimator} stays within the limits under these conditions"
 
 
 def notices_of(summary: Summary) -> Notices:

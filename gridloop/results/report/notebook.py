@@ -1,0 +1,117 @@
+"""Shows results in a notebook: the terminal's tables as HTML, without scripts."""
+
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Literal, NamedTuple
+
+from gridloop.core.text import printable
+from gridloop.results.report import score_tables, status
+from gridloop.results.report.pages import render_fragment
+from gridloop.results.report.score_tables import Cell, ScoreTable
+from gridloop.results.scoring.summary_types import Summary
+
+_SIGNALS_SHOWN = 10
+_ROWS_SHOWN = 20
+_MOST_POINTS_AS_COLUMNS = 6
+_METRICS_AS_COLUMNS = 5
+
+
+class Remark(NamedTuple):
+    """A sentence below the tables."""
+
+    tone: Literal["good", "warning", "bad", "plain"]
+    text: str
+
+
+def run_html(summary: Summary, path: Path) -> str:
+    """Return a run's main scores, its warnings and its verdict."""
+    estimators = summary["estimators"]
+    tables = [
+        score_tables.errors(estimators, summary["units"], "rmse").shortened(_SIGNALS_SHOWN),
+        score_tables.residuals(estimators, summary["units"]).shortened(_SIGNALS_SHOWN),
+        score_tables.overview(estimators),
+        score_tables.timing(estimators, realtime=summary["clock"] == "realtime"),
+    ]
+    notices = status.notices_of(summary)
+    remarks = [Remark("good", text) for text in notices.met]
+    if not score_tables.has_truth(estimators):
+        del tables[0]
+        remarks.append(Remark("plain", score_tables.NO_TRUTH))
+    remarks += [Remark("warning", text) for text in (*notices.notes, *notices.concerns)]
+    remarks += [Remark("bad", reason) for reason in summary["reasons"]]
+    verdict = Remark(
+        "good" if summary["status"] == "passed" else "bad", status.status_sentence(summary)
+    )
+    if status.shown_status(summary) == status.FINISHED:
+        verdict = Remark("plain", verdict.text)
+    return results_html(
+        summary["name"], score_tables.headline(summary), tables, [*remarks, verdict], path
+    )
+
+
+def means_html(
+    digests: Sequence[ScoreTable],
+    paired: Sequence[ScoreTable],
+    problems: Sequence[str],
+    counts: str,
+    path: Path,
+) -> str:
+    """Return a sweep's means and paired differences."""
+    tables = [
+        table.turned()
+        if len(table.rows) <= _MOST_POINTS_AS_COLUMNS
+        else table.narrowed(_METRICS_AS_COLUMNS)
+        for table in (*digests, *paired)
+    ]
+    tables = [table.shortened(_ROWS_SHOWN) for table in tables]
+    remarks = [Remark("warning", problem) for problem in problems]
+    if paired:
+        remarks.insert(0, Remark("plain", score_tables.PAIRED_BY_SEED))
+    return results_html("Sweep", counts, tables, remarks, path)
+
+
+def stress_html(
+    tables: Sequence[ScoreTable],
+    breaks: Mapping[str, Mapping[str, str]],
+    notices: Sequence[str],
+    path: Path,
+) -> str:
+    """Return the scorecards of a stress test."""
+    remarks = [
+        Remark("bad" if conditions else "plain", status.breaks_sentence(estimator, conditions))
+        for estimator, conditions in breaks.items()
+    ]
+    remarks += [Remark("warning", notice) for notice in notices]
+    return results_html("Stress test", "", tables, remarks, path)
+
+
+def comparison_html(
+    tables: Sequence[ScoreTable], pairing: str, warnings: Sequence[str], path: Path
+) -> str:
+    """Return the settings and scores of several runs."""
+    remarks = [Remark("plain", pairing), *(Remark("warning", text) for text in warnings)]
+    shown = [table.shortened(_ROWS_SHOWN) for table in tables]
+    return results_html("Comparison", "", shown, remarks, path)
+
+
+def results_html(
+    title: str, lead: str, tables: Sequence[ScoreTable], remarks: Sequence[Remark], path: Path
+) -> str:
+    """Return a heading, the tables side by side, the remarks, and where the results are."""
+    return render_fragment(
+        "notebook.html",
+        title=title,
+        lead=lead,
+        tables=[table for table in tables if table.rows],
+        remarks=[Remark(tone, printable(text)) for tone, text in remarks if text],
+        path=printable(str(path)),
+    )
+
+
+def claims_table(claims: Sequence[Mapping[str, Any]]) -> ScoreTable:
+    """Return the verdict on each of the papers' claims."""
+    rows = []
+    for claim in claims:
+        verdict = Cell(claim["verdict"], bad=claim["verdict"] != claim["recorded"])
+        rows.append((claim["id"], [verdict, Cell(claim["published"]), Cell(claim["measured"])]))
+    return ScoreTable("Claim", ["verdict", "published", "measured"], rows)
