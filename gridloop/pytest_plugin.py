@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 import pytest
 
 import gridloop
+from gridloop.core.arguments import given_as
 
 if TYPE_CHECKING:
     from gridloop.results.run import Run
@@ -63,7 +64,8 @@ def run_scenario(request: pytest.FixtureRequest, tmp_path: Path) -> Callable[...
             scenario = request.path.parent / scenario
         usual: dict[str, Any] = {"out": folder / f"run-{next(numbers)}", "report": bool(kept)}
         try:
-            result = gridloop.run(scenario, overrides, **usual | options | chosen)
+            with given_as({key: f"--gridloop-{key}" for key in chosen}):
+                result = gridloop.run(scenario, overrides, **usual | options | chosen)
         except gridloop.GridloopError as error:
             raise error.with_traceback(None) from None  # its message says it all
         if check and not result.passed:

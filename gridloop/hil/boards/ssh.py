@@ -16,6 +16,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from gridloop.core.arguments import argument
 from gridloop.core.errors import RunError
 from gridloop.hil.boards import on_board
 from gridloop.hil.boards.inventory import Board
@@ -128,7 +129,7 @@ def diagnose(board: Board, output: str, status: int) -> str | None:
     if old_python:
         return (
             f"{board.address} has Python {old_python[1]}, and 3.11 or newer is needed: "
-            "upgrade it, or name another with --python."
+            f"upgrade it, or name another with {argument('python')}."
         )
     failed_import = re.search(f"{on_board.IMPORT_FAILED} (.*)", output)
     if failed_import:
@@ -140,7 +141,7 @@ def diagnose(board: Board, output: str, status: int) -> str | None:
     if status in _COMMAND_NOT_RUN:
         return (
             f"{board.address} has no `{board.python}`: "
-            "run `sudo apt install python3` there, or name one with --python."
+            f"run `sudo apt install python3` there, or name one with {argument('python')}."
         )
     if status != SSH_FAILED:
         return None
@@ -166,7 +167,7 @@ def _ssh_failures(board: Board, output: str) -> dict[str, str]:
         ),
         "Permission denied|Too many authentication": (
             f"{address} refused your SSH key: install it with `{copy_key}`, "
-            "unlock it with `ssh-add`, or name another with --identity."
+            f"unlock it with `ssh-add`, or name another with {argument('identity')}."
         ),
         "Could not resolve": (
             f"the name of {address} is not known: check its spelling, or use its IP address."
@@ -179,7 +180,7 @@ def _ssh_failures(board: Board, output: str) -> dict[str, str]:
         ),
         NO_TUNNEL: (
             f"{address} cannot forward ports: "
-            "set `AllowTcpForwarding yes` in its sshd_config, or use --direct."
+            f"set `AllowTcpForwarding yes` in its sshd_config, or use {argument('direct')}."
         ),
     }
 

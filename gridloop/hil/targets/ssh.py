@@ -13,6 +13,7 @@ import threading
 from collections.abc import Callable
 from pathlib import Path
 
+from gridloop.core.arguments import argument
 from gridloop.core.errors import InputError
 from gridloop.core.sockets import LOOPBACK, listen
 from gridloop.hil.agent.messages import EstimatorRequest
@@ -50,7 +51,8 @@ class SshTarget(ProcessTarget):
         self._recent_output = b""
         if not self._direct and any(scenario.protocol_of(sensor).udp for sensor in entry.sensors):
             raise InputError(
-                'UDP cannot pass through the SSH tunnel: use --direct, or transport = "tcp"'
+                f"UDP cannot pass through the SSH tunnel: use {argument('direct')}, "
+                'or transport = "tcp"'
             )
 
     def prepare(self, say: Callable[[str], None]) -> None:
