@@ -10,6 +10,10 @@ KeyPath = tuple[str | int, ...]
 class GridloopError(Exception):
     """The base of gridloop's errors. Its message says all that the user needs to know."""
 
+    def _render_traceback_(self) -> list[str]:
+        """Return what IPython shows in place of a traceback."""
+        return [f"{type(self).__name__}: {self}"]
+
 
 class InputError(GridloopError):
     """A scenario, file or argument is wrong."""

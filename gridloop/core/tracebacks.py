@@ -1,5 +1,6 @@
 """Turns an exception in a user's code into one line that says where it happened, and what to do."""
 
+import re
 import sys
 import traceback
 from pathlib import Path
@@ -9,6 +10,7 @@ TESTBED_ONLY = ("gridloop.plants", "gridloop.sensors", "simpy")
 
 _LIBRARIES = {"gridloop", "numpy", "scipy", "pandas", "pydantic", "simpy", *sys.stdlib_module_names}
 _LONGEST_ERROR = 500  # characters
+_CELL = re.compile(r"<ipython-input-.*|.*[/\\]ipykernel_\d+[/\\]\d+\.py")
 
 
 def describe_exception(error: BaseException) -> str:
@@ -18,20 +20,19 @@ def describe_exception(error: BaseException) -> str:
     If there is none, the place is the last one in gridloop.
     """
     text = traceback.format_exception_only(error)[-1].strip()[:_LONGEST_ERROR]
-    users: list[tuple[Path, int]] = []
-    ours: list[tuple[Path, int]] = []
+    users: list[tuple[Path, str]] = []
+    ours: list[tuple[Path, str]] = []
     for frame, line in traceback.walk_tb(error.__traceback__):
         package = str(frame.f_globals.get("__name__")).partition(".")[0]
         file = Path(frame.f_code.co_filename)
         if package == "gridloop":
-            ours.append((file, line))
+            ours.append((file, f"{file.name}, line {line}"))
+        elif _CELL.fullmatch(frame.f_code.co_filename):  # its file's name is only a number
+            users.append((file, f"{frame.f_code.co_qualname}, line {line} of its cell"))
         elif package not in _LIBRARIES and not file.name.startswith("<"):
-            users.append((file, line))
-    places = [(file, line) for file, line in users if file.parent == users[0][0].parent] or ours
-    if not places:
-        return text
-    file, line = places[-1]
-    return f"{text} ({file.name}, line {line})"
+            users.append((file, f"{file.name}, line {line}"))
+    places = [(file, place) for file, place in users if file.parent == users[0][0].parent] or ours
+    return f"{text} ({places[-1][1]})" if places else text
 
 
 def import_advice(error: BaseException) -> str:

@@ -8,15 +8,16 @@ from pathlib import Path
 from typing import Any
 
 from gridloop.core.errors import InputError, RunError, suggest
+from gridloop.hil.notebook import Progress, counting
 from gridloop.hil.process_settings import ending_gently
 from gridloop.hil.sweeps.jobs import Job
 from gridloop.hil.sweeps.pool import run_here, worker_count
-from gridloop.hil.sweeps.trials import Progress
-from gridloop.results.report.paper_page import paper_page
+from gridloop.results.report.notebook import claims_table, results_html
+from gridloop.results.report.paper_page import paper_page, verdict_counts
 from gridloop.results.run import Run
 from gridloop.results.storage.folder import claimed, new_folder
 from gridloop.results.storage.manifest import write_atomically
-from gridloop.scenarios.loader import load
+from gridloop.scenarios.loader import changed, load
 from gridloop.scenarios.papers import PAPERS
 from gridloop.scenarios.papers.base import ClaimRecord, Evidence, Experiment, Paper
 
@@ -33,6 +34,10 @@ class Reproduction:
     """A dict for each claim, as in `claims.json`."""
     pages: dict[str, Path]
     """The HTML page of each paper, by the paper's name."""
+
+    def _repr_html_(self) -> str:
+        counts = verdict_counts(self.claims)
+        return results_html("Reproduction", counts, [claims_table(self.claims)], [], self.path)
 
     @property
     def passed(self) -> bool:
@@ -60,7 +65,7 @@ def reproduce(
     target: str | None = None,
     jobs: int | None = None,
     out: str | Path | None = None,
-    progress: Progress = lambda done, total: None,
+    progress: Progress | None = None,
 ) -> Reproduction:
     """Run the experiments of the papers, and judge each claim.
 
@@ -87,7 +92,8 @@ def reproduce(
     tasks = list(_tasks(prepared, quick, folder))
 
     with ending_gently(), claimed(folder, MARKER):
-        runs = _run_all(tasks, count, progress)
+        with counting(progress, "Reproduction") as counted:
+            runs = _run_all(tasks, count, counted)
         all_claims = []
         pages = {}
         for name in names:
@@ -132,7 +138,9 @@ def _prepare(
     # Every target of one machine gives the same estimates, so only timing needs its own process.
     where = target or ("local" if experiment.timed else "inline")
     changes = {**experiment.overrides, **(experiment.quick if quick else {})}
-    scenario = load(load(experiment.scenario, changes), overrides, seed=seed, target=where)
+    scenario = load(
+        changed(experiment.scenario, changes, "the experiment"), overrides, seed=seed, target=where
+    )
     if "paper" not in scenario.estimators:
         raise InputError(
             "the claims are about the estimator 'paper': change its `kind`, and leave it enabled"

@@ -22,6 +22,7 @@ from gridloop.hil.debugging import load_for_debugging
 from gridloop.hil.loop.dispatch import Dispatcher
 from gridloop.hil.loop.wiring import RunLoop
 from gridloop.hil.monitor import Monitor
+from gridloop.hil.notebook import default_monitor
 from gridloop.hil.process_settings import ending_gently, responsive
 from gridloop.hil.register_maps import write_maps
 from gridloop.hil.targets.base import Target, sensor_endpoint
@@ -60,6 +61,11 @@ class Interrupted(KeyboardInterrupt):
         super().__init__(run)
         self.run = run
 
+    def _render_traceback_(self) -> list[str]:
+        """Return what IPython shows in place of a traceback."""
+        opening = f"gridloop.open_run({str(self.run.path)!r})"
+        return [f"{_INTERRUPTED} What it recorded is scored, and {opening} returns it."]
+
 
 def run(
     scenario: Source,
@@ -77,8 +83,8 @@ def run(
 ) -> Run:
     """Run a scenario, score it, and return its results.
 
-    - `scenario`: a file, a bundled name such as `wtg/noise`, or what `load` has returned.
-    - `overrides`: values by dotted path, as for `--set`, such as `{"sensors.scada.rate": 10}`.
+    - `scenario`: a file, a bundled name such as `wtg/noise`, a dict, or what `load` has returned.
+    - `overrides`: values by dotted path, such as `{"sensors.scada.rate": 10}`.
     - `out`: the run folder. By default, a new one under `runs/`. An earlier run in it is replaced.
     - `seed`: the seed of all random streams, in place of the scenario's.
     - `target`: where every estimator runs: `local`, `inline`, a board's name, or an `ssh://` or
@@ -89,7 +95,7 @@ def run(
     - `debug`: whether to run inline and in lockstep, with no time limit, and to open the debugger
       where an estimator raises.
     - `report`: whether to write the HTML page. `gridloop.report` can add it later.
-    - `monitor`: a `Monitor` that follows the run.
+    - `monitor`: a `Monitor` that follows the run. By default, a notebook shows a progress bar.
 
     Raises `InputError` for a mistake in the scenario, in an argument, or in an estimator's
     constructor. Raises `RunError` if a target cannot be started, or the results cannot be written.
@@ -98,7 +104,7 @@ def run(
     After Ctrl-C, what was recorded is scored, and a `KeyboardInterrupt` is raised whose attribute
     `run` holds the results.
     """
-    monitor = monitor or Monitor()
+    monitor = monitor or default_monitor()
     with threadpool_limits(1), ending_gently(), ExitStack() as until_scored:
         loader = load_for_debugging if debug else load
         loaded = loader(

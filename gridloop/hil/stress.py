@@ -5,10 +5,11 @@ from pathlib import Path
 from typing import Any
 
 from gridloop.core.errors import InputError
+from gridloop.hil.notebook import Progress, tell
 from gridloop.hil.sweeps.jobs import Job
 from gridloop.hil.sweeps.trials import (
-    Progress,
     default_folder,
+    keeps_classes,
     plan_trials,
     require_run_count,
     run_trials,
@@ -16,7 +17,7 @@ from gridloop.hil.sweeps.trials import (
 from gridloop.results.stress import MARKER, Stress, write_stress
 from gridloop.scenarios.conditions import standard_conditions
 from gridloop.scenarios.estimator_entries import dropped_key_warnings
-from gridloop.scenarios.loader import Source, load
+from gridloop.scenarios.loader import Source, changed, load
 from gridloop.scenarios.scenario import Scenario
 
 
@@ -31,8 +32,8 @@ def stress(
     jobs: int | None = None,
     scheduler: str | None = None,
     out: str | Path | None = None,
-    say: Callable[[str], None] = lambda text: None,
-    progress: Progress = lambda done, total: None,
+    say: Callable[[str], None] = tell,
+    progress: Progress | None = None,
 ) -> Stress:
     """Put the scenario's estimators through the standard conditions, and find where each breaks.
 
@@ -55,7 +56,9 @@ def stress(
         if condition.overrides is not None:
             points.append({"condition": condition.name})
             try:
-                loaded.append(Job.of(load(base, common | condition.overrides)))
+                label = f"the condition '{condition.name}'"
+                stressed = changed(base, common | condition.overrides, label)
+                loaded.append(Job.of(stressed, keeps_classes(target, jobs, scheduler)))
             except InputError as error:
                 loaded.append(error)
     require_run_count(seeds * len(points))

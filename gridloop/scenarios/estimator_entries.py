@@ -3,8 +3,6 @@
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
-from pathlib import Path
-from typing import Any
 
 from gridloop.core import limits
 from gridloop.core.errors import OptionError, dotted, suggest
@@ -13,7 +11,7 @@ from gridloop.core.registry import PROTOCOLS
 from gridloop.core.rows import Rows
 from gridloop.core.ticks import to_ticks
 from gridloop.results.storage.manifest import FrameTiming
-from gridloop.scenarios.document import Document, Origin, Table
+from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.estimator_kinds import checked_table, entry_of
 from gridloop.scenarios.row_timing import RowTiming
 from gridloop.scenarios.scenario import EstimatorEntry, ModelPart, SensorPart
@@ -58,21 +56,6 @@ def estimator_entries(
         example = 'add one, as in [estimators.raw] with kind = "passthrough"'
         raise OptionError(("estimators",), example)
     return entries
-
-
-def lone_entry(
-    name: str, table: Mapping[str, Any], sensors: Sequence[str], timing: FrameTiming, label: str
-) -> EstimatorEntry:
-    """Check an estimator's table without a scenario, for running it inline.
-
-    The table's own `sensors`, `timing` and `target` are not used. Relative paths start in the
-    working directory. Raises `InputError`, which starts with the label.
-    """
-    document = Document(name)
-    document.overlay({"estimators": {name: table}}, Origin(label, Path.cwd()))
-    with document.blame(), within("estimators", name):
-        checked = checked_table(document.table["estimators"][name])
-        return entry_of(name, checked, document, sensors=sensors, target="inline", timing=timing)
 
 
 def inherited_target_warnings(

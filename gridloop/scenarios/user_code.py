@@ -50,6 +50,12 @@ class UserCode:
         root = os.path.commonpath([file.parent for file in files])
         return path.relative_to(root).as_posix()
 
+    def beside_source(self, path: Path) -> str:
+        """Return a file's path in a copy, relative to the folder of the source."""
+        if self.is_generated:
+            return self.place(path)
+        return Path(os.path.relpath(path, self.source.parent)).as_posix()
+
     def moved(self, folder: str, options: Mapping[str, Any]) -> MovedCode:
         """Return the keys that refer to a copy of `contents` in that folder."""
         copies = {

@@ -133,7 +133,7 @@ def _option(value: Any, key: KeyPath) -> Any:
     is_scalar = isinstance(value, _SCALARS) and not isinstance(value, Enum)
     if is_scalar or isinstance(value, os.PathLike) or (is_numpy_scalar and _is_real(value)):
         return plain(value, key)
-    return Held(value)
+    return value if isinstance(value, Held) else Held(value)
 
 
 def _is_real(value: Any) -> bool:

@@ -55,7 +55,8 @@ def check_model(
         _check_jacobian(model, state, frame, tolerance)
         _check_rebuilt(loaded.model.kind, model, state, frame)
         _check_reversed(model, state, frame)
-    require_board_imports(MODELS, loaded.model.kind, loaded)
+    if not loaded.model.is_in_memory:
+        require_board_imports(MODELS, loaded.model.kind, loaded)
 
 
 def _exact_frame(scenario: Scenario, model: Model) -> Frame:
@@ -125,7 +126,7 @@ def _check_jacobian(model: Model, state: Floats, frame: Frame, tolerance: float)
 
 
 def _check_rebuilt(kind: str, model: Model, state: Floats, frame: Frame) -> None:
-    rebuilt = rebuild_model(json.loads(json.dumps(describe_model(kind, model))))
+    rebuilt = rebuild_model(json.loads(json.dumps(describe_model(kind, model))), type(model))
     require(
         not first_difference(rebuilt.measure(state, frame), model.measure(state, frame)),
         "A model that is built from the same parameters and channels gives another measure(). "

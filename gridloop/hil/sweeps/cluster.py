@@ -11,6 +11,7 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
+from gridloop.core.arguments import argument
 from gridloop.core.errors import InputError, RunError
 from gridloop.hil.sweeps.jobs import Job, Outcome, failure, gridloop_digest
 from gridloop.hil.sweeps.pool import Finished, Worker
@@ -25,7 +26,9 @@ _per_thread = threading.local()
 def run_on_cluster(jobs: Sequence[Job], address: str) -> Finished:
     """Run the jobs through the scheduler at that address. Dask repeats those of a lost worker."""
     if any(job.remote for job in jobs):
-        raise InputError("a cluster cannot reach your boards: sweep them without --scheduler")
+        raise InputError(
+            f"a cluster cannot reach your boards: sweep them without {argument('scheduler')}"
+        )
     with _connect(address) as client:
         pending = _submit(client, jobs)
         finished: queue.SimpleQueue[Any] = queue.SimpleQueue()
@@ -43,7 +46,7 @@ def _connect(address: str) -> Any:
     try:
         import distributed
     except ImportError:
-        raise InputError("--scheduler needs Dask: pip install distributed") from None
+        raise InputError(f"{argument('scheduler')} needs Dask: pip install distributed") from None
     try:
         return distributed.Client(address, timeout=_CONNECT_TIMEOUT, set_as_default=False)
     except (OSError, ValueError) as error:
@@ -74,7 +77,7 @@ def _submit(client: Any, jobs: Sequence[Job]) -> dict[Any, int]:
             for path in files_of(named):
                 files[f"{folder}/{path.name}"] = upload_file(str(path))
             recording["file"] = f"{folder}/{named.name}"
-        without_files = replace(job, table=table, files={})
+        without_files = replace(job, table=table, files={}, scenario=None)
         futures[client.submit(_run, without_files, files, gridloop_digest(), pure=False)] = index
     return futures
 

@@ -2,13 +2,15 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+import uuid
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
 
 import gridloop
+from gridloop.core.arguments import argument
 from gridloop.core.errors import InputError
 from gridloop.hil.boards.on_board import digest, files_under, same_line_ends
 from gridloop.hil.targets.factory import target_for
@@ -25,7 +27,7 @@ Outcome = dict[str, Any]
 
 @dataclass(frozen=True)
 class Job:
-    """One run of a sweep. It refers to no object of this process, so it can be sent anywhere."""
+    """One run of a sweep. Unless it has a `scenario`, it can be sent anywhere."""
 
     table: Table
     """The scenario, written out in full."""
@@ -37,10 +39,15 @@ class Job:
     """Whether an estimator runs on another machine."""
     keep: str | None = None
     """Where to leave the run folder, if it is wanted."""
+    scenario: Scenario | None = None
+    """The scenario with its classes, if the job must run in this process."""
 
     @classmethod
-    def of(cls, scenario: Scenario) -> "Job":
-        """Pack a scenario, or raise `InputError` if it cannot be part of a sweep."""
+    def of(cls, scenario: Scenario, keep_classes: bool = False) -> "Job":
+        """Pack a scenario, or raise `InputError` if it cannot be part of a sweep.
+
+        With `keep_classes`, it uses the very classes in memory even if they have a source.
+        """
         with scenario.document.blame():
             targets = [target_for(scenario, entry) for entry in scenario.estimators.values()]
         if any(target.entry.target == EXTERNAL for target in targets):
@@ -55,11 +62,15 @@ class Job:
         except OSError as error:
             raise InputError(f"cannot read {error.filename}: {error.strerror}") from None
         boards = [target.board for target in targets if isinstance(target, SshTarget)]
+        classes = scenario.classes()
+        # Nothing shows whether a class without a source has changed, so its runs are never reused.
+        unknown = uuid.uuid4().hex if any(classes.values()) else ""
         return cls(
             table=table,
             files=files,
-            surroundings=_plugin_digest(scenario) + ascii(boards),
+            surroundings=_plugin_digest(scenario) + ascii(boards) + unknown,
             remote=any(target.computer for target in targets),
+            scenario=scenario if unknown or (classes and keep_classes) else None,
         )
 
     @property
@@ -86,6 +97,24 @@ class Job:
     def runs_alone(self) -> bool:
         """Runs on a board take turns, and real-time runs would spoil each other's timing."""
         return self.remote or self.table["clock"] == "realtime"
+
+
+def why_in_process(jobs: Iterable[Job]) -> str | None:
+    """Return a sentence on the first class that keeps a job from other processes, if any does."""
+    for job in jobs:
+        for key, obstacle in job.scenario.classes().items() if job.scenario else ():
+            if obstacle:
+                return f"{key} can only run in this process, since {obstacle}."
+    return None
+
+
+def require_portable(jobs: Iterable[Job], asked_by: str) -> None:
+    """Raise `InputError` if the argument of that name asks for what a class does not allow."""
+    if reason := why_in_process(jobs):
+        raise InputError(
+            f"{reason} Leave out {argument(asked_by)} to make the runs one after another, "
+            "or move the class and what it needs into a file."
+        )
 
 
 def failure(reason: str) -> Outcome:

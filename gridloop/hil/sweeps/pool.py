@@ -16,7 +16,8 @@ from pathlib import Path
 import tomlkit
 
 from gridloop.core.errors import InputError
-from gridloop.hil.sweeps.jobs import Job, Outcome, failure
+from gridloop.hil.sweeps.in_process import run_in_process
+from gridloop.hil.sweeps.jobs import Job, Outcome, failure, require_portable
 from gridloop.hil.sweeps.worker import Request
 from gridloop.hil.targets.local import child_environment
 
@@ -99,6 +100,8 @@ def worker_count(jobs: Sequence[Job], wanted: int | None) -> int:
     """Return how many jobs to run at once. By default it is one for each core."""
     if wanted is not None and wanted < 1:
         raise InputError(f"the number of jobs should be at least 1, but is {wanted}")
+    if wanted and wanted > 1:
+        require_portable(jobs, "jobs")
     if wanted:
         return wanted
     if any(job.runs_alone for job in jobs):
@@ -109,7 +112,13 @@ def worker_count(jobs: Sequence[Job], wanted: int | None) -> int:
 
 
 def run_here(jobs: Sequence[Job], count: int) -> Finished:
-    """Run the jobs on this machine, in `count` worker processes."""
+    """Run the jobs on this machine, in `count` worker processes or else in this process."""
+    portable = []
+    for index, job in enumerate(jobs):
+        if job.scenario:
+            yield index, run_in_process(job)
+        else:
+            portable.append(index)
     workers = [Worker() for _ in range(count)]
     idle: queue.SimpleQueue[Worker] = queue.SimpleQueue()
     for worker in workers:
@@ -124,7 +133,7 @@ def run_here(jobs: Sequence[Job], count: int) -> Finished:
 
     threads = ThreadPoolExecutor(count)
     try:
-        for done in as_completed([threads.submit(run, index) for index in range(len(jobs))]):
+        for done in as_completed([threads.submit(run, index) for index in portable]):
             yield done.result()
     finally:
         threads.shutdown(wait=False, cancel_futures=True)

@@ -1,6 +1,5 @@
 """Runs a scenario over a grid of values and seeds, and keeps each outcome as it comes."""
 
-import json
 import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from itertools import product
@@ -9,10 +8,12 @@ from typing import Any
 
 from gridloop.core.arguments import argument
 from gridloop.core.errors import InputError
+from gridloop.hil.notebook import Progress, tell
+from gridloop.hil.sweeps.axes import Setting, axes_of
 from gridloop.hil.sweeps.jobs import Job
 from gridloop.hil.sweeps.trials import (
-    Progress,
     default_folder,
+    keeps_classes,
     plan_trials,
     require_run_count,
     run_trials,
@@ -23,7 +24,6 @@ from gridloop.scenarios.estimator_entries import dropped_key_warnings
 from gridloop.scenarios.files import read_document
 from gridloop.scenarios.loader import Source, load
 from gridloop.scenarios.scenario import Scenario
-from gridloop.scenarios.values import plain
 
 
 def sweep(
@@ -38,8 +38,8 @@ def sweep(
     jobs: int | None = None,
     scheduler: str | None = None,
     out: str | Path | None = None,
-    say: Callable[[str], None] = lambda text: None,
-    progress: Progress = lambda done, total: None,
+    say: Callable[[str], None] = tell,
+    progress: Progress | None = None,
 ) -> Sweep:
     """Run a scenario for every combination of some values, each with several seeds.
 
@@ -50,17 +50,22 @@ def sweep(
     - `jobs`: how many runs go on at once. By default, one for each core.
     - `scheduler`: the address of a Dask scheduler, to run on a cluster.
     - `out`: the folder for the results. By default it is under `runs`, named after the sweep.
-    - `say`: called with each notice for the user.
-    - `progress`: called with the number of finished runs and the number of all runs.
+    - `say`: called with each notice for the user. By default, only a notebook shows them.
+    - `progress`: called with the number of finished runs and the number of all runs. By default,
+      a notebook shows a progress bar.
 
     Repeating the call runs only what is missing or has changed. A run that fails becomes a row
     with its reason. Raises `InputError` if no combination is a valid scenario.
     """
-    grid = _grid(vary or {}, seeds, target)
+    axes = _checked_axes({} if vary is None else vary, seeds, target)
+    grid = {key: [setting.label for setting in axis] for key, axis in axes.items()}
     document = scenario.document if isinstance(scenario, Scenario) else read_document(scenario)
     points = [dict(zip(grid, values, strict=True)) for values in product(*grid.values())]
+    combinations = product(*([setting.value for setting in axis] for axis in axes.values()))
+    changes = [dict(zip(axes, values, strict=True)) for values in combinations]
     common = checked_overrides(overrides or {}) | ({} if strict is None else {"strict": strict})
-    loaded = _load_points(scenario, points, common, seed, target, say)
+    keep_classes = keeps_classes(target, jobs, scheduler)
+    loaded = _load_points(scenario, changes, common, seed, target, keep_classes, say)
     trials, planned = plan_trials(points, loaded, seeds)
     identity = [grid, overrides or {}, target, seed]
     folder = Path(out) if out is not None else default_folder(document, "sweep", identity)
@@ -77,16 +82,10 @@ def sweep(
     )
 
 
-def _grid(
+def _checked_axes(
     vary: Mapping[str, Iterable[Any]], seeds: int, target: str | None
-) -> dict[str, list[Any]]:
-    """Check `vary`, and return it with a list of plain values for each key."""
-    grid = {
-        key: plain(list(values) if _is_series(values) else [values]) for key, values in vary.items()
-    }
-    for key, values in grid.items():
-        if not values or len({json.dumps(value) for value in values}) < len(values):
-            raise InputError(f"{key}: give at least one value to vary over, and each only once")
+) -> dict[str, list[Setting]]:
+    grid = axes_of(vary)
     if "seed" in grid:
         raise InputError(f"vary the seed with {argument('seeds')}")
     if "target" in grid and target:
@@ -95,16 +94,13 @@ def _grid(
     return grid
 
 
-def _is_series(values: Any) -> bool:
-    return isinstance(values, Iterable) and not isinstance(values, str | Mapping)
-
-
 def _load_points(
     source: Source,
     points: Sequence[dict[str, Any]],
     overrides: dict[str, Any],
     seed: int | None,
     target: str | None,
+    keep_classes: bool,
     say: Callable[[str], None],
 ) -> list[Job | InputError]:
     loaded: list[Job | InputError] = []
@@ -115,7 +111,7 @@ def _load_points(
             scenario = load(source, overrides | point, seed=seed, target=where)
             # A job holds only the resulting scenario, so its run cannot tell what was dropped.
             warnings += dropped_key_warnings(scenario.document, scenario.estimators)
-            loaded.append(Job.of(scenario))
+            loaded.append(Job.of(scenario, keep_classes))
         except InputError as error:
             loaded.append(_blaming_vary(error, point))
     for warning in dict.fromkeys(warnings):

@@ -8,18 +8,25 @@ from typing import Any, TypeVar
 
 from gridloop.core import limits
 from gridloop.core.errors import InputError
+from gridloop.hil.notebook import Progress, counting
 from gridloop.hil.process_settings import ending_gently
 from gridloop.hil.sweeps.cluster import run_on_cluster
-from gridloop.hil.sweeps.jobs import Job, failure
+from gridloop.hil.sweeps.jobs import Job, failure, require_portable, why_in_process
 from gridloop.hil.sweeps.outcomes import OutcomeStore
 from gridloop.hil.sweeps.pool import run_here, worker_count
 from gridloop.results.storage.folder import claimed, file_stem
 from gridloop.results.sweep import Trial
 from gridloop.scenarios.document import Document
 
-Progress = Callable[[int, int], None]
-"""Called with the number of finished runs and the number of all runs."""
 Result = TypeVar("Result")
+
+
+class _Interrupted(KeyboardInterrupt):
+    """Its argument is the folder of the results."""
+
+    def _render_traceback_(self) -> list[str]:
+        """Return what IPython shows in place of a traceback."""
+        return [f"Interrupted. The finished runs are in {self.args[0]}. Repeat the call to go on."]
 
 
 def require_run_count(runs: int) -> None:
@@ -32,9 +39,15 @@ def require_run_count(runs: int) -> None:
 
 def default_folder(document: Document, command: str, arguments: Sequence[Any]) -> Path:
     """The same command finds the same folder, so that repeating it goes on where it stopped."""
-    identity = ascii([str(document.files[0]), *arguments])
+    source = str(document.files[0]) if document.given is None else document.given
+    identity = ascii([source, *arguments])
     hashed = hashlib.sha256(identity.encode()).hexdigest()[:8]
     return Path("runs", f"{file_stem(document.name)}-{command}-{hashed}")
+
+
+def keeps_classes(target: str | None, jobs: int | None, scheduler: str | None) -> bool:
+    """Return whether the caller has asked for runs in this process, with the very classes."""
+    return target == "inline" and jobs in (None, 1) and not scheduler
 
 
 def plan_trials(
@@ -71,11 +84,15 @@ def run_trials(
     jobs: int | None,
     scheduler: str | None,
     say: Callable[[str], None],
-    progress: Progress,
+    progress: Progress | None,
 ) -> Result:
     """Fill in the trials' outcomes, and then call `write`, also after an interruption."""
     count = worker_count(list(planned.values()), jobs)
-    with ending_gently(), claimed(folder, marker):
+    if scheduler:
+        require_portable(planned.values(), "scheduler")
+    if reason := why_in_process(planned.values()):
+        say(f"{reason} Its runs are made one after another, and none is reused.")
+    with ending_gently(), claimed(folder, marker), counting(progress, folder.name) as counted:
         store = OutcomeStore(folder)
         outcomes = {key: found for key in planned if (found := store.read(key))}
         if outcomes:
@@ -85,12 +102,14 @@ def run_trials(
         todo = [planned[key] for key in missing]
         finished = run_on_cluster(todo, scheduler) if scheduler and todo else run_here(todo, count)
         try:
-            progress(len(outcomes), len(planned))
+            counted(len(outcomes), len(planned))
             with closing(finished):
                 for index, outcome in finished:
                     outcomes[missing[index]] = outcome
                     store.write(missing[index], outcome)
-                    progress(len(outcomes), len(planned))
+                    counted(len(outcomes), len(planned))
+        except KeyboardInterrupt:
+            raise _Interrupted(folder) from None
         finally:
             for trial in trials:
                 trial.outcome = trial.outcome or outcomes.get(trial.key)

@@ -5,7 +5,7 @@ import os
 import socket
 from pathlib import Path
 
-from gridloop.core.errors import InputError
+from gridloop.core.errors import InputError, OptionError
 from gridloop.core.sockets import split_address
 from gridloop.hil.agent.control import Connection
 from gridloop.hil.agent.handshake import RefusedError, introduce
@@ -31,6 +31,16 @@ class TcpTarget(AgentTarget):
         self.computer = entry.target.removeprefix("tcp://").removesuffix("/")
         self._address = split_address(self.computer)
 
+    def start(self) -> None:
+        try:
+            super().start()
+        except OptionError as error:
+            code = self.entry.code
+            if code and code.is_generated and error.key[-1:] == ("kind",):
+                where = f"No code is sent to such an agent. The class's source is {code.source}."
+                raise OptionError(error.key, f"{error.problem}. {where}") from None
+            raise
+
     def _connect(self) -> list[Address]:
         try:
             sock = socket.create_connection(self._address, _CONNECT_TIMEOUT)
@@ -55,14 +65,12 @@ class TcpTarget(AgentTarget):
         code = self.entry.code
         if not code:
             return request
-        folder = code.source.parent
         request["kind"] = f"{code.source.name}:{code.class_name}"
         listed_files = {str(path) for path in code.listed}
         for option, value in self.entry.options.items():
             if isinstance(value, str) and value in listed_files:
-                request["options"][option] = os.path.relpath(value, folder)
+                request["options"][option] = code.beside_source(Path(value))
         request["digests"] = {
-            Path(os.path.relpath(path, folder)).as_posix(): source_digest(path)
-            for path in code.contents().values()
+            code.beside_source(path): source_digest(path) for path in code.contents().values()
         }
         return request
