@@ -81,6 +81,11 @@ def computer(run: Run) -> str:
     return str(host.get("model") or host.get("machine"))
 
 
+def line_label(source: str) -> str:
+    """Return the label of an estimator's line. `paper` alone would read as the published curve."""
+    return "published method, our run" if source == "paper" else source
+
+
 def side_by_side(title: str, runs: Sequence[Run]) -> ScoreTable:
     """Return each estimator's main figures, as means over the runs."""
     names = runs[0].summary["estimators"]

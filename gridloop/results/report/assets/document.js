@@ -32,7 +32,8 @@ function trace(line) {
 function drawFigure(plot, figure) {
   const hasCategories = figure.lines.some((line) => typeof line.x[0] === "string");
   const xaxis = axis(figure.x_label, hasCategories ? { type: "category" } : { zeroline: false });
-  const yaxis = axis(figure.y_label, figure.y_label === "%" ? { rangemode: "tozero" } : {});
+  const isPercentage = figure.y_label === "%" || figure.y_label.endsWith("(%)");
+  const yaxis = axis(figure.y_label, isPercentage ? { rangemode: "tozero" } : {});
   const categories = hasCategories ? figure.lines[0].x.length : 0;
   if (categories > MANY_CATEGORIES) {
     plot.parentElement.classList.add("whole-row");

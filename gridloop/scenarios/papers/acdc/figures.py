@@ -9,6 +9,7 @@ from gridloop.core.paths import flatten
 from gridloop.results.report.distributions import CENTRES, density, histogram
 from gridloop.results.report.score_tables import NOTHING, Cell, ScoreTable, number
 from gridloop.results.report.sections import Figure, Line, Section
+from gridloop.results.report.series import extremes
 from gridloop.results.run import Run
 from gridloop.scenarios.papers.acdc.measures import (
     DC_VOLTAGES,
@@ -31,7 +32,7 @@ from gridloop.scenarios.papers.baselines import baselines_section
 _PECE_FORMS = {"PECE": "pece", "diagonal PECE": "diagonal"}  # the estimators, by their labels
 _TUNED_LABEL = f"fixed, Q = {TUNED_VARIANCE:g}"
 _COMPARED = ["paper", "tuned", "wls", "improved"]
-_MOST_POINTS = 500  # in a line over time
+_MOST_POINTS = 2000  # in a line over time
 
 
 def exhibits(evidence: Evidence) -> list[Section]:
@@ -136,7 +137,7 @@ def _residuals_and_losses(runs: Sequence[Run]) -> Section:
     for name in DC_VOLTAGES:
         residual = watched(runs[0], "residual", name)
         sigma = watched(runs[0], "residual_sigma", name)
-        figures.append(_distribution("Fig. 6", name, residual, sigma))
+        figures.append(_distribution("Fig. 6", name, residual, sigma, x_label="residual (pu)"))
     norms = {"lossy": error_norm(runs), "lossless": error_norm(runs, "lossless")}
     figures.append(_over_time("Fig. 7", "norm of the error", norms))
     return Section(
@@ -190,7 +191,11 @@ def _bad_data_and_largest_error(evidence: Evidence) -> Section:
 
 
 def _distribution(
-    title: str, subtitle: str, values: "pd.Series[float]", sigmas: "pd.Series[float]"
+    title: str,
+    subtitle: str,
+    values: "pd.Series[float]",
+    sigmas: "pd.Series[float]",
+    x_label: str = "error (pu)",
 ) -> Figure:
     """Draw a histogram of the values, with the normal density that the sigmas predict."""
     expected = float(rms(sigmas))
@@ -203,15 +208,15 @@ def _distribution(
         Line("actual", x, actual, style="bars", colour=4),
         Line("expected", x, normal, style="truth"),
     ]
-    return Figure(title, subtitle, x_label="pu", y_label="density", lines=lines)
+    return Figure(title, subtitle, x_label=x_label, y_label="density (1/pu)", lines=lines)
 
 
 def _over_time(title: str, subtitle: str, by_label: Mapping[str, "pd.Series[float]"]) -> Figure:
     lines = []
     for colour, (label, series) in enumerate(by_label.items()):
-        thinned = series.iloc[:: 1 + len(series) // _MOST_POINTS]
+        thinned = series.iloc[extremes(np.asarray(series, dtype=float), _MOST_POINTS)]
         lines.append(Line(label, thinned.index, thinned, colour=colour))
-    return Figure(title, subtitle, x_label="time (s)", y_label="pu", lines=lines)
+    return Figure(title, subtitle, x_label="time (s)", y_label=f"{subtitle} (pu)", lines=lines)
 
 
 def _by_window(runs: Sequence[Run]) -> list[Figure]:
@@ -227,10 +232,24 @@ def _by_window(runs: Sequence[Run]) -> list[Figure]:
         quantiles.append(1e3 * seconds.quantile([0.1, 0.5, 0.9]))
     low, median, high = np.array(quantiles).T
     error_line = Line("PECE", lengths, norms, style="marked")
-    time_line = Line("PECE", lengths, median, style="marked", low=low, high=high)
+    time_line = Line(
+        "PECE: median, 10 to 90 %", lengths, median, style="marked", low=low, high=high
+    )
     return [
-        Figure("Fig. 10", "norm of the error", x_label="N", y_label="pu", lines=[error_line]),
-        Figure("Fig. 10", "time of a step", x_label="N", y_label="ms", lines=[time_line]),
+        Figure(
+            "Fig. 10",
+            "norm of the error",
+            x_label="window length N",
+            y_label="error (pu)",
+            lines=[error_line],
+        ),
+        Figure(
+            "Fig. 10",
+            "time of a step",
+            x_label="window length N",
+            y_label="time (ms)",
+            lines=[time_line],
+        ),
     ]
 
 

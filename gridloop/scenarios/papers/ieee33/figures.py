@@ -56,15 +56,15 @@ def exhibits(evidence: Evidence) -> list[Section]:
             "to 1000 s, and the active power of bus 25 from 1200 to 1400 s. A quick "
             "reproduction has a tenth of these times. The plots are of the first seed.",
             figures=[
-                _time_plot("Fig. 6", faulty, "bess.alpha.i", unit="A"),
-                _time_plot("Fig. 7", faulty, "bess.alpha.soc", unit="SOC"),
+                _time_plot("Fig. 6", faulty, "bess.alpha.i", y_label="current (A)"),
+                _time_plot("Fig. 7", faulty, "bess.alpha.soc", y_label="state of charge"),
                 _time_plot(
                     "Fig. 7, with only the current wrong",
                     evidence["current-error"][0],
                     "bess.alpha.soc",
-                    unit="SOC",
+                    y_label="state of charge",
                 ),
-                _time_plot("Fig. 8", faulty, "bus.25.vm", unit="pu"),
+                _time_plot("Fig. 8", faulty, "bus.25.vm", y_label="voltage (pu)"),
             ],
         ),
         baselines_section(
@@ -107,14 +107,20 @@ def _voltage_plot(title: str, subtitle: str, runs: Sequence[Run]) -> Figure:
         )
         for index, (label, estimator) in enumerate(_VOLTAGE_LINES.items())
     ]
-    return Figure(title=title, subtitle=subtitle, x_label="bus", y_label="pu", lines=lines)
+    return Figure(
+        title=title,
+        subtitle=subtitle,
+        x_label="bus",
+        y_label="mean absolute error (pu)",
+        lines=lines,
+    )
 
 
-def _time_plot(title: str, run: Run, signal: str, unit: str) -> Figure:
+def _time_plot(title: str, run: Run, signal: str, y_label: str) -> Figure:
     truth = time_series(run, signal)
     lines = [
         Line(label, x=truth.index, y=time_series(run, signal, estimator), colour=index)
         for index, (label, estimator) in enumerate(_BAD_DATA_LINES.items())
     ]
     lines.append(Line("truth", x=truth.index, y=truth, style="truth"))
-    return Figure(title=title, subtitle=signal, x_label="time (s)", y_label=unit, lines=lines)
+    return Figure(title=title, subtitle=signal, x_label="time (s)", y_label=y_label, lines=lines)

@@ -29,7 +29,8 @@ _ESTIMATORS = {  # by their labels
     "no measurements": "blind",
 }
 _COMPARED = ("blind", "paper", "tuned", "static", "static-1p4", "static-2", "periodic", "improved")
-_UNITS = {"bus": "V", "branch": "A", "converter": "A", "load": "A"}  # by the kind of state
+_CURRENT = "current (A)"
+_Y_LABELS = {"bus": "voltage (V)", "branch": _CURRENT, "converter": _CURRENT, "load": _CURRENT}
 _TIME_BINS = 100
 _TIME_LABEL = "time (s)"
 
@@ -97,10 +98,16 @@ def _error_against_traffic(evidence: Evidence) -> Section:
         f"thresholds are {_listed(STATIC['wifi'])}. 'Events only' leaves out the acknowledgements "
         "and the consensus messages.",
         figures=[
-            Figure(title, subtitle, x_label="packets per second", y_label="V or A", lines=lines)
+            Figure(
+                title,
+                subtitle,
+                x_label="packets per second",
+                y_label="RMSE, 95 % interval (V or A)",
+                lines=lines,
+            )
             for title, subtitle, lines in (
                 ("Load steps", "tuned filters", with_steps),
-                ("The paper's run", "Table II, with averaging", published),
+                ("The paper's scenario", "Table II, with averaging", published),
             )
         ],
     )
@@ -133,11 +140,11 @@ def _listed(settings: Mapping[str, float]) -> str:
 
 def _states(run: Run) -> Section:
     figures = []
-    for kind, unit in _UNITS.items():
+    for kind, y_label in _Y_LABELS.items():
         names = [name for name in STATES if name.startswith(kind)]
-        figures.append(_first_second("Fig. 4", kind, run, names, unit))
+        figures.append(_first_second("Fig. 4", kind, run, names, y_label))
     injections = [f"bus.{bus}.i" for bus in BUSES]
-    figures.append(_first_second("Fig. 7", "injected currents", run, injections, "A"))
+    figures.append(_first_second("Fig. 7", "injected currents", run, injections, _CURRENT))
     return Section(
         title="Figs. 4 and 7",
         text="The first second over high-speed WiFi, with nodes that average. The published "
@@ -157,8 +164,10 @@ def _errors_and_traffic(runs: Sequence[Run], raw: Sequence[Run]) -> Section:
         text="The paper's run in the busy WiFi cell, but with nodes that average ten samples, "
         "except in the last plot. The error is the RMSE of the 25 states.",
         figures=[
-            _over_time("Fig. 5", "error", "V or A", errors),
-            _over_time("Fig. 8", "accumulated error", "V s or A s", integrals),
+            _over_time("Fig. 5", "error", "RMSE (V or A)", errors),
+            _over_time(
+                "Fig. 8", "accumulated error", "integral of the RMSE (V s or A s)", integrals
+            ),
             _event_rate(runs[0], times),
             _packets(runs, times, "packets so far, with averaging"),
             _packets(raw, times, "packets so far, with the paper's nodes"),
@@ -166,7 +175,9 @@ def _errors_and_traffic(runs: Sequence[Run], raw: Sequence[Run]) -> Section:
     )
 
 
-def _first_second(title: str, subtitle: str, run: Run, names: Sequence[str], unit: str) -> Figure:
+def _first_second(
+    title: str, subtitle: str, run: Run, names: Sequence[str], y_label: str
+) -> Figure:
     estimates = run.estimates("paper").set_index("time").loc[:1].reindex(columns=list(names))
     truth = run.truth.set_index("time").loc[estimates.index]
     # All true values form one line, broken by NaN, so that the legend names them only once.
@@ -174,19 +185,19 @@ def _first_second(title: str, subtitle: str, run: Run, names: Sequence[str], uni
     true_values = np.concatenate([[*truth[name], np.nan] for name in names])
     lines = [Line("truth", true_times, true_values, style="truth")]
     for colour, name in enumerate(names):
-        label = name.partition(".")[2]
+        label = name.rpartition(".")[0].replace(".", " ")
         lines.append(Line(label, estimates.index, estimates[name], colour=colour))
-    return Figure(title, subtitle, x_label=_TIME_LABEL, y_label=unit, lines=lines)
+    return Figure(title, subtitle, x_label=_TIME_LABEL, y_label=y_label, lines=lines)
 
 
 def _over_time(
-    title: str, subtitle: str, unit: str, by_label: Mapping[str, "pd.Series[float]"]
+    title: str, subtitle: str, y_label: str, by_label: Mapping[str, "pd.Series[float]"]
 ) -> Figure:
     lines = [
         Line(label, series.index, series, colour=colour)
         for colour, (label, series) in enumerate(by_label.items())
     ]
-    return Figure(title, subtitle, x_label=_TIME_LABEL, y_label=unit, lines=lines)
+    return Figure(title, subtitle, x_label=_TIME_LABEL, y_label=y_label, lines=lines)
 
 
 def _event_rate(run: Run, edges: Floats) -> Figure:
@@ -196,8 +207,8 @@ def _event_rate(run: Run, edges: Floats) -> Figure:
         title="Fig. 6",
         subtitle="events of the adaptive nodes",
         x_label=_TIME_LABEL,
-        y_label="per second",
-        lines=[Line("events", edges[:-1], counts / bin_width, style="bars")],
+        y_label="events per second",
+        lines=[Line("events", edges[:-1] + bin_width / 2, counts / bin_width, style="bars")],
     )
 
 
@@ -212,9 +223,9 @@ def _packets(runs: Sequence[Run], times: Floats, subtitle: str) -> Figure:
         x_label=_TIME_LABEL,
         y_label="packets",
         lines=[
-            Line("static", times, mean_count("static"), colour=0),
-            Line("adaptive, all messages", times, mean_count("adaptive"), colour=1),
-            Line("adaptive, events", times, mean_count("adaptive", "event"), colour=2),
+            Line("static", times, mean_count("static"), colour=1),
+            Line("adaptive, all messages", times, mean_count("adaptive"), colour=0),
+            Line("adaptive, events", times, mean_count("adaptive", "event"), colour=3),
         ],
     )
 

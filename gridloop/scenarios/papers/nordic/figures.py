@@ -9,7 +9,7 @@ from gridloop.core.arrays import Floats
 from gridloop.results.report.score_tables import Cell, ScoreTable
 from gridloop.results.report.sections import Figure, Line, Section
 from gridloop.results.run import Run
-from gridloop.scenarios.papers.base import Evidence, diagnostic, side_by_side
+from gridloop.scenarios.papers.base import Evidence, diagnostic, line_label, side_by_side
 from gridloop.scenarios.papers.baselines import baselines_section
 from gridloop.scenarios.papers.controls import without_stand_ins
 from gridloop.scenarios.papers.nordic.experiments import TUNING
@@ -109,12 +109,19 @@ def _voltage_figures(title: str, run: Run, bus: str, envelope: bool = False) -> 
     for part, word in (("re", "real"), ("im", "imaginary")):
         lines = [Line("measured", measured.index, _part(measured, part), "points", colour=-1)]
         for colour, (name, estimate) in enumerate(estimates.items()):
-            lines.append(Line(name, estimate.index, _part(estimate, part), colour=colour))
+            values = _part(estimate, part)
+            lines.append(Line(line_label(name), estimate.index, values, colour=colour))
         lines.append(Line("truth", truth.index, _part(truth, part), "truth", colour=len(estimates)))
         if envelope:
             lines += _envelope_lines(run, bus, part)
         figures.append(
-            Figure(title, f"bus {bus}, {word} part", x_label="time (s)", y_label="pu", lines=lines)
+            Figure(
+                title,
+                f"bus {bus}, {word} part",
+                x_label="time (s)",
+                y_label="voltage (pu)",
+                lines=lines,
+            )
         )
     return figures
 
@@ -140,4 +147,4 @@ def _tve_figure(run: Run, subtitle: str) -> Figure:
         Line(f"bus {bus}", errors.index, errors[bus], colour=index)
         for index, bus in enumerate(_TVE_BUSES)
     ]
-    return Figure("Fig. 5", subtitle, x_label="time (s)", y_label="%", lines=lines)
+    return Figure("Fig. 5", subtitle, x_label="time (s)", y_label="TVE (%)", lines=lines)

@@ -7,7 +7,7 @@ from gridloop.models.wtg.model import PITCH_BASE, WIND_BASE, steady_pitch
 from gridloop.results.report.score_tables import Cell, ScoreTable
 from gridloop.results.report.sections import Figure, Line, Section
 from gridloop.results.run import Run
-from gridloop.scenarios.papers.base import Evidence, side_by_side
+from gridloop.scenarios.papers.base import Evidence, line_label, side_by_side
 from gridloop.scenarios.papers.baselines import baselines_section
 from gridloop.scenarios.papers.controls import without_stand_ins
 from gridloop.scenarios.papers.wtg.experiments import TUNING
@@ -133,7 +133,7 @@ def _figure_4(runs: Sequence[Run]) -> Figure:
         title="Fig. 4",
         subtitle="Execution time against iterations",
         x_label="iterations",
-        y_label="ms",
+        y_label="time of a step (ms)",
         lines=[line],
     )
 
@@ -146,7 +146,7 @@ def _time_plot(title: str, run: Run, signal: str, as_errors: bool = False) -> Fi
     for index, name in enumerate(name for name in _PLOTTED if name in sources):
         values = sources[name][signal].reindex(truth.index)
         line = Line(
-            name,
+            line_label(name),
             x=truth.index,
             y=(values - truth).abs() if as_errors else values,
             style="points" if index == 0 else "line",  # the measurements come first
@@ -159,6 +159,6 @@ def _time_plot(title: str, run: Run, signal: str, as_errors: bool = False) -> Fi
         title=title,
         subtitle=f"{signal}, absolute error" if as_errors else signal,
         x_label="time (s)",
-        y_label="pu",
+        y_label=f"{'absolute error' if as_errors else signal} (pu)",
         lines=lines,
     )
