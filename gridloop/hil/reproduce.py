@@ -5,15 +5,17 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from gridloop.core.errors import InputError, RunError, suggest
 from gridloop.hil.notebook import Progress, counting
 from gridloop.hil.process_settings import ending_gently
 from gridloop.hil.sweeps.jobs import Job
 from gridloop.hil.sweeps.pool import run_here, worker_count
+from gridloop.results.redrawn import MARKER, store_figures, stored_figures
 from gridloop.results.report.notebook import claims_table, results_html
 from gridloop.results.report.paper_page import paper_page, verdict_counts
+from gridloop.results.report.sections import Section
 from gridloop.results.run import Run
 from gridloop.results.storage.folder import claimed, new_folder
 from gridloop.results.storage.manifest import write_atomically
@@ -21,7 +23,8 @@ from gridloop.scenarios.loader import changed, load
 from gridloop.scenarios.papers import PAPERS
 from gridloop.scenarios.papers.base import ClaimRecord, Evidence, Experiment, Paper
 
-MARKER = "reproduction.json"
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
 
 
 @dataclass(frozen=True)
@@ -43,6 +46,45 @@ class Reproduction:
     def passed(self) -> bool:
         """Whether every verdict is the one recorded for its claim."""
         return all(claim["verdict"] == claim["recorded"] for claim in self.claims)
+
+    @property
+    def figures(self) -> list[str]:
+        """The names of the redrawn figures, such as `nordic.fig-4.bus-1042-real-part`."""
+        return list(stored_figures(self.path))
+
+    def plot(
+        self,
+        figure: str,
+        *,
+        legend: bool = True,
+        width: str | float | None = None,
+        height: float | None = None,
+        ax: Any = None,
+        out: str | Path | None = None,
+    ) -> "Figure":
+        """Draw one of the `figures`, and return the matplotlib figure.
+
+        The options are those of `Run.plot`. By default the width is a column, or a page for a
+        figure with many categories. Raises `InputError` for a wrong name or option, and if
+        matplotlib is not installed.
+        """
+        from gridloop.results.figures.redrawn_figure import plot_redrawn
+        from gridloop.results.figures.sheet import Layout
+
+        layout = Layout(width=width, height=height, legend=legend, ax=ax, out=out)
+        return plot_redrawn(self.path, [figure], layout)
+
+    def save_figures(
+        self, out: str | Path, format: str = "pdf", *, width: str | float | None = None
+    ) -> list[Path]:
+        """Write each of the `figures` into the folder `out`, and return the files.
+
+        `format` is `svg`, `pdf` or `png`. The `width` and the errors are as for `plot`.
+        """
+        from gridloop.results.figures.redrawn_figure import save_redrawn
+        from gridloop.results.figures.sheet import Layout
+
+        return save_redrawn(self.path, [], Path(out), format, Layout(width=width))
 
 
 @dataclass(frozen=True)
@@ -104,7 +146,10 @@ def reproduce(
                     evidence[task.experiment].append(run)
             claims = [claim.assess(evidence, quick) for claim in paper.claims]
             pages[name] = folder / f"{name}.html"
-            write_atomically(pages[name], _page(paper, claims, evidence, quick, overrides))
+            exhibits = paper.exhibits(evidence)
+            notices = _notices(quick, overrides)
+            write_atomically(pages[name], _page(paper, claims, evidence, exhibits, notices))
+            store_figures(folder, name, exhibits, notices)
             all_claims += claims
         text = json.dumps(all_claims, indent=1, allow_nan=False)
         write_atomically(folder / "claims.json", text + "\n")
@@ -166,13 +211,7 @@ def _run_all(tasks: Sequence[_Task], count: int, progress: Progress) -> list[Run
     return [runs[index] for index in range(len(tasks))]
 
 
-def _page(
-    paper: Paper,
-    claims: list[ClaimRecord],
-    evidence: Evidence,
-    quick: bool,
-    overrides: Mapping[str, Any],
-) -> str:
+def _notices(quick: bool, overrides: Mapping[str, Any]) -> list[str]:
     notices = []
     if quick:
         notices.append(
@@ -180,9 +219,17 @@ def _page(
             "Do not quote its figures."
         )
     notices += [f"Every run was changed: {key} = {value}." for key, value in overrides.items()]
+    return notices
+
+
+def _page(
+    paper: Paper,
+    claims: list[ClaimRecord],
+    evidence: Evidence,
+    exhibits: Sequence[Section],
+    notices: Sequence[str],
+) -> str:
     experiments = {
         label: (paper.experiments[label].purpose, runs) for label, runs in evidence.items()
     }
-    return paper_page(
-        paper.title, notices, claims, paper.exhibits(evidence), paper.assumptions, experiments
-    )
+    return paper_page(paper.title, notices, claims, exhibits, paper.assumptions, experiments)

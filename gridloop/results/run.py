@@ -254,7 +254,8 @@ class Run:
 
         Raises `InputError` for a wrong name or option, and if matplotlib is not installed.
         """
-        from gridloop.results.figures.run_figure import View, plot_run
+        from gridloop.results.figures.run_artist import View
+        from gridloop.results.figures.run_figure import plot_run
         from gridloop.results.figures.sheet import Layout
 
         view = View(

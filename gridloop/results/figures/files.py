@@ -61,6 +61,12 @@ def format_of(path: str | Path) -> str:
     return name
 
 
+def require_format(name: str) -> None:
+    """Raise `InputError` unless figures can be written in this format."""
+    if name not in FORMATS:
+        raise InputError(f"the format of a figure is svg, pdf or png, not {name!r}")
+
+
 def save(figure: Figure, path: str | Path) -> None:
     """Write a figure, also a user's own, in the format of the path's suffix."""
     path = Path(path)

@@ -62,14 +62,21 @@ def plottable(records: Records) -> list[str]:
 
 
 def panel_of(records: Records, name: str, estimators: Sequence[str]) -> Panel:
-    """Return the truth and the measurements of a signal, and these estimators' estimates."""
+    """Return the truth and the measurements of a signal, and these estimators' estimates.
+
+    The sensors that feed only other estimators are left out.
+    """
     signal = records.signals.get(name)
     panel = Panel(name, signal)
     if signal is not None:
         times = records.truth.times
         panel.truth = Series(times, records.truth[name], errors=np.zeros(len(times)))
-        channels = [channel for channel in records.manifest.channels if channel.signal == name]
-        panel.readings = [_readings(records, channel) for channel in channels]
+        left_out = _sensors_of_others(records, estimators)
+        panel.readings = [
+            _readings(records, channel)
+            for channel in records.manifest.channels
+            if channel.signal == name and channel.sensor not in left_out
+        ]
     for chosen in estimators:
         estimator = records.estimators[chosen]
         if signal is None:
@@ -134,6 +141,12 @@ def beside_truth(series: Series, truth: Series) -> Floats:
 def _without_truth(estimator: EstimatorRecords) -> list[str]:
     scored = {output.name for output in estimator.outputs()}
     return [output for output in estimator.record.outputs if output not in scored]
+
+
+def _sensors_of_others(records: Records, estimators: Sequence[str]) -> set[str]:
+    sensors = {name: set(record.sensors) for name, record in records.manifest.estimators.items()}
+    own = {sensor for name in estimators for sensor in sensors[name]}
+    return set().union(*sensors.values()) - own if estimators else set()
 
 
 def _readings(records: Records, channel: Channel) -> Readings:

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from numbers import Real
@@ -11,11 +11,11 @@ from typing import Any, cast
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.axis import Axis
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.legend import Legend
 from matplotlib.lines import Line2D
-from matplotlib.ticker import AutoLocator, ScalarFormatter
+from matplotlib.text import Text
+from matplotlib.ticker import MaxNLocator
 from matplotlib.transforms import Transform, offset_copy
 from numpy.typing import ArrayLike
 
@@ -24,6 +24,7 @@ from gridloop.core.signals import select
 from gridloop.core.text import printable
 from gridloop.results.figures.files import PaperFigure, format_of, save
 from gridloop.results.figures.style import AS_TEXT, paper_style, write
+from gridloop.results.figures.ticks import LETTERS_PER_INCH, TICK_STEPS, tidy_ticks
 
 MOST_PANELS = 12
 _WIDTHS = {"column": 3.5, "page": 7.16}  # inches, as in IEEE's journals
@@ -33,18 +34,16 @@ _PANEL_HEIGHT = 1.3  # inches
 _SINGLE_PANEL_HEIGHT = 1.8  # inches
 _X_AXIS_HEIGHT = 0.4  # inches
 _ROW_OF_MARKS = 5.5  # points
+_NARROWEST_ENTRY = 0.7  # inches, in the legend
 _SCREEN_DPI = 150
-_LETTERS_PER_INCH = 15  # at 8 points
-_LEAST_RELATIVE_RANGE = 1e-6
-_PLAIN_POWERS = (-4, 6)  # beyond these, ticks are written with a power of ten
-_SUPERSCRIPTS = str.maketrans("\N{MINUS SIGN}-0123456789", "⁻⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
 
 
 @dataclass(frozen=True)
 class Layout:
     """The options that all figures share; see `Run.plot`."""
 
-    width: str | float = "column"
+    width: str | float | None = None
+    """None is a column, unless the figure needs a page."""
     height: float | None = None
     legend: bool = True
     ax: Any = None
@@ -61,6 +60,8 @@ class Sheet:
         """False if the axes are the user's."""
         self.entries: dict[str, Any] = {}
         """What the legend shows for each label: an artist, or a tuple of overlaid artists."""
+        self.note: Text | None = None
+        """A text below the x axis."""
         self._rows_of_marks = dict.fromkeys(self.axes, 0)
 
     def mark_above(self, axes: Axes, x: ArrayLike, **look: Any) -> Line2D:
@@ -82,10 +83,16 @@ class Sheet:
         label = name if unit in ("", "1") else f"{name} ({unit})"
         write(axes.yaxis.label, wrapped(label, 1.15 * axes.bbox.height / self.figure.dpi))
 
+    def count_along_x(self) -> None:
+        """Put the ticks of the x axis on whole numbers only."""
+        for axes in self.axes:
+            locator = MaxNLocator("auto", integer=True, steps=TICK_STEPS, min_n_ticks=1)
+            axes.xaxis.set_major_locator(locator)
+
     def name_categories(self, names: Sequence[str]) -> None:
         """Name the positions 0, 1, ... of the x axis, and turn the names if they need the room."""
         axes = self.axes[-1]
-        room = _LETTERS_PER_INCH * axes.bbox.width / self.figure.dpi / len(names)
+        room = LETTERS_PER_INCH * axes.bbox.width / self.figure.dpi / len(names)
         labels = [printable(name) for name in names]
         turned: dict[str, Any] = {}
         if max(map(len, labels)) > room:
@@ -105,7 +112,9 @@ class Sheet:
         """Put the legend above the panels, in the fewest rows that fit."""
         room = (self.figure if self.is_ours else self.axes[0]).bbox.width
         count = len(self.entries)
-        for columns in sorted({math.ceil(count / rows) for rows in range(1, count + 1)})[::-1]:
+        most = max(1, room / self.figure.dpi / _NARROWEST_ENTRY)
+        choices = {math.ceil(count / rows) for rows in range(1, count + 1)}
+        for columns in sorted((choice for choice in choices if choice <= most), reverse=True):
             legend = self._legend(columns, room)
             if columns == 1 or legend.get_window_extent().width <= 0.98 * room:
                 break
@@ -134,6 +143,7 @@ class Sheet:
             axes = self.axes[0]
             above_marks = self._raised(axes.transAxes, self._rows_of_marks[axes])
             options |= {"bbox_to_anchor": (0.5, 1), "bbox_transform": above_marks}
+            options["fontsize"] = "x-small"
             legend = axes.legend(handles, blanks, loc="lower center", **options)
         for text, label in zip(legend.get_texts(), self.entries, strict=True):
             write(text, wrapped(label, room / self.figure.dpi))
@@ -160,9 +170,7 @@ def drawing(panels: int, layout: Layout) -> Iterator[Sheet]:
 
 def chosen(patterns: str | Sequence[Any], known: Sequence[str], noun: str) -> list[str]:
     """Return the known names that match a name or a pattern, or any in a list of them."""
-    flat: list[Any] = []
-    for item in patterns if isinstance(patterns, list | tuple) else [patterns]:
-        flat += list(item) if isinstance(item, list | tuple) else [item]
+    flat = [pattern for item in _listed(patterns) for pattern in _listed(item)]
     for pattern in flat:
         if not isinstance(pattern, str):
             raise InputError(f"name each {noun} with a string, not with {pattern!r}")
@@ -180,7 +188,7 @@ def require_few(panels: int, names: Sequence[str]) -> None:
 
 def wrapped(text: str, inches: float) -> str:
     """Break a label into lines of about this length, at spaces or else after dots."""
-    most = max(12, int(inches * _LETTERS_PER_INCH))
+    most = max(12, int(inches * LETTERS_PER_INCH))
     lines = [""]
     for word in re.findall(r"\([^()]{1,12}\) *|\S+ *", text):
         for piece in [word] if len(word) <= most + 1 else re.split(r"(?<=[.:])(?=\D)", word):
@@ -188,6 +196,10 @@ def wrapped(text: str, inches: float) -> str:
                 lines.append("")
             lines[-1] += piece
     return "\n".join(line.rstrip() for line in lines)
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
 
 def _users_axes(given: Any, panels: int) -> list[Axes]:
@@ -202,7 +214,8 @@ def _users_axes(given: Any, panels: int) -> list[Axes]:
 
 
 def _new_axes(panels: int, layout: Layout) -> list[Axes]:
-    width = _WIDTHS.get(layout.width) if isinstance(layout.width, str) else layout.width
+    asked = "column" if layout.width is None else layout.width
+    width = _WIDTHS.get(asked) if isinstance(asked, str) else asked
     limits = f"a number of inches from {_SMALLEST:g} to {_LARGEST:g}"
     if not _is_size(width):
         raise InputError(f"width: give 'column', 'page' or {limits}, not {layout.width!r}")
@@ -224,9 +237,7 @@ def _is_size(inches: Any) -> bool:
 
 def _finish(sheet: Sheet, layout: Layout) -> None:
     for axes in sheet.axes:
-        _avoid_ticks_of_rounding_noise(axes)
-        _plain_ticks(axes.xaxis)
-        _plain_ticks(axes.yaxis)
+        tidy_ticks(axes)
     legend = sheet.add_legend() if layout.legend and sheet.entries else None
     if not sheet.is_ours:
         return
@@ -234,39 +245,6 @@ def _finish(sheet: Sheet, layout: Layout) -> None:
     figure.align_ylabels()
     if layout.height is None:  # the legend and long names must not take the panels' room
         names = [label.get_window_extent().height for label in sheet.axes[-1].get_xticklabels()]
-        extra = max(names, default=0) + (legend.get_window_extent().height if legend else 0)
+        texts = [text.get_window_extent().height for text in (legend, sheet.note) if text]
+        extra = max(names, default=0) + sum(texts)
         figure.set_figheight(round(figure.get_figheight() + extra / figure.dpi - 0.1, 1))
-
-
-def _avoid_ticks_of_rounding_noise(axes: Axes) -> None:
-    low, high = axes.get_ylim()
-    least = _LEAST_RELATIVE_RANGE * abs(high)
-    if abs(high - low) < least:
-        axes.set_ylim(low - least, high + least)
-
-
-def _plain_ticks(axis: Axis) -> None:
-    if type(locator := axis.get_major_locator()) is AutoLocator:
-        locator.set_params(steps=[1, 2, 5, 10], min_n_ticks=3)
-    if type(axis.get_major_formatter()) is ScalarFormatter:
-        axis.set_major_formatter(_WholeValues())
-
-
-class _WholeValues(ScalarFormatter):
-    """Each tick shows its whole value. An offset or a factor in a corner is easily overlooked."""
-
-    def __init__(self) -> None:
-        super().__init__(useOffset=False, useMathText=False)
-        self.set_powerlimits(_PLAIN_POWERS)
-
-    def __call__(self, x: float, pos: int | None = None) -> str:
-        digits = super().__call__(x, pos)
-        exponent = super().get_offset().partition("e")[2]
-        if not exponent:
-            return digits
-        power = f"\N{MULTIPLICATION SIGN}10{exponent.translate(_SUPERSCRIPTS)}"
-        return digits + power if digits.strip("0.") else "0"
-
-    def get_offset(self) -> str:
-        """Return no text for the corner."""
-        return ""

@@ -25,6 +25,7 @@ _DASHES = (
 )
 _MARKERS = ("o", "s", "^", "D", "v", "P", "*")
 
+ERROR_BARS: dict[str, Any] = {"fmt": "none", "elinewidth": 0.7, "capsize": 1.8, "capthick": 0.7}
 AS_TEXT: dict[str, Any] = {"parse_math": False, "usetex": False}
 """The properties that keep a `$` or a `_` in a name from being read as a formula."""
 

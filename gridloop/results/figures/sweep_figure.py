@@ -12,7 +12,6 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
-from matplotlib.ticker import MaxNLocator
 
 from gridloop.core.arrays import Floats
 from gridloop.core.errors import InputError, listing, suggest
@@ -177,11 +176,11 @@ def _scale_x(sheet: Sheet, values: Sequence[float], logarithmic: bool | None) ->
         logarithmic = False
         if len(values) > 2 and 0 < _LOG_RATIO_X * values[0] <= values[-1]:
             logarithmic = _unevenness(np.log(values)) < _unevenness(np.array(values))
-    for axes in sheet.axes:
-        if logarithmic:
+    if logarithmic:
+        for axes in sheet.axes:
             axes.set_xscale("log")
-        elif all(float(value).is_integer() for value in values):
-            axes.xaxis.set_major_locator(MaxNLocator("auto", integer=True, steps=[1, 2, 5, 10]))
+    elif all(float(value).is_integer() for value in values):
+        sheet.count_along_x()
 
 
 def _unevenness(values: Floats) -> float:
@@ -210,8 +209,7 @@ def _draw_curve(
     means = _means(points, scale)
     margins = scale * drawable(np.array([point.mean.margin for point in points], dtype=float))
     if np.isfinite(margins).any():
-        bars: dict[str, Any] = {"elinewidth": 0.7, "capsize": 1.8, "capthick": 0.7}
-        axes.errorbar(curve.x, means, margins, fmt="none", ecolor=curve.colour, **bars)
+        axes.errorbar(curve.x, means, margins, ecolor=curve.colour, **style.ERROR_BARS)
     (line,) = axes.plot(
         curve.x,
         means,
@@ -245,7 +243,7 @@ def _mark_runs(
         if point.mean.count < point.mean.total:
             count = f"{point.mean.count}/{point.mean.total}"
             axes.annotate(count, (x, y), (4, 4), textcoords="offset points", fontsize=6)
-            entries["k/n: only k of n runs have a value"] = Line2D([], [], linestyle="none")
+            entries["k/n: runs in the mean"] = Line2D([], [], linestyle="none")
     return entries
 
 

@@ -20,7 +20,7 @@ class Line:
     """Numbers, or the names of categories."""
     y: Any
     style: Literal["line", "dashed", "marked", "symbols", "points", "truth", "bars"] = "line"
-    """One of the styles that `assets/document.js` defines."""
+    """One of the styles that `assets/document.js` and `figures/redrawn_figure.py` define."""
     low: ArrayLike | None = None
     """The lower ends of the error bars. They need `high` too."""
     high: ArrayLike | None = None
@@ -63,13 +63,14 @@ def document_page(
 
     Another `template` must extend `document.html`, and gets `more` as its variables.
     """
-    figures = [[_figure_data(figure) for figure in section.figures] for section in sections]
+    figures = [[figure_data(figure) for figure in section.figures] for section in sections]
     return render(
         template, title=title, lead=lead, warnings=notices, sections=sections, data=figures, **more
     )
 
 
-def _figure_data(figure: Figure) -> dict[str, Any]:
+def figure_data(figure: Figure) -> dict[str, Any]:
+    """Return a figure as JSON data. A number that is not finite becomes None."""
     return vars(figure) | {"lines": [_line_data(line) for line in figure.lines]}
 
 
