@@ -14,7 +14,7 @@ from typing import Annotated
 import typer
 
 from gridloop import __version__
-from gridloop.cli import boards, recordings, runs, scenarios, stress, studies
+from gridloop.cli import boards, figures, recordings, runs, scenarios, stress, studies
 from gridloop.cli.common import Exit, print_error
 from gridloop.core.arguments import COMMAND_FLAGS, given_as
 from gridloop.core.errors import GridloopError, InputError
@@ -32,6 +32,7 @@ app.command()(scenarios.schema)
 app.command()(recordings.convert)
 app.command()(runs.run)
 app.command()(runs.report)
+app.command()(figures.plot)
 app.command()(studies.compare)
 app.command()(studies.sweep)
 app.command()(stress.stress)
