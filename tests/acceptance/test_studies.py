@@ -1,3 +1,4 @@
+import json
 import shutil
 import subprocess
 import sys
@@ -26,6 +27,10 @@ def test_every_verdict_is_as_recorded(open_page, paper, shows):
     assert_controlled(paper, result.claims)
     text = open_page(result.pages[paper]).inner_text("main")
     assert all(part in text for part in (shows, "Control", "tuned", "gain of improved"))
+    # Two figures with one name would hide each other.
+    stored = json.loads((result.path / f"{paper}.figures.json").read_text())["figures"]
+    assert len(result.figures) == len(stored)
+    assert result.plot(result.figures[-1]).axes[0].has_data()
 
 
 def test_100_runs_give_one_table_with_one_job_two_jobs_and_a_cluster_that_loses_a_worker():

@@ -3,7 +3,9 @@ from pathlib import Path
 
 import pytest
 
+import gridloop
 from gridloop.core.paths import flatten
+from gridloop.results.redrawn import stored_figures
 from tests.scenarios.claim_rules import assert_controlled
 from tests.support import ROOT, cli, write
 
@@ -39,6 +41,13 @@ def test_a_quick_reproduction_gives_every_claim_and_says_that_it_was_quick(open_
         types = {path: type(value) for path, value in flatten(claim).items()}
         assert all(types[path] is type(value) for path, value in flatten(sample).items())
     assert verdicts()["wtg.gross-errors"] != "differs"  # as it does with the broken estimator
+    assert len(stored_figures(Path("out"))) == 17
+    (axes,) = gridloop.plot("out", "wtg.fig-5.p").axes
+    drawn = {line.get_label(): line.get_ydata() for line in axes.lines}
+    first_seed = gridloop.open_run(min(Path("out/wtg/exact").iterdir()))
+    estimates = first_seed.estimates("paper").set_index("time")["p"].loc[:60]
+    assert drawn["published method, our run"] == pytest.approx(estimates.to_numpy(), nan_ok=True)
+    assert "quick" in axes.texts[0].get_text()
     page = open_page(Path("out/wtg.html"))
     titles = [text[:6] for text in page.locator("h3").all_inner_texts()]
     assert [titles.count(f"Fig. {number}") for number in (1, 4, 5, 6)] == [1, 1, 9, 6]
