@@ -37,6 +37,7 @@ from gridloop.results.storage.folder import (
     replaceable_files,
     writing,
 )
+from gridloop.results.storage.frames import write_models
 from gridloop.results.storage.manifest import Endpoint, EstimatorRecord, Manifest
 from gridloop.results.storage.recorder import Recorder
 from gridloop.scenarios.loader import Source, load
@@ -128,6 +129,7 @@ def run(
                 manifest.save(folder)
                 write_snapshot(loaded, table, folder)
                 write_maps(loaded, targets, folder)
+                _write_models(loaded, manifest, folder)
                 for started in targets:
                     started.log.keep_in(folder / "logs" / f"{started.entry.name}.log")
                 recorder = Recorder(folder, manifest)
@@ -139,6 +141,12 @@ def run(
     if manifest.aborted == _INTERRUPTED:
         raise Interrupted(result)
     return result
+
+
+def _write_models(scenario: Scenario, manifest: Manifest, folder: Path) -> None:
+    names = [name for name, record in manifest.estimators.items() if record.frames]
+    if names:
+        write_models(folder, {name: scenario.model_description(name) for name in names})
 
 
 def _run_loop(
@@ -238,6 +246,7 @@ def _new_manifest(
             detects=target.detects,
             timing=target.entry.timing,
             host=target.host,
+            frames=target.entry.name if target.sends_receipts else None,
         )
         for target in targets
     }

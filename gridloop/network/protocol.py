@@ -118,6 +118,9 @@ class Protocol(ABC):
     """Whether the stream uses UDP, which cannot pass through an SSH tunnel."""
     carries_events = False
     """Whether each of its samples is a `Batch` of events, in place of a value for each channel."""
+    decodes_alike = False
+    """Whether `decode` gives the same bits on every computer, as basic arithmetic does and `cos`
+    does not. If not, a board sends back the numbers that it has decoded, for `Run.frames`."""
 
     def __init__(self, channels: Sequence[Channel], settings: Mapping[str, Any]) -> None:
         """Take the sensor's channels, and the result of its `protocol_settings`.

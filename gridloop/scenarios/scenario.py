@@ -8,7 +8,7 @@ from gridloop.core.options import Options, within
 from gridloop.core.randomness import Streams
 from gridloop.core.rows import Rows
 from gridloop.core.signals import Channel, Signal, matching
-from gridloop.models.base import Model
+from gridloop.models.base import Model, ModelDescription, describe_model
 from gridloop.network.link import Link
 from gridloop.network.protocol import Protocol
 from gridloop.plants.base import Event, Plant, Surroundings
@@ -143,6 +143,10 @@ class Scenario:
         model = self.model.cls(self.model.options, channels)
         model.tolerances = dict(self.tolerances)
         return model
+
+    def model_description(self, estimator: str) -> ModelDescription:
+        """Return the named estimator's model as the plain data that its agent is sent."""
+        return describe_model(self.model.kind, self.model_for(estimator))
 
     def protocol_of(self, sensor: str) -> Protocol:
         """Return the protocol that carries the named sensor's samples."""

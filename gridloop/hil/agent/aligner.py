@@ -33,6 +33,9 @@ class Aligner:
         self._columns = [slice(*ends) for ends in pairwise(accumulate(widths, initial=0))]
         self._hold = hold
         self._wait = wait
+        self.taken: list[list[Sample]] = []
+        """For each sensor, the samples and batches that were new in the last frame. An aligner that
+        is given only these builds the same frames."""
         channel_count = sum(widths)
         self._all_nan = np.full(channel_count, np.nan)
         # For each sensor that sends whole samples:
@@ -40,6 +43,7 @@ class Aligner:
         self._newest: list[Sample | None] = [None for _ in widths]
         # For the sensors that send events:
         self._has_events = False
+        self._new_batches: list[list[Sample]] = [[] for _ in widths]
         self._unused_events: list[Floats] = []
         self._event_values = np.full(channel_count, np.nan)
         self._event_times = np.full(channel_count, -np.inf)
@@ -52,6 +56,7 @@ class Aligner:
                 rows = sample.events.rows()
                 rows[:, _CHANNEL] += self._columns[sensor].start
                 self._unused_events.append(rows)
+                self._new_batches[sensor].append(sample)
                 self._has_events = True
             else:
                 self._unused[sensor].append(sample)
@@ -61,8 +66,13 @@ class Aligner:
         time = to_seconds(tick)
         values = self._all_nan.copy()
         times = self._all_nan.copy()
+        previous = self._newest.copy()
+        self.taken = self._new_batches
+        self._new_batches = [[] for _ in previous]
         for sensor, sample in enumerate(self.choose(tick)):
             if sample is not None:
+                if sample is not previous[sensor]:
+                    self.taken[sensor].append(sample)
                 values[self._columns[sensor]] = sample.values
                 times[self._columns[sensor]] = to_seconds(sample.tick)
         events = self._take_events(time, values, times) if self._has_events else NO_EVENTS

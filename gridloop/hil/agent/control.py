@@ -34,6 +34,7 @@ _MAGIC = b"GLP1"
 _FLOAT = np.dtype("<f8")
 _READ_SIZE = 1 << 16  # bytes
 _BUSY_WAIT = 0.001  # s
+_MORE_FOLLOWS = getattr(socket, "MSG_MORE", 0)
 
 _encode_json = json.JSONEncoder(separators=(",", ":")).encode
 _decode_json = json.JSONDecoder().raw_decode
@@ -63,9 +64,16 @@ class Connection:
         self._last_came_quickly = False
 
     def send(
-        self, message: Message | str, numbers: Floats | None = None, timeout: float = 10.0
+        self,
+        message: Message | str,
+        numbers: Floats | None = None,
+        timeout: float = 10.0,
+        with_next: bool = False,
     ) -> None:
         """Send a message, which may be JSON text already, and the numbers that follow it.
+
+        With `with_next`, Linux holds it back to share a packet with the next message. It still
+        sends it after 0.2 s without one, or when this process dies.
 
         Raises `OSError` if the connection is closed, or does not take it within `timeout` seconds.
         """
@@ -75,7 +83,7 @@ class Connection:
         deadline = time.perf_counter() + timeout
         while unsent:
             try:
-                sent = self.socket.send(unsent)
+                sent = self.socket.send(unsent, _MORE_FOLLOWS if with_next else 0)
                 unsent = unsent[sent:]
             except BlockingIOError:
                 if not self._select([], [self.socket], deadline):
@@ -90,6 +98,8 @@ class Connection:
         """
         began = time.perf_counter()
         message = self._take_message(limit) if self._buffer else None
+        if message is not None:  # it came with the last one, so it tells nothing of the pace
+            return message
         while message is None:
             if not self._read_soon(began):
                 deadline = None if timeout is None else began + timeout

@@ -4,12 +4,13 @@ The side that opened the connection sends `Hello`, and gets `Welcome` or `Refuse
 
     testbed                 agent
     Setup          ->       Ready, or Refused
-    FrameRequest   ->       Answer           (for each frame; in real time some are skipped)
+    FrameRequest   ->       Receipt, Answer  (for each frame; in real time some are skipped)
+    StoredFrame    ->       Answer           (for each frame of a replay)
     Ping           ->       Pong             (only when a board is checked)
     Finish         ->       Finished
 
-An agent may send `Broken` in place of any of its messages, and then ends. Measurements are in none
-of these: the agent reads them from the sensors' servers, over each sensor's own protocol.
+An agent may send `Broken` in place of any of its messages, and then ends. In a run, it gets no
+measurement from these, but reads them from the sensors' servers, over each sensor's own protocol.
 """
 
 from typing import Any, Literal, NotRequired, TypedDict
@@ -114,7 +115,9 @@ class Setup(_Message):
     estimator: EstimatorRequest
     model: ModelDescription
     sensors: list[SensorEndpoint]
-    """In the order of the model's channels."""
+    """In the order of the model's channels. There are none in a replay."""
+    echoed: NotRequired[list[int]]
+    """The indices of the sensors whose numbers each `Receipt` must carry."""
     busy_wait: bool
     """See `Connection.busy_wait`."""
     wait: int
@@ -146,6 +149,30 @@ class FrameRequest(_Message):
     tick: int
     marks: list[int]
     """How far each sensor's server has published: see `Server.mark`."""
+
+
+class Receipt(_Message):
+    """Says which frame the estimator is about to get. For speed, it is written as text.
+
+    Its `numbers` are those of the new samples of the `echoed` sensors.
+    """
+
+    type: Literal["receipt"]
+    sequence: int
+    tick: int
+    first: bool
+    """Whether this is the first frame since the estimator was constructed."""
+    samples: list[list[int]]
+    """For each sensor, the sequence numbers of the samples or batches that are new in the frame."""
+    checksum: int
+
+
+class StoredFrame(_Message):
+    """A frame of a replay. Its `numbers` are the values, the times, and the rows of the events."""
+
+    type: Literal["stored"]
+    sequence: int
+    time: float
 
 
 class Outcome(TypedDict, total=False):
@@ -215,6 +242,8 @@ Message = (
     | Setup
     | Ready
     | FrameRequest
+    | Receipt
+    | StoredFrame
     | Answer
     | Ping
     | Pong

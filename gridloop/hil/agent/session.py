@@ -9,6 +9,7 @@ from contextlib import ExitStack, suppress
 from threadpoolctl import threadpool_limits
 
 from gridloop.core.errors import OptionError
+from gridloop.core.frames import Frame
 from gridloop.core.registry import PROTOCOLS
 from gridloop.core.tracebacks import describe_exception
 from gridloop.hil.agent.aligner import Aligner
@@ -22,10 +23,12 @@ from gridloop.hil.agent.messages import (
     Finished,
     Pong,
     Ready,
+    Receipt,
     Refused,
     SensorEndpoint,
     Setup,
 )
+from gridloop.hil.agent.receipts import as_text, receipt_for, unpack_frame
 from gridloop.hil.agent.stepper import Stepper
 from gridloop.models.base import Model, rebuild_model
 from gridloop.network.protocol import Client, Protocol
@@ -34,6 +37,8 @@ Connector = Callable[[Protocol, SensorEndpoint], Client]
 """Returns a client that is connected to a sensor's server."""
 TimeLimit = Callable[[float | None], None]
 """Is told for how many seconds the estimator may now run, and None when it has returned."""
+ReceiptTaker = Callable[[Receipt], None]
+"""Takes the receipts in place of the connection, where the testbed is in the same process."""
 
 _SETUP_TIMEOUT = 300.0  # s; the testbed may first be starting other boards
 _LAST_MESSAGE_TIMEOUT = 1.0  # s
@@ -50,6 +55,7 @@ def serve(
     connect: Connector = _connect_by_socket,
     set_time_limit: TimeLimit = lambda seconds: None,
     model_class: type[Model] | None = None,
+    take_receipt: ReceiptTaker | None = None,
 ) -> None:
     """Serve one run on a connection whose handshake is done, and close it.
 
@@ -58,7 +64,7 @@ def serve(
     with ExitStack() as cleanup:
         cleanup.callback(connection.close)
         try:
-            _serve(connection, find, connect, set_time_limit, model_class, cleanup)
+            _serve(connection, find, connect, set_time_limit, model_class, take_receipt, cleanup)
         except BaseException as error:  # including the estimator's own sys.exit()
             with suppress(OSError):
                 connection.send(_failure_message(error), timeout=_LAST_MESSAGE_TIMEOUT)
@@ -80,6 +86,7 @@ def _serve(
     connect: Connector,
     set_time_limit: TimeLimit,
     model_class: type[Model] | None,
+    take_receipt: ReceiptTaker | None,
     cleanup: ExitStack,
 ) -> None:
     setup = connection.receive(_SETUP_TIMEOUT)
@@ -92,15 +99,12 @@ def _serve(
     set_time_limit(None)
     threadpool_limits(1)  # again, for a BLAS that the estimator has imported
 
-    clients = _connect_sensors(setup, model, connect, cleanup)
-    channel_counts = Counter(channel.sensor for channel in model.channels)
-    aligner = Aligner(list(channel_counts.values()), hold=setup["hold"], wait=setup["wait"])
     connection.busy_wait = setup["busy_wait"]
-    readers = [getattr(client, "read_ahead", None) for client in clients]
-    connection.while_waiting = [read_ahead for read_ahead in readers if read_ahead]
-    polls = _polls(connection, clients)
-    if setup["backlog"]:
-        polls = iter(Backlog(polls, **setup["backlog"]))
+    if setup["sensors"]:
+        polls = _start_polling(connection, setup, _connect_sensors(setup, model, connect, cleanup))
+        frames = _aligned_frames(connection, setup, model, polls, take_receipt)
+    else:
+        frames = _stored_frames(connection, model)
     meter = UsageMeter()
     cleanup.callback(meter.stop)
     connection.send(
@@ -108,14 +112,11 @@ def _serve(
     )
 
     timeout = setup["timeout"]
-    for poll in polls:
-        for sensor, samples in enumerate(poll.samples):
-            aligner.add(sensor, samples)
-        frame = aligner.frame(poll.sequence, poll.tick)
+    for frame, missed in frames:
         set_time_limit(timeout)
         answer, numbers = stepper.answer(frame)
-        if poll.missed:
-            answer["missed"] = poll.missed
+        if missed:
+            answer["missed"] = missed
         connection.send(_as_text_if_plain(answer), numbers, timeout)
         set_time_limit(None)
     connection.send(Finished(type="finished", usage=meter.stop()))
@@ -132,6 +133,49 @@ def _connect_sensors(
         cleanup.callback(client.close)
         clients.append(client)
     return clients
+
+
+def _start_polling(connection: Connection, setup: Setup, clients: list[Client]) -> Iterator[Poll]:
+    readers = [getattr(client, "read_ahead", None) for client in clients]
+    connection.while_waiting = [read_ahead for read_ahead in readers if read_ahead]
+    polls = _polls(connection, clients)
+    return iter(Backlog(polls, **setup["backlog"])) if setup["backlog"] else polls
+
+
+def _aligned_frames(
+    connection: Connection,
+    setup: Setup,
+    model: Model,
+    polls: Iterator[Poll],
+    take_receipt: ReceiptTaker | None,
+) -> Iterator[tuple[Frame, int]]:
+    """Yield each poll's frame, and the number of messages that have not come so far.
+
+    A frame's receipt leaves before its step, which may change the arrays, or never return.
+    """
+    channel_counts = Counter(channel.sensor for channel in model.channels)
+    aligner = Aligner(list(channel_counts.values()), hold=setup["hold"], wait=setup["wait"])
+    echoed = setup.get("echoed", [])
+    for count, poll in enumerate(polls):
+        for sensor, samples in enumerate(poll.samples):
+            aligner.add(sensor, samples)
+        frame = aligner.frame(poll.sequence, poll.tick)
+        receipt = receipt_for(frame, poll.tick, aligner.taken, count == 0, echoed)
+        if take_receipt:
+            take_receipt(receipt)
+        else:
+            numbers = receipt.get("numbers")
+            connection.send(as_text(receipt), numbers, setup["timeout"], with_next=True)
+        yield frame, poll.missed
+
+
+def _stored_frames(connection: Connection, model: Model) -> Iterator[tuple[Frame, int]]:
+    """Yield the frames of a replay, as `_aligned_frames` does those of a run."""
+    channel_count = len(model.channels)
+    while (message := connection.receive(None)) and message["type"] != "finish":
+        if message["type"] != "stored":
+            raise ProtocolError("a message is of the wrong type")
+        yield unpack_frame(message, channel_count), 0
 
 
 def _polls(connection: Connection, clients: list[Client]) -> Iterator[Poll]:

@@ -17,6 +17,7 @@ from gridloop.core.ticks import instants, to_ticks
 from gridloop.hil.agent.aligner import Aligner
 from gridloop.hil.loop.clock import Priority
 from gridloop.hil.loop.event_batcher import EventBatcher
+from gridloop.hil.loop.frame_log import FrameLog
 from gridloop.hil.loop.plant_driver import PlantDriver
 from gridloop.hil.loop.sensor_station import SensorStation
 from gridloop.hil.targets.base import Target
@@ -42,12 +43,17 @@ class FrameScheduler:
     """Opens and closes one estimator's frames. A sensor is known by its index in `stations`."""
 
     def __init__(
-        self, plant_driver: PlantDriver, target: Target, stations: list[SensorStation]
+        self,
+        plant_driver: PlantDriver,
+        target: Target,
+        stations: list[SensorStation],
+        frame_log: FrameLog,
     ) -> None:
         timing = target.entry.timing
         self._plant_driver = plant_driver
         self._clock = plant_driver.clock
         self._target = target
+        self._frame_log = frame_log
         rows = target.scenario.rows
         end = plant_driver.end
         self._ticks = (
@@ -107,7 +113,7 @@ class FrameScheduler:
                 batch = batcher.take(frame.tick)
                 samples[sensor] = batch
                 if batch is not None and batch.payload:
-                    self._publish(sensor, batch.payload)
+                    self._publish(sensor, batch)
             frame.samples = samples
             frame.closed = self._clock.tick
             self._clock.pace()
@@ -146,12 +152,13 @@ class FrameScheduler:
             if self._open_frames and sample.tick > self._open_frames[0].tick:
                 self._held_back.append((sensor, sample))
             else:
-                self._publish(sensor, sample.payload)
+                self._publish(sensor, sample)
                 self._aligner.add(sensor, [sample])
 
-    def _publish(self, sensor: int, payload: bytes) -> None:
+    def _publish(self, sensor: int, reading: Reading) -> None:
+        self._frame_log.published(sensor, reading)
         self._clock.pace()
-        self._target.publish(sensor, payload)
+        self._target.publish(sensor, reading.payload)
 
     def _signal_change(self) -> None:
         self._changed.succeed()

@@ -12,6 +12,7 @@ from gridloop.core.estimates import Status
 from gridloop.core.signals import Signal
 from gridloop.core.text import printable
 from gridloop.core.ticks import to_seconds
+from gridloop.hil.loop.frame_log import FrameLog
 from gridloop.hil.loop.frame_scheduler import DueFrame
 from gridloop.hil.monitor import Tally
 from gridloop.hil.targets.base import Target
@@ -40,7 +41,7 @@ class Request:
 class StepLog:
     """Records one estimator's steps, in the order of their frames, and keeps its live `tally`."""
 
-    def __init__(self, target: Target, recorder: Recorder) -> None:
+    def __init__(self, target: Target, recorder: Recorder, frame_log: FrameLog) -> None:
         entry = target.entry
         scenario = target.scenario
         self._name = entry.name
@@ -48,6 +49,7 @@ class StepLog:
         self._deadline = entry.timing.deadline
         self._realtime = scenario.clock == "realtime"
         self._recorder = recorder
+        self._frame_log = frame_log
         self._all_nan = np.full(len(target.outputs), np.nan)
         self._channels_by_sensor = [scenario.channels_of(sensor) for sensor in entry.sensors]
         self._skipped_samples: Sequence[Reading | None] = ()
@@ -66,7 +68,7 @@ class StepLog:
             latency = received - to_seconds(frame.tick)
         else:
             latency = to_seconds(frame.closed - frame.tick) + received - request.sent
-        values = self._judge_values(reply)
+        values, sigma = judged_numbers(reply, self._outputs, self._all_nan)
         self._undelivered = reply.missed
         # Only an external device, which reports its own compute time, can be this wrong.
         if reply.compute > _CLOCK_RATE_TOLERANCE * (received - request.sent) + _CLOCK_RESOLUTION:
@@ -78,9 +80,6 @@ class StepLog:
             reply.message = (
                 f"it took {1e3 * latency:.4g} ms, and was due in {1e3 * self._deadline:.4g} ms"
             )
-        sigma = self._all_nan
-        if reply.sigma is not None:
-            sigma = np.where(np.isnan(values), np.nan, reply.sigma)
         self._record(self._row(request, reply, latency), values, sigma)
         self._last_truth = frame.truth
         self._last_values = values
@@ -89,29 +88,14 @@ class StepLog:
         """Record a step that got no reply."""
         reply = Reply(sequence=request.frame.sequence, status=status, message=message)
         self._record(self._row(request, reply, math.nan), self._all_nan, self._all_nan)
+        if status is Status.MISSING:
+            self._frame_log.forget_old_samples()
 
     def current_tally(self) -> Tally:
         """Return the tally, with the error of the last estimate."""
         if self._last_truth is not None:
             self.tally.error = self._live_error.of(self._last_values, self._last_truth)
         return self.tally
-
-    def _judge_values(self, reply: Reply) -> Floats:
-        """Return the values to record, and change the reply's status if any is not finite."""
-        if reply.status is not Status.OK:
-            return self._all_nan
-        values = self._all_nan if reply.values is None else reply.values
-        finite = np.isfinite(values)
-        if np.count_nonzero(finite) == len(finite):
-            return values
-        if not finite.any():
-            reply.status = Status.INVALID
-            reply.message = NOTHING_FINITE
-            return self._all_nan
-        names = [name for name, ok in zip(self._outputs, finite, strict=True) if not ok]
-        reply.status = Status.PARTIAL
-        reply.message = reply.message or f"NaN or infinite for {listing(names, 4)}"
-        return np.where(finite, values, np.nan)
 
     def _row(self, request: Request, reply: Reply, latency: float) -> StepRow:
         frame = request.frame
@@ -141,6 +125,7 @@ class StepLog:
         )
 
     def _record(self, step: StepRow, values: Floats, sigma: Floats) -> None:
+        self._frame_log.record_receipts()  # first, so that no step is stored without its frame
         self._recorder.step(self._name, step, values, sigma)
         self.tally.steps += 1
         if step.status != Status.OK:
@@ -148,6 +133,34 @@ class StepLog:
         if not step.latency <= self._deadline:  # also for NaN, where no reply came
             self.tally.misses += 1
         self.tally.latency = step.latency
+
+
+def judged_numbers(reply: Reply, outputs: Sequence[str], all_nan: Floats) -> tuple[Floats, Floats]:
+    """Return the values and sigmas to record. Change the reply's status if a value is not finite.
+
+    `all_nan` has a NaN for each output.
+    """
+    values = _judged_values(reply, outputs, all_nan)
+    if reply.sigma is None:
+        return values, all_nan
+    return values, np.where(np.isnan(values), np.nan, reply.sigma)
+
+
+def _judged_values(reply: Reply, outputs: Sequence[str], all_nan: Floats) -> Floats:
+    if reply.status is not Status.OK:
+        return all_nan
+    values = all_nan if reply.values is None else reply.values
+    finite = np.isfinite(values)
+    if np.count_nonzero(finite) == len(finite):
+        return values
+    if not finite.any():
+        reply.status = Status.INVALID
+        reply.message = NOTHING_FINITE
+        return all_nan
+    names = [name for name, ok in zip(outputs, finite, strict=True) if not ok]
+    reply.status = Status.PARTIAL
+    reply.message = reply.message or f"NaN or infinite for {listing(names, 4)}"
+    return np.where(finite, values, np.nan)
 
 
 class _LiveError:

@@ -4,7 +4,8 @@ Data flows through these objects:
 
     PlantDriver -> SensorStation -> FrameScheduler -> Dispatcher -> StepLog
 
-There is one station for each sensor, and one of each of the last three for each estimator.
+There is one station for each sensor, and one of each of the last three for each estimator. The
+`FrameLog` of an estimator records which of the scheduler's samples its agent has put into frames.
 """
 
 from collections.abc import Mapping, Sequence
@@ -19,6 +20,7 @@ from gridloop.core.ticks import to_seconds
 from gridloop.hil.loop.clock import Clock
 from gridloop.hil.loop.dispatch import Dispatcher, LockstepDispatcher, RealtimeDispatcher
 from gridloop.hil.loop.event_batcher import EventBatcher
+from gridloop.hil.loop.frame_log import FrameLog, SampleLog
 from gridloop.hil.loop.frame_scheduler import FrameScheduler
 from gridloop.hil.loop.plant_driver import PlantDriver
 from gridloop.hil.loop.sensor_station import SensorStation
@@ -57,6 +59,8 @@ class RunLoop:
         self._plant_driver = PlantDriver(scenario, self.clock, recorder)
         self._end = self._plant_driver.end
         self._frame_closers: list[simpy.Process] = []
+        self._sample_log = SampleLog(recorder, is_shared=len(targets) > 1)
+        self._frame_logs: list[FrameLog] = []
 
         links = {
             name: part.cls(part.options, self.clock, Streams(scenario.seed, ("links", name)))
@@ -89,6 +93,8 @@ class RunLoop:
             for dispatcher in self.dispatchers:
                 dispatcher.record_replies()
                 dispatcher.halt()
+            for frame_log in self._frame_logs:
+                frame_log.record_receipts()
         self._report(to_seconds(self._end))
         for dispatcher in self.dispatchers:
             if not dispatcher.lost:
@@ -104,16 +110,18 @@ class RunLoop:
         ]
 
     def _connect_estimator(self, target: Target) -> None:
+        frame_log = FrameLog(target, self._recorder, self._sample_log)
+        self._frame_logs.append(frame_log)
         dispatcher_class = RealtimeDispatcher if self.clock.paced else LockstepDispatcher
         dispatcher = dispatcher_class(
             target=target,
             clock=self.clock,
-            step_log=StepLog(target, self._recorder),
+            step_log=StepLog(target, self._recorder, frame_log),
             note=partial(self._note, target.entry.name),
         )
         self.dispatchers.append(dispatcher)
         stations = [self._stations[name] for name in target.entry.sensors]
-        scheduler = FrameScheduler(self._plant_driver, target, stations)
+        scheduler = FrameScheduler(self._plant_driver, target, stations, frame_log)
         self.clock.process(scheduler.open_frames())
         self._frame_closers.append(self.clock.process(scheduler.close_frames(dispatcher.dispatch)))
 

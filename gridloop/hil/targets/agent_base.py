@@ -6,6 +6,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from gridloop.core.errors import OptionError
+from gridloop.core.frames import Frame
 from gridloop.core.hosts import HostDescription
 from gridloop.core.ticks import to_ticks
 from gridloop.hil.agent.control import Connection, ProtocolError
@@ -16,12 +17,13 @@ from gridloop.hil.agent.messages import (
     Message,
     Ping,
     Ready,
+    Receipt,
     SensorEndpoint,
     Setup,
 )
+from gridloop.hil.agent.receipts import pack_frame
 from gridloop.hil.targets.base import Target, TargetLostError
 from gridloop.hil.targets.reply import Reply
-from gridloop.models.base import describe_model
 from gridloop.scenarios.scenario import EstimatorEntry, Scenario
 
 Address = tuple[str, int]
@@ -29,6 +31,7 @@ Address = tuple[str, int]
 
 _SHORT_TIMEOUT = 3.0  # s, for messages that the estimator's speed does not affect
 _MALFORMED = "sent a malformed message"
+_TOO_LARGE = 2**63  # for a column of int64
 _IGNORING_OS_ERRORS = suppress(OSError)  # made once, since it is used for every frame
 
 
@@ -42,6 +45,8 @@ class PingResult(NamedTuple):
 
 class AgentTarget(Target):
     """A target that runs gridloop's agent. Subclasses differ in how they reach it."""
+
+    sends_receipts = True
 
     def __init__(self, scenario: Scenario, entry: EstimatorEntry) -> None:
         super().__init__(scenario, entry)
@@ -89,8 +94,17 @@ class AgentTarget(Target):
         # A `FrameRequest`, written out because the JSON encoder is several times slower.
         self._send(f'{{"type":"frame","sequence":{sequence},"tick":{tick},"marks":{marks}}}', 0.0)
 
+    def replay(self, frame: Frame) -> None:
+        """Ask an agent that reads no sensors for its estimate of a stored frame."""
+        assert self._connection is not None
+        with _IGNORING_OS_ERRORS:
+            self._connection.send(*pack_frame(frame), self.entry.timing.timeout)
+
     def receive(self, timeout: float) -> Reply | None:
         message = self._receive(timeout)
+        if message is not None and message["type"] == "receipt":
+            self.receipts.append(self._checked(message))
+            message = self._receive(0.0)  # the answer usually shares its packet
         if message is None:
             return None
         if message["type"] != "estimate":
@@ -138,8 +152,9 @@ class AgentTarget(Target):
         return Setup(
             type="setup",
             estimator=self._estimator_request(),
-            model=describe_model(scenario.model.kind, scenario.model_for(self.entry.name)),
+            model=scenario.model_description(self.entry.name),
             sensors=[self._sensor(index, address) for index, address in enumerate(addresses)],
+            echoed=self.echoed,
             busy_wait=self._busy_wait,
             wait=to_ticks(timing.wait),
             hold=to_ticks(timing.hold),
@@ -147,6 +162,20 @@ class AgentTarget(Target):
             timeout=timing.timeout,
             start_timeout=timing.start_timeout,
         )
+
+    def _checked(self, receipt: Receipt) -> Receipt:
+        """Return the receipt if it can be recorded, or raise `TargetLostError`."""
+        with suppress(KeyError, TypeError):
+            numbers = [receipt["sequence"], receipt["tick"], receipt["checksum"]]
+            for sequences in receipt["samples"]:
+                numbers += sequences
+            if (
+                all(type(number) is int and 0 <= number < _TOO_LARGE for number in numbers)
+                and type(receipt["first"]) is bool
+                and len(receipt["samples"]) == len(self.protocols)
+            ):
+                return receipt
+        raise TargetLostError(_MALFORMED)
 
     def _sensor(self, index: int, address: Address) -> SensorEndpoint:
         name = self.entry.sensors[index]

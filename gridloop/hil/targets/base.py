@@ -3,12 +3,14 @@
 import threading
 import time
 from abc import ABC, abstractmethod
+from collections import deque
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, cast
 
 from gridloop.core.errors import RunError
 from gridloop.core.estimates import Status
 from gridloop.core.hosts import HostDescription
+from gridloop.hil.agent.messages import Receipt
 from gridloop.hil.targets.log import Log
 from gridloop.hil.targets.reply import Reply
 from gridloop.network.protocol import Protocol, Server, warnings_of
@@ -43,6 +45,8 @@ class Target(ABC):
     """The status and message of a frame when the answer to a later one comes first."""
     starts_on_callers_thread = False
     """Whether `start` must be called by the thread that runs the loop."""
+    sends_receipts = False
+    """Whether it says which frames it has built. An external device does not."""
     computer: str | None = None
     """The name of the remote machine, if there is one. Runs on the same machine take turns."""
 
@@ -54,12 +58,20 @@ class Target(ABC):
         self.detects = True
         self.host: HostDescription = {}
         self.endpoints: list[Endpoint] = []
+        self.receipts: deque[Receipt] = deque()
+        """Those that are not recorded yet. A frame's receipt is here before its reply."""
         # In real time, waiting for a message that was really lost may take half of the deadline.
         longest_wait = entry.timing.deadline / 2 if scenario.clock == "realtime" else None
         self.protocols = [
             scenario.protocol_of(sensor).for_reader(entry.name, longest_wait)
             for sensor in entry.sensors
         ]
+        self.echoed = [
+            index
+            for index, protocol in enumerate(self.protocols)
+            if not protocol.decodes_alike and entry.target not in ("local", "inline")
+        ]
+        """The sensors whose numbers it must send back, since they may differ from the testbed's."""
         self._servers: list[Server] = []
         self._abandoned = threading.Event()
 

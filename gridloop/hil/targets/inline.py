@@ -82,6 +82,7 @@ class InlineTarget(AgentTarget):
                 "find": self._finder(),
                 "model_class": self.scenario.model.cls,
                 "connect": mailbox_of,
+                "take_receipt": self.receipts.append,
             },
             name=f"estimator {self.entry.name}",
             daemon=True,

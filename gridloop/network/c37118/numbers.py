@@ -61,6 +61,8 @@ class NumberMap:
         self._polar_parts = np.flatnonzero(phasors.polar) + part_offsets
         converted = np.flatnonzero(phasors.polar != polar) + part_offsets
         self._converted_parts = converted if converted.size else None
+        self.converts = bool(converted.size)
+        """Whether any phasor changes between polar and rectangular form."""
         self._to_wire = _to_polar if polar else _to_rectangular
         self._from_wire = _to_rectangular if polar else _to_polar
 

@@ -72,6 +72,7 @@ class C37118(Protocol):
         block_of_node = {node: index for index, node in enumerate(nodes)}
         self._block_of = np.array([block_of_node[channel.node] for channel in channels])
         self._numbers = NumberMap(channels, self._block_of, self._is_polar, self._nominal)
+        self.decodes_alike = not self._numbers.converts
         self._names = short_names(channels)
 
         blocks = tuple(self._block(node, index) for node, index in block_of_node.items())

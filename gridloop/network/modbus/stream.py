@@ -31,6 +31,8 @@ class Modbus(Protocol):
     It has no settings. The server's `mark` is the number of messages that it has published.
     """
 
+    decodes_alike = True
+
     def __init__(self, channels: Sequence[Channel], settings: Mapping[str, Any]) -> None:
         if len(channels) > _MAX_CHANNELS:
             raise OptionError(

@@ -30,6 +30,7 @@ class Mqtt(Protocol):
     """
 
     carries_events = True
+    decodes_alike = True
 
     def __init__(self, channels: Sequence[Channel], settings: Mapping[str, Any]) -> None:
         super().__init__(channels, settings)

@@ -11,6 +11,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from gridloop.core.errors import GridloopError, InputError, RunError, listing
+from gridloop.results.storage.frames import INDEX
 from gridloop.results.storage.manifest import MANIFEST, Manifest
 from gridloop.results.storage.tables import schemas
 
@@ -142,6 +143,8 @@ def replaceable_files(folder: Path, inputs: Iterable[Path]) -> list[Path]:
 def _files_of(manifest: Manifest) -> set[str]:
     """Return the relative path of every file that this run may have written."""
     files = {*_FILES_OF_EVERY_RUN, TRACEBACK_LOG, *manifest.code}
+    if manifest.has_frames:
+        files.add(INDEX)
     files |= {f"logs/{name}.log" for name in manifest.estimators}
     for table in schemas(manifest):
         files |= {f"{table}.parquet", f"{table}.arrows"}

@@ -67,6 +67,22 @@ class EstimatorRecord(BaseModel):
     """The target's description of itself, and what the run cost it."""
     lost: str | None = None
     """Why it stopped answering, if it did not come back before the end."""
+    frames: str | None = None
+    """The estimator under whose name its frames are stored: its own name, unless it was replayed.
+    It is None for an external device, and in a folder that holds no frames."""
+
+
+class ReplayRecord(TypedDict):
+    """What a replay has replayed."""
+
+    estimator: str
+    """The name of the new estimator."""
+    frames_of: str
+    """The estimator that got these frames in the loop."""
+    folder: str
+    """The full path that the replayed run had."""
+    started: str
+    """When the replayed run started."""
 
 
 class Manifest(BaseModel):
@@ -114,6 +130,17 @@ class Manifest(BaseModel):
     )
     """Why the run did not reach its end, or None if it did. While the run is in progress, this
     names the causes that would leave no chance to write another reason."""
+    replay: Annotated[ReplayRecord, _AS_PLAIN_DICT] | None = None
+    """What was replayed, if this run is a replay."""
+
+    @property
+    def has_frames(self) -> bool:
+        """Whether the folder holds the frames of any estimator."""
+        return any(record.frames for record in self.estimators.values())
+
+    def was_replayed(self, estimator: str) -> bool:
+        """Return whether the named estimator got stored frames, and so never ran in the loop."""
+        return self.estimators[estimator].frames not in (None, estimator)
 
     def save(self, folder: Path) -> None:
         """Write `run.json` in the run folder `folder`. Raises `OSError` if that fails."""

@@ -3,7 +3,7 @@
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Container, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,9 @@ from gridloop.core.arrays import Floats
 from gridloop.core.errors import RunError
 from gridloop.results.storage.manifest import Manifest
 from gridloop.results.storage.tables import (
+    FrameRow,
     MessageRow,
+    SampleRow,
     StepRow,
     schemas,
     steps_batch,
@@ -61,12 +63,15 @@ class Recorder:
     """Takes the rows of all tables of one run. Each `time` is simulated time, in seconds.
 
     It keeps the arrays that it is given until they are written, so they must not change afterwards.
+    The `finished` tables are those that the folder holds already.
     """
 
-    def __init__(self, folder: Path, manifest: Manifest) -> None:
+    def __init__(self, folder: Path, manifest: Manifest, finished: Container[str] = ()) -> None:
         self._folder = folder
         self._streams: dict[str, _Stream] = {}
         for table, schema in schemas(manifest).items():
+            if table in finished:
+                continue
             make_batch = steps_batch if table.startswith("steps/") else stream_batch
             self._streams[table] = _Stream(folder / f"{table}.arrows", schema, make_batch)
         # pyarrow loads much on first use, which should not happen within a real-time run.
@@ -98,6 +103,14 @@ class Recorder:
     def note(self, time: float, source: str, text: str) -> None:
         """Add a line to the journal. Its source is the plant, an event or an estimator."""
         self._streams["journal"].rows.append((time, source, text))
+
+    def sample(self, sample: SampleRow) -> None:
+        """Record a sample that a frame holds. It must be recorded before that frame."""
+        self._streams["samples"].rows.append(sample)
+
+    def frame(self, estimator: str, frame: FrameRow) -> None:
+        """Record a frame that an estimator was given."""
+        self._streams[f"frames/{estimator}"].rows.append(frame)
 
     def step(self, estimator: str, step: StepRow, values: Floats, sigma: Floats) -> None:
         """Record one step of an estimator, with a value and a sigma for each output."""

@@ -77,6 +77,41 @@ class StepRow(NamedTuple):
     """Those of the estimate's `FINDINGS` that are not empty. Each has a column of its own."""
 
 
+class SampleRow(NamedTuple):
+    """A row of `samples`: one message of a sensor, as the agent has decoded it."""
+
+    sensor: str
+    tick: int | None
+    """When it was sampled, in nanoseconds. None for a batch of events."""
+    numbers: bytes
+    """Little-endian float64: a value for each of the sensor's channels, or six for each event."""
+
+
+class FrameRow(NamedTuple):
+    """A row of `frames/NAME`: one frame that the estimator was given."""
+
+    sequence: int
+    tick: int
+    """The frame's time, in nanoseconds."""
+    first: bool
+    """Whether it is the first frame since the estimator was constructed."""
+    samples: list[int]
+    """The rows of `samples` that are new in this frame."""
+    checksum: int
+    """The CRC-32 of the frame's arrays, as the agent has computed it."""
+
+
+UNKNOWN_SAMPLE = -1
+"""Stands in `FrameRow.samples` for a sample that the testbed has not published."""
+
+_SAMPLES = {"sensor": _TEXT, "tick": _INTEGER, "numbers": pa.binary()}
+_FRAMES = {
+    "sequence": _INTEGER,
+    "tick": _INTEGER,
+    "first": pa.bool_(),
+    "samples": pa.list_(_INTEGER),
+    "checksum": _INTEGER,
+}
 _MESSAGES = {
     "time": _NUMBER,
     "sensor": _TEXT,
@@ -136,7 +171,11 @@ def schemas(manifest: Manifest) -> dict[str, pa.Schema]:
         "faults": pa.schema(_FAULTS),
         "journal": pa.schema(_JOURNAL),
     }
+    if manifest.has_frames:
+        tables["samples"] = pa.schema(_SAMPLES)
     for name, estimator in manifest.estimators.items():
+        if estimator.frames == name:
+            tables[f"frames/{name}"] = pa.schema(_FRAMES)
         outputs = _series_schema(estimator.outputs)
         tables[f"estimates/{name}"] = outputs
         tables[f"sigmas/{name}"] = outputs
