@@ -32,6 +32,7 @@ if TYPE_CHECKING:
     from gridloop.hil.check_board import check_board as check_board
     from gridloop.hil.monitor import Monitor as Monitor
     from gridloop.hil.monitor import Tally as Tally
+    from gridloop.hil.replay.replay import replay as replay
     from gridloop.hil.reproduce import Reproduction as Reproduction
     from gridloop.hil.reproduce import reproduce as reproduce
     from gridloop.hil.run import run as run
@@ -65,6 +66,7 @@ else:
             "hil.check": ["check"],
             "hil.check_board": ["check_board"],
             "hil.monitor": ["Monitor", "Tally"],
+            "hil.replay.replay": ["replay"],
             "hil.reproduce": ["Reproduction", "reproduce"],
             "hil.run": ["run"],
             "hil.stress": ["stress"],

@@ -1,4 +1,4 @@
-"""The commands that run a scenario, and that score a run again."""
+"""The commands that run a scenario, replay a run, and score a run again."""
 
 from pathlib import Path
 from typing import Annotated
@@ -21,6 +21,7 @@ from gridloop.cli.common import (
     overrides_from,
     print_json,
 )
+from gridloop.core.arguments import given_as
 
 _EXITS = {"passed": Exit.PASSED, "failed": Exit.FAILED, "aborted": Exit.BROKE}
 
@@ -69,6 +70,75 @@ def run(
                 strict=strict,
                 debug=debug,
                 monitor=terminal_monitor(live=not debug),
+            )
+    except Interrupted as interruption:
+        _show(interruption.run, json)
+        raise typer.Exit(Exit.INTERRUPTED) from None
+    _show(result, json)
+    raise typer.Exit(_EXITS[result.status])
+
+
+def replay(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
+    kind: Annotated[
+        str | None,
+        typer.Argument(
+            metavar="[KIND]",
+            help="An installed kind, FILE.py:CLASS, or the name of one of the run's estimators. "
+            "By default, the run's own estimator.",
+        ),
+    ] = None,
+    assignments: Annotated[
+        list[str] | None,
+        typer.Option(
+            "--set", metavar="KEY=VALUE", help="Set an option of the estimator. Can be repeated."
+        ),
+    ] = None,
+    frames_of: Annotated[
+        str | None,
+        option("NAME", "Whose frames it gets, if the run's estimators got different ones."),
+    ] = None,
+    name: Annotated[
+        str | None,
+        typer.Option("--name", metavar="NAME", help="Its name in the results."),
+    ] = None,
+    out: OutOption = None,
+    target: Annotated[
+        str | None,
+        typer.Option(
+            "--target",
+            metavar="TARGET",
+            help="Where it runs. By default local, or inline if the original estimator ran inline.",
+        ),
+    ] = None,
+    strict: StrictOption = None,
+    json: JsonOption = False,
+) -> None:
+    """Score an estimator on the frames of an earlier run.
+
+    Nothing is simulated. The new folder holds the earlier results too, for comparison.
+
+    \b
+    Examples:
+      gridloop replay runs/pi4 my_filter.py:MyFilter
+      gridloop replay runs/pi4 paper --set alpha=0.05 --name loose
+    """
+    from gridloop.cli.progress import terminal_monitor
+    from gridloop.hil.run import Interrupted
+
+    flags = {"options": "--set", "frames_of": "--frames-of", "name": "--name"}
+    try:
+        with estimators_output(debug=False, json=json), given_as(flags):
+            result = gridloop.replay(
+                folder,
+                kind,
+                overrides_from(assignments),
+                frames_of=frames_of,
+                name=name,
+                out=out,
+                target=target,
+                strict=strict,
+                monitor=terminal_monitor(),
             )
     except Interrupted as interruption:
         _show(interruption.run, json)

@@ -19,6 +19,7 @@ from gridloop.core.text import printable
 from gridloop.core.ticks import to_seconds
 from gridloop.core.tracebacks import describe_exception
 from gridloop.hil.debugging import load_for_debugging
+from gridloop.hil.in_memory import remember
 from gridloop.hil.loop.dispatch import Dispatcher
 from gridloop.hil.loop.wiring import RunLoop
 from gridloop.hil.monitor import Monitor
@@ -138,6 +139,7 @@ def run(
         with writing(folder, RunError, remedy):
             manifest.save(folder)
             result = conclude(folder, manifest, page=report)
+    remember(result, loaded)
     if manifest.aborted == _INTERRUPTED:
         raise Interrupted(result)
     return result

@@ -1,14 +1,16 @@
 """Opens a run folder from Python, and scores it."""
 
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, Literal, cast
 
 import pandas as pd
 
 from gridloop.core.errors import InputError, suggest
+from gridloop.core.frames import Frame
 from gridloop.core.paths import flatten
+from gridloop.models.base import Model
 from gridloop.results.report.junit import junit_xml
 from gridloop.results.report.notebook import run_html
 from gridloop.results.report.run_page import run_page
@@ -23,6 +25,8 @@ from gridloop.results.storage.tables import is_sealed, read_steps, read_table, s
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+    from gridloop.hil.replay.recorded import RecordedRun
 
 
 class Run:
@@ -195,6 +199,26 @@ class Run:
         diagnostics = diagnostics_of(steps).rename(columns=renamed_if_taken)
         return steps.drop(columns="diagnostics").join(diagnostics)
 
+    def frames(self, estimator: str) -> Iterator[Frame]:
+        """Return the frames that an estimator's `step` was given, bit for bit and in order.
+
+        Each is built when it is asked for, so a long run needs no more memory than a short one. A
+        frame that the estimator skipped, or that fell due while it was lost, is not among them.
+
+        `estimator` is its name in the scenario. Raises `InputError` if the run has none so named,
+        if it is an external device, or if an older folder cannot be simulated again exactly.
+        """
+        return self._recorded().frames(estimator)
+
+    def model(self, estimator: str) -> Model:
+        """Return a new model that equals the one with which an estimator was constructed.
+
+        It has the changes of `[model]`, the draws of `[mismatch]`, and the tolerances.
+
+        `estimator` is its name in the scenario. Raises `InputError` as `frames` does.
+        """
+        return self._recorded().model(estimator)
+
     def figure(self, path: str) -> Any:
         """Return one figure of the summary, or None if it is undefined.
 
@@ -272,6 +296,13 @@ class Run:
         )
         layout = Layout(width=width, height=height, legend=legend, ax=ax, out=out)
         return plot_run(self.path, signals, view, layout)
+
+    def _recorded(self) -> "RecordedRun":
+        # The one import from above this package. Frames are built by the agent's own aligner, and
+        # an older folder is simulated again.
+        from gridloop.hil.replay.recorded import RecordedRun
+
+        return RecordedRun(self)
 
     def _estimator_table(self, table: str, estimator: str) -> pd.DataFrame:
         self._require_estimator(estimator)

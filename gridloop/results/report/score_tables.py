@@ -101,14 +101,21 @@ class _ErrorPair(NamedTuple):
 
 
 def headline(summary: Summary) -> str:
-    """Return one line with the run's duration, warm-up, clock and seed."""
+    """Return one line with the run's duration, warm-up, clock and seed, and what it replays."""
     span = f"{summary['duration']:g} s"
     if summary["status"] == "aborted":
         span = f"recorded until {summary['recorded_until']:g} of {span}"
     line = (
         f"{span}, scored from {summary['warmup']:g} s, {summary['clock']}, seed {summary['seed']}"
     )
-    return f"{line}, strict" if summary.get("strict") else line
+    if summary.get("strict"):
+        line += ", strict"
+    if replay := summary.get("replay"):
+        line += (
+            f"; a replay of '{replay['estimator']}' on the frames of '{replay['frames_of']}' "
+            f"from {replay['folder']}"
+        )
+    return line
 
 
 def has_truth(estimators: Estimators) -> bool:

@@ -17,6 +17,11 @@ from gridloop.results.scoring.detection import score_detection
 from gridloop.results.scoring.expectations import describe_expectation, judge
 from gridloop.results.scoring.model_errors import score_model_errors
 from gridloop.results.scoring.outages import outage_warnings, outages_of
+from gridloop.results.scoring.replays import (
+    incomplete_original,
+    judged_estimators,
+    replay_warnings,
+)
 from gridloop.results.scoring.run_warnings import warnings_for
 from gridloop.results.scoring.statistics import share, spread
 from gridloop.results.scoring.summary_types import EstimatorScores, GridScores, RunStatus, Verdict
@@ -39,6 +44,7 @@ def summarise(records: Records) -> Summary:
         with np.errstate(over="ignore", invalid="ignore"):  # an estimator may have diverged
             estimators[name] = _with_none_for_nan(_score_estimator(records, estimator))
             estimators[name]["concerns"] = concerns_of(records, estimator, estimators[name])
+        warnings += replay_warnings(manifest, estimator)
         warnings += warnings_for(records, estimator, estimators[name])
     warnings += concern_warnings(estimators).values()
     expectations = judge(manifest.expect, estimators)
@@ -68,6 +74,8 @@ def summarise(records: Records) -> Summary:
     )
     if outages:
         summary["de_energised"] = outages
+    if manifest.replay:
+        summary["replay"] = manifest.replay
     return summary
 
 
@@ -86,9 +94,11 @@ def _outcome(
 ) -> tuple[RunStatus, list[str]]:
     """Return the run's status and the reasons for it."""
     reasons = [manifest.aborted] if manifest.aborted else []
-    for name, record in manifest.estimators.items():
-        if record.lost:
-            reasons.append(f"'{name}' {record.lost}")
+    reasons += incomplete_original(manifest)
+    estimators = {name: estimators[name] for name in judged_estimators(manifest)}
+    for name in estimators:
+        if lost := manifest.estimators[name].lost:
+            reasons.append(f"'{name}' {lost}")
     if reasons:
         return "aborted", reasons
     reasons = [describe_expectation(verdict) for verdict in expectations if not verdict["passed"]]
@@ -107,6 +117,10 @@ def _score_estimator(records: Records, estimator: EstimatorRecords) -> Estimator
     sample_ages = np.concatenate(
         [(estimator.times - sampled)[estimator.scored] for sampled in estimator.sampled.values()]
     )
+    timing = score_timing(steps, record.timing.deadline, 1 / record.timing.rate, sample_ages)
+    if records.manifest.was_replayed(estimator.name):  # it has no latency, which is not a miss
+        timing["deadline_misses"] = None
+        timing["miss_rate"] = None
     return {
         "kind": record.kind,
         "target": record.target,
@@ -118,7 +132,7 @@ def _score_estimator(records: Records, estimator: EstimatorRecords) -> Estimator
         "detects": record.detects is not False or estimator.has_alarmed,
         "detection": score_detection(records, estimator),
         "model_errors": score_model_errors(estimator),
-        "timing": score_timing(steps, record.timing.deadline, 1 / record.timing.rate, sample_ages),
+        "timing": timing,
         "traffic": score_traffic(_messages_of(records, record.sensors), steps),
         "diagnostics": {
             str(name): spread(column.to_numpy()) for name, column in diagnostics_of(steps).items()

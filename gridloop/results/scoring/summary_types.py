@@ -8,6 +8,8 @@ formulas. Where a key is `NotRequired` and no condition is given, older summarie
 from collections.abc import Mapping
 from typing import Any, Literal, NotRequired, TypedDict
 
+from gridloop.results.storage.manifest import ReplayRecord
+
 Score = float | None
 """A figure that may be undefined: NaN while it is computed, and None in the finished summary."""
 
@@ -205,8 +207,8 @@ class TimingScores(TypedDict):
     age: Spread
     """How old the samples in a frame are at the frame's time. It is no part of the latency."""
     deadline: float
-    deadline_misses: int
-    """The steps that were answered after the deadline, or not at all."""
+    deadline_misses: int | None
+    """The steps that were answered after the deadline, or not at all. None if it was replayed."""
     miss_rate: Score
     valid: bool
     """Whether the testbed kept pace with the wall clock."""
@@ -328,5 +330,7 @@ class Summary(TypedDict):
     """The unit of each signal and channel."""
     de_energised: NotRequired[list[Outage]]
     """Present if any bus was de-energised. It is not scored in those periods."""
+    replay: NotRequired[ReplayRecord]
+    """Present if this run is a replay."""
     expectations: list[Verdict]
     estimators: dict[str, EstimatorScores]

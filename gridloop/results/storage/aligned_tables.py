@@ -289,7 +289,11 @@ class EstimatorRecords:
     def _usable_from(self) -> Indices:
         """For each step, the first step by whose deadline its answer had arrived."""
         steps = np.arange(len(self.times))
-        arrivals = self.times + self.steps["latency"].to_numpy()
+        latency = self.steps["latency"].to_numpy()
+        if self._records.manifest.was_replayed(self.name):  # it keeps the original's lateness
+            original = read_table(self._records.folder, f"steps/{self.record.frames}", ["latency"])
+            latency = original.column(0).to_numpy()[: len(steps)]
+        arrivals = self.times + latency
         deadlines = self.times + self.record.timing.deadline
         first_met = np.maximum(np.searchsorted(deadlines, arrivals), steps + 1)
         return np.where(self.late, first_met, steps)
