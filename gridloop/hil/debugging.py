@@ -20,16 +20,24 @@ def load_for_debugging(
 
     Raises `InputError` if an argument asks for another target or clock.
     """
-    for name, needed in {"target": "inline", "clock": "lockstep"}.items():
-        if arguments.get(name) not in (None, needed):
-            raise InputError(
-                f"{argument('debug')} needs the {name} '{needed}', "
-                f"but {argument(name)} is '{arguments[name]}'"
-            )
-    arguments["target"] = "inline"
+    arguments["target"] = debugged_target(arguments.get("target"))
+    _require("clock", arguments.get("clock"), "lockstep")
     loaded = load(scenario, overrides, **arguments)
     warning = DEBUG_WARNING
     if loaded.clock != "lockstep":
         loaded = load(loaded, clock="lockstep")
         warning += f" {_CLOCK_WARNING}"
     return replace(loaded, warnings=[*loaded.warnings, warning])
+
+
+def debugged_target(asked_for: str | None) -> str:
+    """Return the target for debugging. Raises `InputError` if another one was asked for."""
+    _require("target", asked_for, "inline")
+    return "inline"
+
+
+def _require(name: str, given: str | None, needed: str) -> None:
+    if given not in (None, needed):
+        raise InputError(
+            f"{argument('debug')} needs the {name} '{needed}', but {argument(name)} is '{given}'"
+        )

@@ -157,3 +157,11 @@ def test_an_inline_estimator_that_times_out_at_a_breakpoint_is_told_the_remedy(
     overrides = {**SHORT, "estimators.raw.kind": Pausing, "timing.timeout": 0.4}
     run = gridloop.run("wtg/noise", overrides, out=tmp_path / "run", report=False)
     assert "it stood at a breakpoint. With the argument `debug`" in run.summary["reasons"][0]
+
+
+def test_a_replay_opens_the_debugger_at_the_frame_of_the_run(tmp_path, monkeypatch, capsys):
+    run = gridloop.run("wtg/noise", SHORT, out=tmp_path / "run", target="inline", report=False)
+    monkeypatch.setattr("sys.stdin", io.StringIO("p frame.values[0].item()\nc\n"))
+    again = gridloop.replay(run, Raising, out=tmp_path / "again", debug=True, report=False)
+    assert repr(list(run.frames("raw"))[2].values[0].item()) in capsys.readouterr().out
+    assert any("include any pauses" in text for text in again.summary["warnings"])

@@ -10,6 +10,7 @@ from threadpoolctl import threadpool_limits
 from gridloop.core.errors import GridloopError, InputError, RunError
 from gridloop.core.text import printable
 from gridloop.core.tracebacks import describe_exception
+from gridloop.hil.debugging import DEBUG_WARNING, debugged_target
 from gridloop.hil.in_memory import remember
 from gridloop.hil.monitor import Monitor
 from gridloop.hil.notebook import default_monitor
@@ -42,6 +43,7 @@ def replay(
     out: str | Path | None = None,
     target: str | None = None,
     strict: bool | None = None,
+    debug: bool = False,
     report: bool = True,
     monitor: Monitor | None = None,
 ) -> Run:
@@ -62,6 +64,7 @@ def replay(
     - `target`: where it runs. By default `inline` for a class or if the original estimator ran
       inline, and otherwise `local`.
     - `strict`: whether it fails if it earns a warning for doing badly. By default, as in the run.
+    - `debug`: whether to run inline with no time limit, and open the debugger where it raises.
     - `report`: whether to write the HTML page.
     - `monitor`: a `Monitor` that follows the replay. By default, a notebook shows a progress bar.
 
@@ -77,7 +80,7 @@ def replay(
             options,
             frames_of=frames_of,
             name=name,
-            target=target,
+            target=debugged_target(target) if debug else target,
             scratch=scratch.path,
         )
         scenario = replay_scenario(recorded, plan)
@@ -86,9 +89,11 @@ def replay(
             _refuse_within(Path(out), recorded.path)
             replaceable_files(Path(out), inputs)  # refuses a wrong folder before anything starts
         # The second limit is for a BLAS that an inline estimator has imported.
-        with started_targets(scenario, monitor) as (started,), threadpool_limits(1):
+        with started_targets(scenario, monitor, debug) as (started,), threadpool_limits(1):
             assert isinstance(started, AgentTarget)
             manifest = replay_manifest(recorded, plan, started)
+            if debug:
+                manifest.warnings.append(DEBUG_WARNING)
             if strict is not None:
                 manifest.strict = strict
             folder = new_folder(f"{manifest.name}-replay") if out is None else Path(out)

@@ -118,7 +118,8 @@ class Replayer:
             reply = self._target.receive(min(remaining, _LONGEST_WAIT))
             if reply is not None:
                 return reply
-        raise TargetLostError(f"gave no answer within {timeout:g} s (timing.timeout)")
+        problem = f"gave no answer within {timeout:g} s (timing.timeout)"
+        raise TargetLostError(problem + self._target.hang_advice())
 
     def _as_the_loop_allowed(
         self, reply: Reply | None, step: dict[str, Any], sequence: int

@@ -31,7 +31,7 @@ Call = Callable[[Callable[[], Any]], Any]
 _POLL_EVERY = 0.0005  # s
 
 
-def debugged(name: str, find: Finder, call: Call = lambda function: function()) -> Finder:
+def _debugged(name: str, find: Finder, call: Call) -> Finder:
     """Return a finder of the same estimator, whose exceptions open the debugger.
 
     `name` is the estimator's. Quitting the debugger in a step raises `KeyboardInterrupt`.
@@ -138,7 +138,7 @@ class DebugTarget(InlineTarget):
         self._calls: queue.SimpleQueue[tuple[Callable[[], Any], Future[Any]]] = queue.SimpleQueue()
 
     def _finder(self) -> Finder:
-        return debugged(self.entry.name, super()._finder(), self._call_on_callers_thread)
+        return _debugged(self.entry.name, super()._finder(), self._call_on_callers_thread)
 
     def _call_on_callers_thread(self, function: Callable[[], T]) -> T:
         outcome: Future[T] = Future()
