@@ -145,6 +145,28 @@ class MachineEquations:
             *self.winding_derivatives((eq, ed, fd, fq), d_current, q_current, efd),
         )
 
+    def voltage(self, state: Floats, current: Complexes) -> Complexes:
+        """Return the terminal voltage V = E - j x2 I."""
+        delta, _, eq, ed, fd, fq = _split(state)
+        d_voltage, q_voltage = self.subtransient_voltages(eq, ed, fd, fq)
+        inner = (q_voltage - 1j * d_voltage) * np.exp(1j * delta)
+        voltage: Complexes = inner - 1j * self.x2 * current
+        return voltage
+
+    def derivatives_at_current(
+        self, state: Floats, current: Complexes, efd: Floats, tm: Floats
+    ) -> Floats:
+        """Return d state/dt like `derivatives`, but with the stator current as the input."""
+        delta, w, eq, ed, fd, fq = _split(state)
+        d_voltage, q_voltage = self.subtransient_voltages(eq, ed, fd, fq)
+        stator = current * np.exp(-1j * delta)  # iq - j id
+        torque = q_voltage * stator.real - d_voltage * stator.imag
+        return _joined(
+            2 * np.pi * self.frequency * w,
+            (tm - torque) / (2 * self.h),
+            *self.winding_derivatives((eq, ed, fd, fq), -stator.imag, stator.real, efd),
+        )
+
     def step(
         self,
         state: Floats,

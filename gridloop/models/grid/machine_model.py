@@ -1,10 +1,12 @@
 """The operator's model of a grid together with its synchronous machines."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from gridloop.core.accuracy import LOADS
 from gridloop.core.arrays import Complexes, Floats, Indices, Mask
 from gridloop.core.frames import Frame
 from gridloop.core.signals import Channel
@@ -16,6 +18,7 @@ from gridloop.models.grid.model import GridModel
 MACHINE_TOLERANCES = {"machines.*.h": 0.1, "machines.*.x*": 0.1, "machines.*.t*": 0.1}
 """The assumed relative sigmas of a real operator's inertias, reactances and time constants."""
 
+_SMALL_PHASOR = 0.05  # pu
 _ABSENT = -1  # as an index, it picks the NaN that `_picked` appends
 
 
@@ -71,6 +74,12 @@ class MachineGridModel(GridModel):
         self._voltages = _candidates([is_voltage & (self.bus_of == bus) for bus in buses])
         self._currents = _candidates([is_stator_current & (self.bus_of == bus) for bus in buses])
         self._frequencies = _candidates([signals == f"bus.{sheet.bus}.f" for sheet in sheets])
+        parts = zip(self.map.first.tolist(), self.map.second.tolist(), strict=True)
+        self._with_lasting_errors = [
+            (index, first, second)
+            for index, (first, second) in enumerate(parts)
+            if channels[first].has_lasting_errors or channels[second].has_lasting_errors
+        ]
         self.has_pmu: Mask = (self._voltages[0] != _ABSENT) & (self._currents[0] != _ABSENT)
         """Whether the channels hold both the voltage and the current of each machine."""
 
@@ -107,6 +116,40 @@ class MachineGridModel(GridModel):
             current_time=current_time,
             frequency_time=frequency_time,
         )
+
+    def terminal_channels(self) -> list[tuple[list[int], list[int]]]:
+        """Return the positions of each machine's channels: of its voltage, and of its current."""
+
+        def channels(phasors: Indices) -> list[int]:
+            present = phasors[phasors != _ABSENT]
+            return [*self.map.first[present].tolist(), *self.map.second[present].tolist()]
+
+        pairs = zip(self._voltages.T, self._currents.T, strict=True)
+        return [(channels(voltages), channels(currents)) for voltages, currents in pairs]
+
+    def terminal_errors(self, frame: Frame) -> Floats:
+        """Return the sigmas of the stated lasting errors of `terminals`, with the shape (m, 2, 2).
+
+        The second axis is voltage and current, and the third is ratio and phase (in radians). An
+        offset counts as the ratio and phase error that it makes in this frame, and the tolerance of
+        a machine's rating as a ratio error of its current. Of several sensors, the worst counts.
+        """
+        sizes = np.nan_to_num(np.abs(self.map.read(frame.values)), nan=1.0)
+        sigmas = np.zeros((len(sizes) + 1, 2))  # the last row is that of `_ABSENT`
+        for index, first, second in self._with_lasting_errors:
+            one, other = self.channels[first], self.channels[second]
+            ratio, phase = one.ratio_sigma, one.phase_sigma
+            if transformer := one.transformer:
+                load = sizes[index] / transformer.rating
+                ratio *= np.interp(load, LOADS, transformer.ratio) / transformer.ratio[-1]
+                phase *= np.interp(load, LOADS, transformer.phase) / transformer.phase[-1]
+            offset = max(one.offset_sigma, other.offset_sigma) / max(sizes[index], _SMALL_PHASOR)
+            sigmas[index] = math.hypot(ratio, offset), math.hypot(phase, offset)
+        voltages = sigmas[self._voltages].max(axis=0)
+        currents = sigmas[self._currents].max(axis=0)
+        ratings = [self.tolerances.get(f"machines.{name}.s_mva", 0) for name in self.machines.names]
+        currents[:, 0] = np.hypot(currents[:, 0], ratings)
+        return np.stack([voltages, currents], axis=1)
 
     def machine_tolerances(self) -> dict[str, Floats]:
         """Return `tolerances` as an array for each of `machines.parameter_names`, shape (m,).
