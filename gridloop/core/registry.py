@@ -134,6 +134,8 @@ ESTIMATORS = Registry(
         "holistic-tracker": "gridloop.estimators.battery.holistic_tracker:HolisticTracker",
         "lav": "gridloop.estimators.grid.lav:Lav",
         "linear-wls": "gridloop.estimators.pmu.linear_wls:LinearWls",
+        "machine-phasor": "gridloop.estimators.machines.phasor_diagram:MachinePhasor",
+        "machine-ukf": "gridloop.estimators.machines.ukf:MachineUkf",
         "open-loop": "gridloop.estimators.send_on_delta.kalman:OpenLoop",
         "passthrough": "gridloop.estimators.passthrough:Passthrough",
         "periodic-kalman": "gridloop.estimators.send_on_delta.kalman:PeriodicKalman",

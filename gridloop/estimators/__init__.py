@@ -16,6 +16,8 @@ if TYPE_CHECKING:
     from gridloop.estimators.controls import Frozen as Frozen
     from gridloop.estimators.grid.lav import Lav as Lav
     from gridloop.estimators.grid.wls import Wls as Wls
+    from gridloop.estimators.machines.phasor_diagram import MachinePhasor as MachinePhasor
+    from gridloop.estimators.machines.ukf import MachineUkf as MachineUkf
     from gridloop.estimators.passthrough import Passthrough as Passthrough
     from gridloop.estimators.pmu.kalman import PmuKalman as PmuKalman
     from gridloop.estimators.pmu.linear_wls import LinearWls as LinearWls
@@ -40,6 +42,8 @@ else:
             "controls": ["AlwaysAlarm", "Frozen"],
             "grid.lav": ["Lav"],
             "grid.wls": ["Wls"],
+            "machines.phasor_diagram": ["MachinePhasor"],
+            "machines.ukf": ["MachineUkf"],
             "passthrough": ["Passthrough"],
             "pmu.kalman": ["PmuKalman"],
             "pmu.linear_wls": ["LinearWls"],

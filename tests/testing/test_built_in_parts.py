@@ -39,6 +39,7 @@ ESTIMATOR_CASES = {
     "acdc/baseline": ["acdc-kalman", "acdc-tracker", "acdc-wls"],
     "ieee33/noise": ["battery-ekf", "battery-tracker", "holistic", "holistic-tracker"],
     "microgrid/ideal": ["open-loop", "periodic-kalman", "sod-kalman", "sod-tracker"],
+    "nordic/fault": ["machine-phasor", "machine-ukf"],
     "nordic/steady": ["linear-wls", "pmu-kalman", "pmu-tracker"],
     "wtg/noise": ["always-alarm", "frozen", "passthrough", "wtg-tracker", "wtg-wls"],
     SAMPLES / "grid.toml": ["lav", "wls"],

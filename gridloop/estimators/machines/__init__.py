@@ -1,0 +1,1 @@
+"""Dynamic state estimators of synchronous machines, from the PMUs at their terminals."""
