@@ -48,6 +48,7 @@ def replay_manifest(recorded: RecordedRun, plan: Plan, target: Target) -> Manife
         frames_of=source,
         folder=str(recorded.path.resolve()),
         started=recorded.manifest.started,
+        versions=dict(recorded.manifest.versions),
         cut_short=earlier["cut_short"] if earlier else recorded.manifest.aborted,
     )
     manifest.started = datetime.now().astimezone().isoformat(" ", "seconds")

@@ -1,8 +1,9 @@
 """Says what a replay has replayed, and what its scores cannot show."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 
 from gridloop.core.estimates import Status
+from gridloop.results.scoring.summary_types import EstimatorScores
 from gridloop.results.storage.aligned_tables import EstimatorRecords
 from gridloop.results.storage.manifest import Manifest
 
@@ -21,6 +22,21 @@ def incomplete_original(manifest: Manifest) -> Iterator[str]:
         yield f"The run that was replayed did not reach its end. {manifest.replay['cut_short']}"
     if lost := manifest.estimators[source].lost:
         yield f"The frames end early, since in the run that was replayed '{source}' {lost}"
+
+
+def correct_replayed_timing(
+    manifest: Manifest, name: str, estimators: Mapping[str, EstimatorScores]
+) -> None:
+    """Do not count a replayed estimator's unknown latencies as misses.
+
+    It has inherited the original's late steps, so its timing is valid only if the original's is.
+    """
+    if manifest.was_replayed(name):
+        original = estimators[str(manifest.estimators[name].frames)]
+        timing = estimators[name]["timing"]
+        timing["deadline_misses"] = None
+        timing["miss_rate"] = None
+        timing["valid"] = original["timing"]["valid"]
 
 
 def replay_warnings(manifest: Manifest, estimator: EstimatorRecords) -> Iterator[str]:

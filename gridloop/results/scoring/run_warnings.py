@@ -116,9 +116,8 @@ def _avoidable_losses(records: Records, estimator: EstimatorRecords) -> Iterator
 
 
 def _slow_testbed(estimator: EstimatorRecords, scores: EstimatorScores) -> Iterator[str]:
-    if not scores["timing"]["valid"]:
-        lateness = scores["timing"]["lateness"]["p99"]
-        assert lateness is not None
+    lateness = scores["timing"]["lateness"]["p99"]  # a replayed estimator has none of its own
+    if not scores["timing"]["valid"] and lateness is not None:
         yield (
             f"The testbed could not keep pace ({1e3 * lateness:.3g} ms behind at p99), so the "
             f"timing of '{estimator.name}' is not valid, nor is any score that its late steps "

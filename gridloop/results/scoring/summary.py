@@ -18,6 +18,7 @@ from gridloop.results.scoring.expectations import describe_expectation, judge
 from gridloop.results.scoring.model_errors import score_model_errors
 from gridloop.results.scoring.outages import outage_warnings, outages_of
 from gridloop.results.scoring.replays import (
+    correct_replayed_timing,
     incomplete_original,
     judged_estimators,
     replay_warnings,
@@ -43,6 +44,7 @@ def summarise(records: Records) -> Summary:
     for name, estimator in records.estimators.items():
         with np.errstate(over="ignore", invalid="ignore"):  # an estimator may have diverged
             estimators[name] = _with_none_for_nan(_score_estimator(records, estimator))
+            correct_replayed_timing(manifest, name, estimators)
             estimators[name]["concerns"] = concerns_of(records, estimator, estimators[name])
         warnings += replay_warnings(manifest, estimator)
         warnings += warnings_for(records, estimator, estimators[name])
@@ -117,10 +119,6 @@ def _score_estimator(records: Records, estimator: EstimatorRecords) -> Estimator
     sample_ages = np.concatenate(
         [(estimator.times - sampled)[estimator.scored] for sampled in estimator.sampled.values()]
     )
-    timing = score_timing(steps, record.timing.deadline, 1 / record.timing.rate, sample_ages)
-    if records.manifest.was_replayed(estimator.name):  # it has no latency, which is not a miss
-        timing["deadline_misses"] = None
-        timing["miss_rate"] = None
     return {
         "kind": record.kind,
         "target": record.target,
@@ -132,7 +130,7 @@ def _score_estimator(records: Records, estimator: EstimatorRecords) -> Estimator
         "detects": record.detects is not False or estimator.has_alarmed,
         "detection": score_detection(records, estimator),
         "model_errors": score_model_errors(estimator),
-        "timing": timing,
+        "timing": score_timing(steps, record.timing.deadline, 1 / record.timing.rate, sample_ages),
         "traffic": score_traffic(_messages_of(records, record.sensors), steps),
         "diagnostics": {
             str(name): spread(column.to_numpy()) for name, column in diagnostics_of(steps).items()

@@ -83,6 +83,8 @@ class ReplayRecord(TypedDict):
     """The full path that the replayed run had."""
     started: str
     """When the replayed run started."""
+    versions: dict[str, str]
+    """Those of the replayed run."""
     cut_short: str | None
     """Why the run that recorded the frames did not reach its end, or None if it did."""
 

@@ -41,6 +41,7 @@ def assert_same_steps(run, name, other):
     measured = ["message", "latency", "lateness", "compute"]
     assert run.steps(name).drop(columns=measured).equals(run.steps(other).drop(columns=measured))
     first, second = (dict(run.summary["estimators"][each]) for each in (name, other))
+    assert first["timing"]["valid"] == second["timing"]["valid"]
     for key in ("kind", "target", "timing", "host"):
         del first[key], second[key]
     assert first == second
