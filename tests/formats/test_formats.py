@@ -4,6 +4,7 @@ import json
 import shutil
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import gridloop
@@ -30,3 +31,18 @@ def test_run_format_1_scores_as_it_did_and_repeats():
     assert repeated == pytest.approx(
         gridloop.open_run(folder).estimates("paper").to_numpy(), abs=1e-6, nan_ok=True
     )
+
+
+def test_frames_format_1_gives_its_frames_and_scores_as_a_replay():
+    """The sample is a replay of a run with samples and events, of which a link lost some."""
+    folder = Path(shutil.copytree(HERE / "frames-1", "run"))
+    stored = json.loads((folder / "summary.json").read_text())
+    run = gridloop.report(folder)
+    assert run.summary["replay"] == stored["replay"]
+    assert run.figure("again.rmse.p") == pytest.approx(stored["estimators"]["again"]["rmse"]["p"])
+    frames = list(run.frames("again"))
+    values = [frame.values for frame in frames]
+    assert np.array_equal(values, run.estimates("raw").iloc[:, 1:], equal_nan=True)
+    assert sum(len(frame.events) for frame in frames) > 0
+    assert run.model("raw").parameters.inertia == 5.0
+    assert gridloop.replay(run, report=False).passed
