@@ -10,9 +10,11 @@ import numpy as np
 import pytest
 
 import gridloop
+from benchmarks import replay_exactness
 from gridloop import Estimate, InputError
 from tests.hil.replay.cases import assert_same_steps, content_of, frames_as_bits
 from tests.support import ONLY_RAW, cli, estimator_file, write
+from tests.test_docs import PYTHON_BLOCKS
 
 PMUS = {"duration": 0.6, "warmup": 0, "estimators.wls.enabled": False}
 NO_OTHERS = {f"estimators.{name}.enabled": False for name in ("static", "periodic", "blind")}
@@ -227,3 +229,15 @@ def test_the_command(quick):
     summary = json.loads(shown.stdout)
     assert (shown.returncode, summary["replay"]["estimator"]) == (1, "eager")
     assert summary["reasons"][0].startswith("Not met: eager.detection.false_alarm_rate")
+
+
+def test_the_benchmark_of_every_estimator_runs():
+    found = list(replay_exactness.differences("wtg/gross-errors", target="inline"))
+    assert len(found) == 5 and [changed for *_, changed in found] == [0] * 5
+
+
+def test_the_training_set_of_the_guide_gives_a_fit_that_holds_for_another_seed():
+    names = {}
+    exec(next(text for text in PYTHON_BLOCKS.values() if "def examples(" in text), names)
+    assert names["inputs"].shape[0] == names["targets"].shape[0] == 3 * 55
+    assert names["again"].figure("Learned.rmse_ratio.p") < 0.8
