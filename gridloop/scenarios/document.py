@@ -93,6 +93,9 @@ class Document:
             names = split_key(key)
             require_shallow(value, f"{label}: {shortened(key)}", levels_above=len(names))
             changes.append((names, value))
+        changes_default_sensor = any(names[:-1][:2] == ["sensors", "scada"] for names, _ in changes)
+        if changes_default_sensor:
+            document.table.setdefault("sensors", {"scada": {"kind": "scada"}})
         changes.sort(key=lambda change: _precedence(change[0]))
         for names, value in changes:
             with self.blame_on(label):

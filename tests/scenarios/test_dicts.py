@@ -76,6 +76,11 @@ def test_a_wrong_value_is_refused_with_its_key(keys, message):
         gridloop.load(SHORT | keys)
 
 
+def test_an_override_reaches_the_default_sensor():
+    assert gridloop.load(ALONE, {"sensors.scada.rate": 7}).sensors["scada"].options.rate == 7
+    assert list(gridloop.load(ALONE, {"sensors.own.kind": "scada"}).sensors) == ["own"]
+
+
 def test_a_built_in_class_is_its_kind():
     entry = gridloop.load(with_mine(kind=Passthrough)).estimators["mine"]
     assert (entry.kind, entry.target) == ("passthrough", "local")
