@@ -38,6 +38,11 @@ def read_document(source: str | Path | Mapping[str, Any]) -> Document:
 def _dict_document(source: Mapping[str, Any]) -> Document:
     require_shallow(source, _DICT)
     origin = Origin(_DICT, Path.cwd())
+    if not isinstance(source.get("extends"), str | os.PathLike | None):
+        raise InputError(
+            f"{_DICT}: extends: should be a file, a bundled name or a run folder. "
+            "To change a dict or a loaded scenario, pass it with overrides."
+        )
     with Document.blame_on(_DICT):
         given = scenario_value(source, ())
     table = dict(source)

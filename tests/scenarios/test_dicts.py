@@ -59,6 +59,7 @@ def test_paths_start_in_the_working_directory(tmp_path, monkeypatch):
         ({"model": {"a": {1: 0, "1": 0}}}, "model.a.1: this key is given twice"),
         ({"model": {(1, 2): 0}}, r"model: the key \(1, 2\) should be text"),
         ({"plant": {"speed": 1j}}, "plant.speed: .* complex"),
+        ({"extends": ALONE}, "extends: should be a file"),
         ({"extends": "wtg/nois"}, "extends: .*Did you mean 'wtg/noise'"),
         (
             {"estimators": {"x": Scaled}},
