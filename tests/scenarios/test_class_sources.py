@@ -160,6 +160,10 @@ class Mine:
 }
 
 REFUSED = {
+    "with Mine.seen, its arrays exceed 32 MB": """
+class Mine:
+    seen = [np.zeros(5_000_000)]
+""",
     "`rng` holds an object of the type Generator": """
 rng = np.random.default_rng()
 class Mine:

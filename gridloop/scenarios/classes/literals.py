@@ -20,8 +20,7 @@ SCALARS = (type(None), bool, int, float, complex, str, bytes, range)
 Write = Callable[[Any], str]
 """Returns the expression for a value within another, or for a module or class that is needed."""
 
-_LONGEST_LISTED_ARRAY = 400  # elements
-_LARGEST_ARRAY = 32_000_000  # bytes
+_LONGEST_LISTED_ARRAY = 100  # elements
 
 
 def scalar(value: Any) -> str:
@@ -86,8 +85,6 @@ def _array(value: Any, what: str, write: Write) -> str:
     array = np.asarray(value)
     if array.dtype.kind not in "biufcUS":
         raise NoSourceError(f"{what} holds an array of the type {array.dtype}, not of numbers")
-    if array.nbytes > _LARGEST_ARRAY:
-        raise NoSourceError(f"{what} holds an array of more than {_LARGEST_ARRAY // 10**6} MB")
     numpy = write(np)
     dtype = repr(array.dtype.str if array.dtype.kind in "US" else str(array.dtype))
     is_short = 0 < array.size <= _LONGEST_LISTED_ARRAY and array.dtype.char not in "gG"

@@ -14,6 +14,8 @@ from collections.abc import Collection
 from types import FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
+import numpy as np
+
 from gridloop.scenarios.classes import members
 from gridloop.scenarios.classes.definitions import (
     UNDEFINED,
@@ -35,7 +37,9 @@ from gridloop.scenarios.classes.references import (
 )
 
 _INDENT = "    "
-_MOST_VALUES = 500_000
+# Every run writes the source, so a class that has recorded much must be given up on quickly.
+_MOST_VALUES = 100_000
+_MOST_MEGABYTES = 32
 _METACLASSES = (type, abc.ABCMeta, enum.EnumType)
 
 
@@ -56,6 +60,7 @@ class Writer:
         self._homes: dict[str, set[int]] = {}
         self._assigned: set[str] = set()
         self._count = 0
+        self._bytes = 0
 
     def finish(self) -> None:
         """Write what the functions need only once they are called."""
@@ -75,7 +80,7 @@ class Writer:
         """Return an expression for the value, after writing the statements that it needs."""
         self._count += 1
         if self._count > _MOST_VALUES:
-            raise NoSourceError(f"{what} holds more than {_MOST_VALUES:,} values")
+            raise NoSourceError(f"with {what}, it holds more than {_MOST_VALUES:,} values")
         if type(value) in SCALARS:
             return scalar(value)
         key = id(value)
@@ -98,6 +103,9 @@ class Writer:
         return name or text
 
     def _data(self, value: Any, what: str) -> str:
+        self._bytes += value.nbytes if isinstance(value, np.ndarray) else 0
+        if self._bytes > _MOST_MEGABYTES * 10**6:
+            raise NoSourceError(f"with {what}, its arrays exceed {_MOST_MEGABYTES} MB")
         if isinstance(value, staticmethod | classmethod):
             return f"{type(value).__name__}({self.expression(value.__func__, what)})"
         if type(value) is property:
