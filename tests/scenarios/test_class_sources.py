@@ -12,6 +12,7 @@ import pytest
 import gridloop
 from gridloop.hil.agent.loading import load_class
 from gridloop.scenarios.classes.given import given_class
+from tests.support import listening_agent
 
 _CELL_NUMBERS = count()
 PRELUDE = """
@@ -267,3 +268,15 @@ class Mine(Estimator):
     assert first.estimates("away").equals(first.estimates("mine"))
     assert again.estimates("mine").equals(first.estimates("mine"))
     assert (first.path / "code/mine/table.txt").is_file()
+
+
+def test_a_listening_agent_runs_only_a_copy_that_it_was_started_with(cells, monkeypatch):
+    monkeypatch.setenv("GRIDLOOP_TOKEN", "a-secret-token")
+    cls = cells("from gridloop.estimators import Passthrough\nclass Mine(Passthrough): pass")
+    scenario = {"plant": {"kind": "wtg"}, "duration": 1, "estimators": {"mine": {"kind": cls}}}
+    code = gridloop.load(scenario).estimators["mine"].code
+    with listening_agent("0", "--estimator", code.kind) as (target, _):
+        assert gridloop.run(scenario, target=target, report=False).passed
+        cls.gain = 2
+        with pytest.raises(gridloop.InputError, match=r"differs.*source is .*Mine_source\.py"):
+            gridloop.run(scenario, target=target)
