@@ -7,8 +7,8 @@ from gridloop.core.exports import lazy_exports
 if TYPE_CHECKING:
     from gridloop.models.base import FurtherMeters as FurtherMeters
     from gridloop.models.base import Model as Model
-    from gridloop.models.filtering import FilterStep as FilterStep
-    from gridloop.models.filtering import FilterView as FilterView
+    from gridloop.models.filtering.step import FilterStep as FilterStep
+    from gridloop.models.filtering.view import FilterView as FilterView
     from gridloop.models.grid.machine_equations import MachineEquations as MachineEquations
     from gridloop.models.grid.machine_model import MachineGridModel as MachineGridModel
     from gridloop.models.grid.model import GridModel as GridModel
@@ -20,7 +20,8 @@ else:
         __name__,
         {
             "base": ["FurtherMeters", "Model"],
-            "filtering": ["FilterStep", "FilterView"],
+            "filtering.step": ["FilterStep"],
+            "filtering.view": ["FilterView"],
             "grid.machine_equations": ["MachineEquations"],
             "grid.machine_model": ["MachineGridModel"],
             "grid.model": ["GridModel"],

@@ -19,7 +19,7 @@ from gridloop.core.signals import Channel
 from gridloop.models.parameters import numbers_of
 
 if TYPE_CHECKING:
-    from gridloop.models.filtering import FilterView
+    from gridloop.models.filtering.view import FilterView
 
 
 @dataclass(frozen=True)
@@ -117,20 +117,18 @@ class Model(ABC):
     def unobservable(self) -> list[str]:
         """Return the states that a complete frame of these channels leaves undetermined."""
 
-    def filter_view(self, *, drift: float = 0.01, keep_held: bool = False) -> "FilterView":
+    def filter_view(self, *, drift: float | None = None, keep_held: bool = False) -> "FilterView":
         """Return the model in the form that a textbook filter needs; see docs/guides/filters.md.
 
         - `drift`: how fast the things change that the model cannot predict, such as a grid's loads.
-          It is the sigma of their random walk after one second, as a share of their size.
+          It is the sigma of their random walk after one second, as a share of their size. By
+          default it is 0.01, and 1 for the unknown inputs of a `LinearModel`.
         - `keep_held`: whether a sample that an earlier frame had is given again. That suits an
           estimator without memory, but a filter would count the sample twice.
         """
-        return self._filter_view_class()(self, drift=drift, keep_held=keep_held)
+        from gridloop.models.filtering.choice import view_class  # it imports this module
 
-    def _filter_view_class(self) -> "type[FilterView]":
-        from gridloop.models.filtering import FilterView  # it imports this module
-
-        return FilterView
+        return view_class(self)(self, drift=drift, keep_held=keep_held)
 
     def critical(self) -> list[str]:
         """Return the critical channels: those whose errors no other channel can reveal.
@@ -162,12 +160,6 @@ class Model(ABC):
         needed, or if the model cannot tell.
         """
         return None
-
-
-def has_equations_of(model: Model, base: type[Model]) -> bool:
-    """Return whether a model of a subclass of `base` has kept all of that class's equations."""
-    names = ("measure", "jacobian", "evaluate")
-    return all(getattr(type(model), name) is getattr(base, name) for name in names)
 
 
 class ModelDescription(TypedDict):

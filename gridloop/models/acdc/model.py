@@ -141,7 +141,12 @@ class AcDcModel(Model):
         return predicted
 
     def jacobian(self, state: Floats, frame: Frame) -> Floats:
-        """Return dh/dx, which is C T and a term for the change of Z with the current.
+        jacobian = np.zeros((len(self.channels), len(state)))
+        jacobian[self.measured] = self.measured_rows @ self.voltage_jacobian(state, frame)
+        return jacobian
+
+    def voltage_jacobian(self, state: Floats, frame: Frame) -> Floats:
+        """Return dv/dx, which is T and a term for the change of Z with the current.
 
         With the transistors' resistance Rt = drop(|I|) / |I| and u = I / |I|:
 
@@ -160,10 +165,7 @@ class AcDcModel(Model):
         factors = effect_on_dc * excess_slope * units.conj()
         correction = np.einsum("cp,cpv->cv", factors, circuit.outflows)
         rows = circuit.inner_voltage_rows(modulation, impedance) + correction
-
-        jacobian = np.zeros((len(self.channels), len(state)))
-        jacobian[self.measured] = self.measured_rows @ self._spread_with(rows)
-        return jacobian
+        return self._spread_with(rows)
 
     def evaluate(self, state: Floats, frame: Frame) -> Floats:
         """Return every bus voltage and each converter's DC current."""

@@ -56,13 +56,17 @@ class BatteriesModel(Model):
         return np.append(self.evaluate(state, frame), np.nan)[self._rows]
 
     def jacobian(self, state: Floats, frame: Frame) -> Floats:
-        jacobian = np.eye(len(self.outputs) + 1, len(state))
+        return np.vstack([self.output_jacobian(state), np.zeros(len(state))])[self._rows]
+
+    def output_jacobian(self, state: Floats) -> Floats:
+        """Return the derivatives of the outputs by the states, shape (outputs, n)."""
+        jacobian = np.eye(len(self.outputs), len(state))
         for index, battery in enumerate(self.batteries.values()):
             first = len(_STATES) * index
             columns = slice(first, first + len(_STATES))
             _, ocv_slope = battery.open_circuit(state[first])
             jacobian[len(state) + index, columns] = ocv_slope, -1, -1, -battery.data.r0
-        return jacobian[self._rows]
+        return jacobian
 
     def evaluate(self, state: Floats, frame: Frame) -> Floats:
         by_battery = state.reshape(-1, len(_STATES)).tolist()

@@ -1,7 +1,7 @@
 """The measurement model of a balanced AC grid, for SCADA and for PMUs."""
 
 from collections.abc import Collection, Sequence
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
@@ -9,16 +9,13 @@ from gridloop.core.arrays import Complexes, Floats, Indices, Mask, wrap_angle
 from gridloop.core.errors import OptionError
 from gridloop.core.frames import Frame
 from gridloop.core.signals import SMALLEST_SIGMA, Channel
-from gridloop.models.base import FurtherMeters, Model, has_equations_of
+from gridloop.models.base import FurtherMeters, Model
 from gridloop.models.grid.admittance import LINE_TOLERANCES, Network, NetworkData
 from gridloop.models.grid.equations import AcEquations
 from gridloop.models.grid.further_meters import further_meters
 from gridloop.models.grid.measurements import ENDS, Measurements
 from gridloop.models.grid.weak_points import critical_channel_sets, leverage_channels
 from gridloop.models.observability import Observability
-
-if TYPE_CHECKING:
-    from gridloop.models.filtering import FilterView
 
 
 def voltage_name(bus: str) -> str:
@@ -241,11 +238,6 @@ class GridModel(Model):
         parts = np.union1d(self.map.first, self.map.second)
         channels = [self.channels[index] for index in parts]
         return GridModel(self.parameters.model_copy(update=known), channels)
-
-    def _filter_view_class(self) -> "type[FilterView]":
-        from gridloop.models.grid.filtering import GridView  # it imports this module
-
-        return GridView if has_equations_of(self, GridModel) else super()._filter_view_class()
 
     def _observability(self) -> Observability:
         """Analyse a frame with every channel present, on the reported topology."""

@@ -11,10 +11,10 @@ slack. A wide limit on each state's own walk is added, so that Q exists where J 
 
 import numpy as np
 
-from gridloop.core.arrays import Complexes, Floats, Mask
+from gridloop.core.arrays import Complexes, Floats, Indices, Mask
+from gridloop.models.filtering.prior_fit import covariance_with_prior
 from gridloop.models.grid.equations import AcEquations, Quantity
 from gridloop.models.grid.model import GridModel
-from gridloop.models.prior_fit import covariance_with_prior
 
 # Each of these is for injections that change by their own size.
 _SETPOINT = 0.2  # pu and rad; wide, since a regulator has droop, limits and a moving set point
@@ -38,8 +38,14 @@ class LoadWalk:
         self._is_held = np.column_stack([holds_voltage, is_slack])
         self._equations: tuple[bytes, AcEquations] | None = None
 
-    def covariance(self, logarithms: Complexes, closed: Mask, energised: Mask) -> Floats:
-        """Return Q at the voltages exp(`logarithms`), if each injection's sigma is its own size."""
+    def at(
+        self, logarithms: Complexes, closed: Mask, energised: Mask, buses: Indices
+    ) -> tuple[Floats, Floats]:
+        """Return two matrices, for the voltages exp(`logarithms`).
+
+        The first is Q, if each injection's sigma is its own size. The second has the change of the
+        states for 1 pu of Q and of P at each of `buses`, shape (n, 2 buses).
+        """
         equations = self._injections(closed)
         point = equations.at(logarithms)
         slopes = equations.dense_jacobian(point)
@@ -47,11 +53,15 @@ class LoadWalk:
 
         sizes = np.abs(point.values)
         least = max(_LEAST_SHARE * sizes[np.repeat(energised, 2)].mean(), _LEAST_SIZE)
-        rows = slopes / np.maximum(sizes, least)[:, None]
+        sizes = np.maximum(sizes, least)
+        rows = slopes / sizes[:, None]
         is_held = (self._is_held | ~energised[:, None]).ravel()
         rows[is_held] = np.eye(len(rows))[is_held] / _SETPOINT
         widest = np.full(self._is_state.sum(), _WIDEST)
-        return covariance_with_prior(rows[:, self._is_state], widest)
+        rows = rows[:, self._is_state]
+        covariance = covariance_with_prior(rows, widest)
+        chosen = (2 * buses[:, None] + np.arange(2)).ravel()
+        return covariance, covariance @ rows[chosen].T * ~is_held[chosen] / sizes[chosen]
 
     def _injections(self, closed: Mask) -> AcEquations:
         """Return the equations of each bus's Q and P in turn."""

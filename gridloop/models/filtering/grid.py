@@ -12,9 +12,10 @@ import numpy as np
 from gridloop.core.arrays import Complexes, Floats, Indices, Mask, wrap_angle
 from gridloop.core.frames import Frame
 from gridloop.models.base import Model
-from gridloop.models.filtering import START_WIDENING, FilterStep, FilterView, Rows
+from gridloop.models.filtering.load_walk import LoadWalk
+from gridloop.models.filtering.step import START_WIDENING, FilterStep, Rows
+from gridloop.models.filtering.view import FilterView
 from gridloop.models.grid.equations import Quantity
-from gridloop.models.grid.load_walk import LoadWalk
 from gridloop.models.grid.model import grid_of
 from gridloop.models.grid.supply import SupplyCheck
 from gridloop.models.linear import DiscreteDynamics
@@ -28,7 +29,7 @@ _TURNING = 1.0  # rad/s; the sigma of the rate at which a grid off its nominal f
 class GridView(FilterView):
     """The filter view of a model that is or contains a grid. The grid's states come first."""
 
-    def __init__(self, model: Model, *, drift: float, keep_held: bool) -> None:
+    def __init__(self, model: Model, *, drift: float | None, keep_held: bool) -> None:
         grid = self.grid = grid_of(model)
         network = grid.network
         meters = grid.meters
@@ -194,14 +195,21 @@ class GridStep(FilterStep):
         shift = np.zeros(view.size)
         noise = np.zeros((view.size, view.size))
         if not self._afresh[: view.size].all():
-            walk = view.walk.covariance(self._logarithms(state), self._closed, self._energised)
-            noise += view.drift**2 * self.dt * walk
+            buses, sigmas = self._jumping_injections()
+            logarithms = self._logarithms(state)
+            walk, responses = view.walk.at(logarithms, self._closed, self._energised, buses)
+            jumps = responses * np.repeat(sigmas, 2)
+            noise += view.drift**2 * self.dt * walk + jumps @ jumps.T
             for island in self._turning_islands():
                 turn, sigma = self._turn(island, state)
                 angles = np.column_stack([np.zeros(len(island)), island]).ravel()[view.is_state]
                 shift += turn * angles
                 noise += sigma**2 * np.outer(angles, angles)
         return DiscreteDynamics(transition=np.eye(view.size), shift=shift, noise=noise)
+
+    def _jumping_injections(self) -> tuple[Indices, Floats]:
+        """Return the buses whose P and Q may jump in any step, and the sigma of each, in pu."""
+        return np.zeros(0, dtype=np.intp), np.zeros(0)
 
     def _turning_islands(self) -> list[Mask]:
         """Return the buses of each energised island whose angles no slack holds."""

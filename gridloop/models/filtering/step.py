@@ -1,36 +1,30 @@
-"""A model in the form that a textbook filter needs.
-
-    x[k] = F x[k-1] + b + w,    cov(w) = Q
-    z[k] = h(x[k]) + v,         cov(v) = R
-
-`FilterView` holds what is the same throughout a run, and `FilterStep` what belongs to one frame.
-These two work for any model, from its `measure`, `jacobian` and `evaluate` alone. A family of
-models subclasses them where it knows more.
-"""
+"""One frame in the form that a textbook filter needs; `view` states the equations."""
 
 import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gridloop.core.arrays import Floats, Mask, wrap_angle
-from gridloop.core.estimates import Estimate
+from gridloop.core.estimates import Estimate, Status
 from gridloop.core.frames import Frame
 from gridloop.core.signals import SMALLEST_SIGMA
-from gridloop.models.base import Model
+from gridloop.models.filtering.prior_fit import fit_with_prior
+from gridloop.models.filtering.snapshot import snapshot_sigmas
 from gridloop.models.linear import DiscreteDynamics
-from gridloop.models.prior_fit import fit_with_prior
+
+if TYPE_CHECKING:
+    from gridloop.models.filtering.view import FilterView
 
 START_WIDENING = 5.0
 """A start takes the frame's sigmas to be this many times larger. The filter's update uses the same
 frame again, which therefore counts 1 + 1/25 times in all."""
 
 _DIFFERENCE = 1e-6  # the step of central differences, relative to the state's size
-_SPREAD_IN_SIGMAS = 100.0  # a state that nothing is known of may be this many sigmas from x0
 _LEAST_SIZE = 0.1  # as a share of the state's sigma in P0
 
 
@@ -43,81 +37,13 @@ class Rows(NamedTuple):
     is_angle: Mask
 
 
-class FilterView:
-    """A model as a filter needs it. `Model.filter_view` makes one, and describes the options."""
-
-    def __init__(self, model: Model, *, drift: float, keep_held: bool) -> None:
-        if not 0 <= drift < math.inf:
-            raise ValueError(f"drift should be a finite number of at least 0, not {drift!r}")
-        self.model = model
-        self.drift = drift
-        self.keep_held = keep_held
-        self.outputs: Sequence[str] = list(model.outputs)
-        """The names of the signals in an estimate."""
-        states, self._nominal, self._spread = self._prior()
-        self.states: Sequence[str] = states
-        """The names of the n entries of x."""
-        self._last: FilterStep | None = None
-        self._before_last: FilterStep | None = None
-
-    @property
-    def x0(self) -> Floats:
-        """A nominal state, shape (n,). `FilterStep.start` gives one that fits a frame."""
-        return self._nominal.copy()
-
-    @property
-    def P0(self) -> Floats:
-        """The covariance of the state about `x0` before anything is measured, shape (n, n)."""
-        return np.diag(self._spread**2)
-
-    def at(self, frame: Frame) -> "FilterStep":
-        """Return the filter's problem for this frame.
-
-        The view remembers the frame before, to tell the time step, the new samples and the
-        breakers' last reports. Asking for the same frame again gives the same answer, and an
-        earlier frame begins a new run. Nothing is remembered in the model or shared between views.
-        """
-        if np.shape(frame.values) != (len(self.model.channels),):
-            raise ValueError(
-                f"the frame has {np.size(frame.values)} values, but the model has "
-                f"{len(self.model.channels)} channels. Take both from the same estimator."
-            )
-        previous = self._last
-        if previous is not None and frame.time <= previous.frame.time:
-            previous = self._before_last if frame.time == previous.frame.time else None
-        self._last = self._step(frame, previous)
-        self._before_last = previous
-        return self._last
-
-    def _step(self, frame: Frame, previous: Any) -> "FilterStep":
-        return FilterStep(self, frame, previous)
-
-    def _prior(self) -> tuple[list[str], Floats, Floats]:
-        """Return the states' names, their nominal values and their sigmas about those.
-
-        A state's unit is unknown, so its sigma is the largest of three: its nominal size, 1, and
-        many times the change that its best meter can just see.
-        """
-        model = self.model
-        nominal = np.array(model.initial_state(), dtype=float)
-        count = len(model.channels)
-        # Only known inputs are read from this frame. It is older than any report of a run.
-        frame = Frame(sequence=0, time=0.0, values=np.ones(count), times=np.full(count, np.nan))
-        slopes = np.abs(np.nan_to_num(model.jacobian(nominal.copy(), frame)))
-        in_sigmas = slopes / np.maximum(model.sigma, SMALLEST_SIGMA)[:, None]
-        best = in_sigmas.max(axis=0, initial=0.0)
-        resolution = np.divide(1.0, best, out=np.zeros_like(best), where=best > 0)
-        spread = np.maximum(np.maximum(np.abs(nominal), 1.0), _SPREAD_IN_SIGMAS * resolution)
-        return list(model.states), nominal, spread
-
-
 class FilterStep:
     """What a filter needs for one frame, with m measurements and n states.
 
     It does not change after it is made, and its methods change nothing.
     """
 
-    def __init__(self, view: FilterView, frame: Frame, previous: "FilterStep | None") -> None:
+    def __init__(self, view: "FilterView", frame: Frame, previous: "FilterStep | None") -> None:
         self._view = view
         values = np.array(frame.values, dtype=float)
         values[~np.isfinite(values)] = np.nan
@@ -208,6 +134,25 @@ class FilterStep:
         sigma = np.sqrt(np.where(variances < 0, np.nan, variances))
         return Estimate(self.output_values(x), sigma=sigma, **findings)
 
+    def snapshot_estimate(self, x: ArrayLike, **findings: Any) -> Estimate:
+        """Return the outputs of a weighted least-squares fit x to this frame alone.
+
+        Their sigmas follow from P = (H' R^-1 H)^-1. An output that the frame does not determine is
+        NaN, and if it determines none, the status is `unobservable`.
+        """
+        if len(self.z):
+            sigma = snapshot_sigmas(self.H(x), self.sigma, self.output_jacobian(x))
+            if (sigma > 0).any():
+                values = np.where(np.isnan(sigma), np.nan, self.output_values(x))
+                return Estimate(values, sigma=sigma, **findings)
+        return Estimate(status=Status.UNOBSERVABLE, message="the frame determines no output")
+
+    def _reading(self, signal: str) -> float:
+        """Return the mean of the frame's new readings of a signal, or NaN if it has none."""
+        reads = np.array([channel.signal == signal for channel in self._view.model.channels], bool)
+        values = self.frame.values[reads & self._new]
+        return float(values.mean()) if len(values) else math.nan
+
     def _checked(self, given: ArrayLike, name: str = "x", axes: int = 1) -> Floats:
         """Return a copy as floats. A column for x would broadcast to nonsense in a filter."""
         array = np.array(given, dtype=float)
@@ -221,15 +166,18 @@ class FilterStep:
 
     @cached_property
     def _start(self) -> tuple[Floats, Floats]:
+        return self._fit_start()
+
+    # What follows is what a family of models overrides.
+
+    def _fit_start(self) -> tuple[Floats, Floats]:
         guess = self._guess()
-        spread = self._view._spread
+        spread = self._start_spread()
         state = guess
         for used in self._start_stages():
             weights = used / (START_WIDENING * self.sigma)
             state, covariance = fit_with_prior(self, weights, guess, spread, start=state)
         return state, covariance
-
-    # What follows is what a family of models overrides.
 
     def _select(self, previous: Any) -> Rows:
         """Return the new readings that have an equation."""
@@ -247,6 +195,10 @@ class FilterStep:
     def _guess(self) -> Floats:
         """Return the state from which `start` iterates, which is also the mean of its prior."""
         return np.array(self._view.model.initial_state(self.frame), dtype=float)
+
+    def _start_spread(self) -> Floats:
+        """Return the sigmas of the prior of `start`."""
+        return self._view._spread.copy()
 
     def _start_stages(self) -> list[Mask]:
         """Return the measurements that each of the successive fits of `start` uses."""

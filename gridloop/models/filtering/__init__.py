@@ -1,0 +1,1 @@
+"""Every model in the form that a textbook filter needs."""
