@@ -1,17 +1,18 @@
 """The contract of a model."""
 
 import json
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gridloop.core.arrays import Floats, wrap_angle
+from gridloop.core.arrays import Floats, Mask, wrap_angle
 from gridloop.core.frames import Frame
 from gridloop.core.registry import MODELS
 from gridloop.core.ticks import to_ticks
 from gridloop.models.base import Model, describe_model, rebuild_model
+from gridloop.models.filtering.step import FilterStep
 from gridloop.scenarios.loader import Source, load
 from gridloop.scenarios.scenario import Scenario
 from gridloop.testing.board_imports import require_board_imports
@@ -36,6 +37,8 @@ def check_model(
     - `jacobian` agrees with central differences of `measure`, near the initial state. `tolerance`
       is the largest error allowed, relative to the entry.
     - The model gives the same after its way to an agent as JSON, and with its channels reversed.
+    - Its `filter_view` has a finite start, valid covariances and right Jacobians, and copes with an
+      empty frame.
     - Its module can be imported on a board.
 
     `scenario` and `overrides` are as for `gridloop.load`. Raises `ContractError`.
@@ -48,13 +51,12 @@ def check_model(
             require(hasattr(model, attribute), f"The model needs the attribute `{attribute}`.")
         frame = _exact_frame(loaded, model)
         state = _check_initial_state(model, frame)
-        # A nominal state often has zeros and symmetries, which would hide a wrong term.
-        shifts = np.random.default_rng(0).uniform(-0.01, 0.01, len(state))
-        state = state + shifts * _sizes(state)
+        state = _shifted(state)
         _check_shapes(model, state, frame)
         _check_jacobian(model, state, frame, tolerance)
         _check_rebuilt(loaded.model.kind, model, state, frame)
         _check_reversed(model, state, frame)
+        _check_view(model, frame, tolerance)
     if not loaded.model.is_in_memory:
         require_board_imports(MODELS, loaded.model.kind, loaded)
 
@@ -69,6 +71,11 @@ def _exact_frame(scenario: Scenario, model: Model) -> Frame:
 def _sizes(state: Floats) -> Floats:
     sizes: Floats = np.maximum(np.abs(state), 0.1)
     return sizes
+
+
+def _shifted(state: Floats) -> Floats:
+    """A nominal state often has zeros and symmetries, which would hide a wrong term."""
+    return state + np.random.default_rng(0).uniform(-0.01, 0.01, len(state)) * _sizes(state)
 
 
 def _check_initial_state(model: Model, frame: Frame) -> Floats:
@@ -101,28 +108,95 @@ def _check_shapes(model: Model, state: Floats, frame: Frame) -> None:
 
 
 def _check_jacobian(model: Model, state: Floats, frame: Frame, tolerance: float) -> None:
+    require(np.isfinite(model.measure(state, frame)).any(), "measure() is NaN for every channel.")
+    _compare_with_differences(
+        ("measure()", lambda x: model.measure(x, frame)),
+        ("jacobian()", model.jacobian(state, frame).copy()),
+        state,
+        rows=[channel.name for channel in model.channels],
+        columns=model.states,
+        tolerance=tolerance,
+        is_angle=np.array([channel.role == "angle" for channel in model.channels]),
+    )
+
+
+def _compare_with_differences(
+    named_function: tuple[str, Callable[[Floats], Floats]],
+    named_jacobian: tuple[str, Floats],
+    state: Floats,
+    *,
+    rows: Sequence[str],
+    columns: Sequence[str],
+    tolerance: float,
+    is_angle: Mask | bool = False,
+) -> None:
     """Compare each entry with (h(x + d) - h(x - d)) / 2d, apart from the rounding error of that."""
-    jacobian = model.jacobian(state, frame).copy()
-    measured = model.measure(state, frame).copy()
-    modelled = np.isfinite(measured)  # h is NaN for a known input
-    require(modelled.any(), "measure() is NaN for every channel.")
-    is_angle = np.array([channel.role == "angle" for channel in model.channels])
+    function_name, function = named_function
+    jacobian_name, jacobian = named_jacobian
+    values = function(state).copy()
+    modelled = np.isfinite(values)  # h is NaN for a known input
     # h is a sum of terms of about this size, each with a rounding error.
-    terms = np.abs(measured) + np.nan_to_num(np.abs(jacobian)) @ _sizes(state)
+    terms = np.abs(values) + np.nan_to_num(np.abs(jacobian)) @ _sizes(state)
     for column, step in enumerate(_STEP * _sizes(state)):
         shift = step * (np.arange(len(state)) == column)
-        above = model.measure(state + shift, frame).copy()
-        change = above - model.measure(state - shift, frame)
+        above = function(state + shift).copy()
+        change = above - function(state - shift)
         slopes = np.where(is_angle, wrap_angle(change), change) / (2 * step)
         allowed = tolerance * np.abs(slopes) + 1e-13 * terms / step
         wrong = modelled & ~(np.abs(jacobian[:, column] - slopes) <= allowed)
         if wrong.any():
             row = int(wrong.argmax())
             raise ContractError(
-                f"jacobian() gives {jacobian[row, column]:.8g} for the derivative of "
-                f"{model.channels[row].name} by {model.states[column]}, but differences of "
-                f"measure() give {slopes[row]:.8g}."
+                f"{jacobian_name} gives {jacobian[row, column]:.8g} for the derivative of "
+                f"{rows[row]} by {columns[column]}, but differences of "
+                f"{function_name} give {slopes[row]:.8g}."
             )
+
+
+def _check_view(model: Model, frame: Frame, tolerance: float) -> None:
+    view = model.filter_view()
+    now = view.at(frame)
+    state, covariance = now.start()
+    require(np.isfinite(state).all(), "The filter view's start() is not finite.")
+    nothing = np.full(len(frame.values), np.nan)
+    empty = view.at(replace(frame, time=frame.time + 1.0, values=nothing, times=nothing))
+    require(not len(empty.z), "The filter view has measurements in a frame with none.")
+    covariances = {
+        "P0": view.P0,
+        "R": now.R,
+        "P of start()": covariance,
+        "P of predict()": empty.predict(state, covariance)[1],
+    }
+    for name, matrix in covariances.items():
+        require(
+            _is_positive_definite(matrix), f"The filter view's {name} is not positive definite."
+        )
+
+    state = _shifted(state)
+    _compare_with_differences(
+        ("h()", now.h),
+        ("The filter view's H()", now.H(state)),
+        state,
+        rows=now.names,
+        columns=view.states,
+        tolerance=tolerance,
+    )
+    if type(now) is not FilterStep:  # whose own derivatives of the outputs are differences
+        _compare_with_differences(
+            ("output_values()", now.output_values),
+            ("The filter view's output_jacobian()", now.output_jacobian(state)),
+            state,
+            rows=view.outputs,
+            columns=view.states,
+            tolerance=tolerance,
+        )
+
+
+def _is_positive_definite(matrix: Floats) -> bool:
+    try:
+        return bool(np.isfinite(np.linalg.cholesky(matrix)).all())
+    except np.linalg.LinAlgError:
+        return False
 
 
 def _check_rebuilt(kind: str, model: Model, state: Floats, frame: Frame) -> None:
