@@ -54,12 +54,14 @@ def quantity_of(path: str, units: Mapping[str, str]) -> Quantity:
     for prefix, name in _IN_UNIT_OF_SIGNAL.items():
         if (signal := path.removeprefix(f"{prefix}.")) != path:
             return Quantity(f"{name} of {signal}", units.get(signal, ""))
-    for prefix, quantity in _BY_SIGNAL.items():
+    for prefix, by_signal in _BY_SIGNAL.items():
         if (signal := path.removeprefix(f"{prefix}.")) != path:
-            return quantity._replace(name=f"{quantity.name} of {signal}")
+            return by_signal._replace(name=f"{by_signal.name} of {signal}")
     group, _, figure = path.removeprefix("groups.").rpartition(".")
     if path.startswith("groups.") and figure in _GROUP_ERRORS:
         return Quantity(f"{_GROUP_ERRORS[figure]} of {group}", _group_unit(group, units))
+    if path.startswith("groups.") and (quantity := _BY_SIGNAL.get(f"consistency.{figure}")):
+        return quantity._replace(name=f"{quantity.name} of {group}")
     for pattern, unit, scale in _UNITS:
         if fnmatchcase(path, pattern):
             return Quantity(_TVE.get(path, path), unit, scale)

@@ -47,3 +47,8 @@ def milliseconds(value: float | None) -> str:
         return NOTHING
     decimals = 2 if 0 < value < 0.01 else 0
     return f"{1e3 * value:.{decimals}f}"
+
+
+def group_unit(group: str) -> str:
+    """Return the unit of a group's pooled errors. The base of an angle is 1 rad."""
+    return "rad" if group in ("va", "delta") else "pu"

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from gridloop.results.report.formatting import NOTHING, number, percent, seconds
+from gridloop.results.report.formatting import NOTHING, group_unit, number, percent, seconds
 from gridloop.results.report.score_tables import Cell, ScoreTable, detects
 from gridloop.results.scoring.summary_types import EstimatorScores
 
@@ -142,7 +142,10 @@ def _time(label: str, *keys: str) -> Metric:
 
 
 def _group_error(group: str, figure: str) -> Metric:
-    return Metric(f"{figure.upper()}, {group} (pu)", ("groups", group, figure), number, unit="pu")
+    unit = group_unit(group)
+    return Metric(
+        f"{figure.upper()}, {group} ({unit})", ("groups", group, figure), number, unit=unit
+    )
 
 
 def _show_tve(fraction: float | None) -> str:

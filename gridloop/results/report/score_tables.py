@@ -5,7 +5,14 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from gridloop.results.report.formatting import NOTHING as NOTHING
-from gridloop.results.report.formatting import TIMES, hundredths, milliseconds, percent, seconds
+from gridloop.results.report.formatting import (
+    TIMES,
+    group_unit,
+    hundredths,
+    milliseconds,
+    percent,
+    seconds,
+)
 from gridloop.results.report.formatting import number as number
 from gridloop.results.scoring.summary_types import (
     ChannelDetection,
@@ -14,6 +21,7 @@ from gridloop.results.scoring.summary_types import (
     ErrorMetric,
     ErrorsBySignal,
     EstimatorScores,
+    GroupScores,
     Score,
     Spread,
     Summary,
@@ -146,7 +154,7 @@ def _accuracy_rows(columns: Sequence[EstimatorScores]) -> Iterable[Row]:
             _ErrorPair(errors["rmse"], errors["raw_rmse"]) if errors else _ErrorPair(None, None)
             for errors in pooled
         ]
-        yield f"RMSE, {group} (pu)", _compared(pairs)
+        yield f"RMSE, {group} ({group_unit(group)})", _compared(pairs)
     if all("tve" in scores for scores in columns):
         tves = [scores["tve"] for scores in columns]
         pairs = [_ErrorPair(_in_percent(tve["mean"]), _in_percent(tve["raw_mean"])) for tve in tves]
@@ -154,7 +162,17 @@ def _accuracy_rows(columns: Sequence[EstimatorScores]) -> Iterable[Row]:
     for group in groups:
         pooled = [scores["groups"].get(group) for scores in columns]
         values = [errors.get("crps") if errors else None for errors in pooled]
-        yield f"CRPS, {group} (pu)", _ranked(columns, values, number, min)
+        yield f"CRPS, {group} ({group_unit(group)})", _ranked(columns, values, number, min)
+    for group in groups:
+        cells = [_pooled_consistency(scores["groups"].get(group)) for scores in columns]
+        if any(cell.aside for cell in cells):
+            yield f"NEES, {group}", cells
+
+
+def _pooled_consistency(scores: GroupScores | None) -> Cell:
+    if not scores or scores.get("within_3_sigma") is None:
+        return Cell(NOTHING)
+    return Cell(number(scores["nees"]), f"{percent(scores['within_3_sigma'])} in 3\u03c3")
 
 
 def detects(scores: EstimatorScores) -> bool:

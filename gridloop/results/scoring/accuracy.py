@@ -14,6 +14,7 @@ from gridloop.results.scoring.summary_types import (
     ConsistencyScores,
     ErrorsBySignal,
     GroupScores,
+    Score,
 )
 from gridloop.results.storage.aligned_tables import EstimatorRecords, Records
 
@@ -118,6 +119,7 @@ def score_accuracy(records: Records, estimator: EstimatorRecords) -> AccuracySco
         for signal in records.signals.values()
         if signal.group and not estimator.is_left_out(signal)
     ]
+    consistency = ConsistencyScores(nees=nees, within_3_sigma=within_3_sigma)
     scores: AccuracyScores = {
         **_by_metric(estimated),
         "crps": crps,
@@ -131,8 +133,8 @@ def score_accuracy(records: Records, estimator: EstimatorRecords) -> AccuracySco
             output: share(estimator.answered(output)[scored])
             for output, scored in scored_steps.items()
         },
-        "groups": _score_groups(grouped, estimated, measured, crps),
-        "consistency": ConsistencyScores(nees=nees, within_3_sigma=within_3_sigma),
+        "groups": _score_groups(grouped, estimated, measured, crps, consistency),
+        "consistency": consistency,
     }
     if not residuals:
         del scores["residuals"]
@@ -153,8 +155,9 @@ def _score_groups(
     estimated: Mapping[str, ErrorStatistics],
     measured: Mapping[str, ErrorStatistics],
     crps: Mapping[str, float],
+    consistency: ConsistencyScores,
 ) -> dict[str, GroupScores]:
-    """Return the pooled RMSE and CRPS of each group whose signals are all estimated.
+    """Return the pooled scores of each group whose signals are all estimated.
 
     Other groups get no score, since an estimator could otherwise leave out the difficult signals.
     """
@@ -166,6 +169,8 @@ def _score_groups(
             rmse=_pooled_rmse(estimated, members),
             raw_rmse=_pooled_rmse(measured, members),
             crps=mean([crps[signal.name] / signal.base for signal in members]),
+            nees=_pooled_nees(consistency["nees"], members),
+            within_3_sigma=_pooled_share(consistency["within_3_sigma"], members),
         )
         for group, members in groups.items()
         if all(signal.name in estimated for signal in members)
@@ -178,3 +183,16 @@ def _pooled_rmse(errors: Mapping[str, ErrorStatistics], members: Sequence[Signal
         return np.nan
     per_unit = [errors[signal.name].rmse / signal.base for signal in members]
     return error_statistics(np.array(per_unit)).rmse
+
+
+def _pooled_nees(nees: Mapping[str, Score], members: Sequence[Signal]) -> float:
+    """Return the mean NEES of the signals that have one. A reference angle has none."""
+    values = np.array([nees.get(signal.name) for signal in members], dtype=float)
+    return mean(values[~np.isnan(values)])
+
+
+def _pooled_share(shares: Mapping[str, Score], members: Sequence[Signal]) -> float:
+    """Return the mean share, with 0 for a signal without sigmas. It is NaN if none has any."""
+    if not any(signal.name in shares for signal in members):
+        return np.nan
+    return mean([shares.get(signal.name) or 0.0 for signal in members])

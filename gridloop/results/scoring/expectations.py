@@ -70,7 +70,7 @@ def _grid_figures(signals: Sequence[Signal]) -> Iterator[str]:
 
 def _accuracy_figures(signals: Sequence[Signal], channels: Sequence[Channel]) -> Iterator[str]:
     for group in dict.fromkeys(signal.group for signal in signals if signal.group):
-        yield from _below(f"groups.{group}", ("rmse", "raw_rmse", "crps"))
+        yield from _below(f"groups.{group}", ("rmse", "raw_rmse", "crps", "nees", "within_3_sigma"))
     by_signal = [*METRICS, "crps", *_below("raw", METRICS), "rmse_ratio", "signal_coverage"]
     if any(signal.recorded for signal in signals):
         by_signal += _below("residuals", METRICS)

@@ -61,6 +61,10 @@ class GroupScores(TypedDict):
     """That of the measurements. It is undefined unless every signal of the group is measured."""
     crps: NotRequired[Score]
     """The mean of the signals' CRPS."""
+    nees: NotRequired[Score]
+    """The mean NEES of the signals that have one."""
+    within_3_sigma: NotRequired[Score]
+    """The share of all the signals' errors that are within three standard deviations."""
 
 
 class ConsistencyScores(TypedDict):
