@@ -112,6 +112,7 @@ def replay(
         ),
     ] = None,
     strict: StrictOption = None,
+    debug: DebugOption = False,
     json: JsonOption = False,
 ) -> None:
     """Score an estimator on the frames of an earlier run.
@@ -128,7 +129,7 @@ def replay(
 
     flags = {"options": "--set", "frames_of": "--frames-of", "name": "--name"}
     try:
-        with estimators_output(debug=False, json=json), given_as(flags):
+        with estimators_output(debug, json), given_as(flags):
             result = gridloop.replay(
                 folder,
                 kind,
@@ -138,7 +139,8 @@ def replay(
                 out=out,
                 target=target,
                 strict=strict,
-                monitor=terminal_monitor(),
+                debug=debug,
+                monitor=terminal_monitor(live=not debug),
             )
     except Interrupted as interruption:
         _show(interruption.run, json)
