@@ -56,5 +56,6 @@ def test_an_interrupted_run_is_kept_and_leaves_nothing_behind(how, status, clock
     summary = json.loads(shown.stdout)
     assert (shown.returncode, summary["status"]) == (0, "aborted")
     assert summary["estimators"]["mine"]["statuses"]["ok"] == 19
+    assert [frame.sequence for frame in gridloop.open_run("out").frames("mine")] == [*range(1, 21)]
     assert how == signal.SIGKILL or "had not answered for" in summary["warnings"][0]
     assert summary["estimators"]["mine"]["rmse"]["p"] > 0 and Path("out/report.html").exists()

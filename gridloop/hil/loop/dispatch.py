@@ -118,7 +118,8 @@ class LockstepDispatcher(Dispatcher):
         stray = ""
         while (remaining := request.sent + self._timeout - self._clock.wall()) > 0:
             reply = self.target.receive(remaining)
-            if reply is None:
+            if reply is None:  # the step may never return, so its frame is stored now
+                self.step_log.frame_log.record_receipts()
                 continue
             if reply.sequence == due:
                 return reply

@@ -20,6 +20,8 @@ class SampleLog:
     def __init__(self, recorder: Recorder, is_shared: bool) -> None:
         self._recorder = recorder
         self._is_shared = is_shared
+        self.is_torn = False
+        """Whether a frame is half recorded. If Ctrl-C leaves it so, no later frame can be right."""
         self._count = 0
         # Two generations bound the memory. A sample that has left both is merely stored again.
         self._recent: dict[SampleRow, int] = {}
@@ -64,8 +66,10 @@ class FrameLog:
     def record_receipts(self) -> None:
         """Record the frame of each receipt that has come."""
         receipts = self._target.receipts
-        while receipts:
+        while receipts and not self._samples.is_torn:
+            self._samples.is_torn = True
             self._record(receipts.popleft())
+            self._samples.is_torn = False
 
     def forget_old_samples(self) -> None:
         """Bound the memory while the estimator is lost, and so takes nothing."""

@@ -49,7 +49,7 @@ class StepLog:
         self._deadline = entry.timing.deadline
         self._realtime = scenario.clock == "realtime"
         self._recorder = recorder
-        self._frame_log = frame_log
+        self.frame_log = frame_log
         self._all_nan = np.full(len(target.outputs), np.nan)
         self._channels_by_sensor = [scenario.channels_of(sensor) for sensor in entry.sensors]
         self._skipped_samples: Sequence[Reading | None] = ()
@@ -89,7 +89,7 @@ class StepLog:
         reply = Reply(sequence=request.frame.sequence, status=status, message=message)
         self._record(self._row(request, reply, math.nan), self._all_nan, self._all_nan)
         if status is Status.MISSING:
-            self._frame_log.forget_old_samples()
+            self.frame_log.forget_old_samples()
 
     def current_tally(self) -> Tally:
         """Return the tally, with the error of the last estimate."""
@@ -125,7 +125,7 @@ class StepLog:
         )
 
     def _record(self, step: StepRow, values: Floats, sigma: Floats) -> None:
-        self._frame_log.record_receipts()  # first, so that no step is stored without its frame
+        self.frame_log.record_receipts()  # first, so that no step is stored without its frame
         self._recorder.step(self._name, step, values, sigma)
         self.tally.steps += 1
         if step.status != Status.OK:

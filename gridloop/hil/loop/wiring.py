@@ -60,7 +60,6 @@ class RunLoop:
         self._end = self._plant_driver.end
         self._frame_closers: list[simpy.Process] = []
         self._sample_log = SampleLog(recorder, is_shared=len(targets) > 1)
-        self._frame_logs: list[FrameLog] = []
 
         links = {
             name: part.cls(part.options, self.clock, Streams(scenario.seed, ("links", name)))
@@ -93,8 +92,7 @@ class RunLoop:
             for dispatcher in self.dispatchers:
                 dispatcher.record_replies()
                 dispatcher.halt()
-            for frame_log in self._frame_logs:
-                frame_log.record_receipts()
+                dispatcher.step_log.frame_log.record_receipts()
         self._report(to_seconds(self._end))
         for dispatcher in self.dispatchers:
             if not dispatcher.lost:
@@ -111,7 +109,6 @@ class RunLoop:
 
     def _connect_estimator(self, target: Target) -> None:
         frame_log = FrameLog(target, self._recorder, self._sample_log)
-        self._frame_logs.append(frame_log)
         dispatcher_class = RealtimeDispatcher if self.clock.paced else LockstepDispatcher
         dispatcher = dispatcher_class(
             target=target,
@@ -147,6 +144,7 @@ class RunLoop:
         self._recorder.raise_if_failed()
         for dispatcher in self.dispatchers:
             dispatcher.record_replies()
+            dispatcher.step_log.frame_log.record_receipts()
         now = wall if self.clock.paced else to_seconds(self.clock.tick)
         self._report(min(now, to_seconds(self._end)))
 
