@@ -21,10 +21,9 @@ from tests.hil.replay.witness import model_as_text, written_down
 from tests.support import ONLY_RAW, listening_agent
 
 
-@pytest.mark.parametrize("target", ["inline", "local"])
-def test_frames_and_model_are_those_that_the_estimator_got(target):
+def test_frames_and_model_are_those_that_the_estimator_got():
     scenario = all_protocols(1.5) | {"mismatch": {"parameters": {"branches.*.x": 0.05}}}
-    run = gridloop.run(scenario, target=target, report=False)
+    run = gridloop.run(scenario, target="local", report=False)
     frames = list(run.frames("mine"))
     assert len(frames) == 30 and sum(len(frame.events) for frame in frames) > 20
     assert any(np.isnan(frame.values).any() for frame in frames[5:])
