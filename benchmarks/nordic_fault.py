@@ -28,7 +28,7 @@ MISMATCH = {
     "mismatch.parameters": {"machines.*.h": 0.1, "machines.*.x*": 0.1, "machines.*.t*": 0.1}
 }
 TRANSFORMERS = {"sensors.pmus.transformer_class": 0.5}
-SMOOTHINGS = (0.0, 0.005, 0.01, 0.02, 0.04, 0.08)  # s
+SMOOTHINGS = (0.0, 0.01, 0.02, 0.03, 0.04, 0.05, 0.06, 0.07, 0.08, 0.1, 0.15, 0.2, 0.4)  # s
 
 
 def fault(element, at, length, trip=None, **impedance):
@@ -47,6 +47,7 @@ FAULTS = {
     "4011, for 0.07 s": fault("4011", 1.002, 0.07, x=0.005),
 }
 CONDITIONS = {
+    "As bundled": {},
     "25 frames/s": {"sensors.pmus.rate": 25},
     "100 frames/s": {"sensors.pmus.rate": 100},
     "25 samples/s, held for 50 frames/s": {
@@ -159,6 +160,7 @@ def summary(title, results):
     """Print the figures of these runs together."""
     shares = " ".join(f"{np.mean([r.within(key) for r in results]):.1%}" for key in QUANTITIES)
     nees = " ".join(f"{np.mean([r.nees(key) for r in results]):.2f}" for key in QUANTITIES)
+    smoothed = np.mean([result.smoothed for result in results], axis=0)
     given = np.mean([np.isfinite(r.errors["improved", "w"]).mean() for r in results])
     steps = sum(len(r.steps) for r in results)
     print(
@@ -167,6 +169,7 @@ def summary(title, results):
         f"(baseline {np.degrees(rms(results, 'delta', 'baseline')):.2f}), "
         f"speed {rms(results, 'w'):.2e} pu (baseline {rms(results, 'w', 'baseline'):.2e}), "
         f"{given:.1%} given\n"
+        f"  best low-pass: {smoothed.min():.2e} pu at {SMOOTHINGS[smoothed.argmin()]} s\n"
         f"  within 3 sigma {shares}; NEES {nees}\n"
         f"  of {steps} steps, {sum(r.steps['alarm'].sum() for r in results)} with an alarm and "
         f"{sum(r.steps['model_alarm'].sum() for r in results)} with a model alarm",
@@ -187,8 +190,6 @@ def accuracy():
             )
         ratio = max(result.speed_ratio() for result in results)
         print(f"  largest speed error over the baseline's: {ratio:.3f}")
-        smoothed = np.mean([result.smoothed for result in results], axis=0)
-        print(f"  best low-pass: {smoothed.min():.3g} pu at {SMOOTHINGS[smoothed.argmin()]} s")
         for seed, result in zip(SEEDS, results, strict=True):
             missed += [f"{title}, seed {seed}: {miss}" for miss in misses(result, bool(overrides))]
     if missed:
@@ -208,26 +209,30 @@ def conditions():
     summary("10 % off, stated, with load noise, from 40 to 60 s", [outcome(long_run, SEEDS[0])])
 
 
-def bad_data(seed=SEEDS[0]):
-    """Scale one phasor of one machine at a time, in the swing. Each machine has its own error."""
+def bad_data():
+    """Scale one phasor of every machine for 1 s in the swing, each from its own instant."""
     model = gridloop.load(SCENARIO).model_for("improved")
-    for phasor, index in (("voltage", 0), ("current", 1)):
-        parts = [
-            [model.channels[at].name for at in own[index]] for own in model.terminal_channels()
-        ]
-        starts = 1.5 + 0.1 * np.arange(len(parts))
+    channels = model.terminal_channels()
+    starts = (1.5 + 0.1 * np.arange(len(channels))).round(2).tolist()
+    scaled = {
+        "voltage": [[model.channels[voltage[0]].name] for voltage, _ in channels],
+        "current": [[model.channels[part].name for part in current] for _, current in channels],
+    }
+    for phasor, parts in scaled.items():
         for size in (0.01, 0.03, 0.1):
             errors = [
-                {"channels": names, "kind": "magnitude", "size": size, "start": at, "end": at + 1}
-                for names, at in zip(parts, starts.round(2).tolist(), strict=True)
+                {"channels": names, "kind": "gain", "factor": 1 + size, "start": at, "end": at + 1}
+                for names, at in zip(parts, starts, strict=True)
             ]
-            result = outcome({"faults": errors}, seed)
-            steps = result.steps
-            named = sum(
-                names[0] in steps["suspects"].iloc[np.searchsorted(steps["time"], at - 1e-6)]
+            result = outcome({"faults": errors}, SEEDS[0])
+            times, suspects = result.steps["time"], result.steps["suspects"]
+            at_once = sum(
+                names[0] in suspects.iloc[np.searchsorted(times, at - 1e-6)]
                 for names, at in zip(parts, starts, strict=True)
             )
-            summary(f"A {phasor} {size:.0%} high for 1 s: {named} named at once", [result])
+            still = sum(names[0] in suspects.iloc[-1] for names in parts)
+            title = f"A {phasor} {size:.0%} high: {at_once} named at once, {still} at the end"
+            summary(title, [result])
 
 
 def speed():
