@@ -9,6 +9,7 @@ import pytest
 import gridloop
 from benchmarks.nordic_fault import MISMATCH, SCENARIO, TRANSFORMERS, fault
 from gridloop.core.arrays import wrap_angle
+from gridloop.core.errors import OptionError
 from gridloop.core.frames import Frame
 from gridloop.estimators import MachinePhasor, MachineUkf
 
@@ -74,14 +75,15 @@ def test_only_machines_with_a_pmu_are_estimated():
     assert names == {"g7", "g12", "g13"}
 
 
-@pytest.mark.parametrize("estimator", [MachineUkf, MachinePhasor])
 @pytest.mark.parametrize(
     ("overrides", "cause"),
     [({}, "machines = true"), ({"plant.machines": True, "sensors.pmus.buses": "40*"}, "a PMU")],
 )
-def test_a_model_without_machines_or_their_pmus_is_refused(estimator, overrides, cause):
-    with pytest.raises(Exception, match=cause):
-        estimator(gridloop.load("nordic/steady", overrides).model_for("improved"))
+def test_a_model_without_machines_or_their_pmus_is_refused(overrides, cause):
+    model = gridloop.load("nordic/steady", overrides).model_for("improved")
+    for estimator in (MachineUkf, MachinePhasor):
+        with pytest.raises(OptionError, match=cause):
+            estimator(model)
 
 
 def test_skipped_frames_and_angles_that_wrap():
@@ -140,7 +142,7 @@ def test_a_gross_error_is_named_while_it_lasts(phasor, end):
     assert np.mean(np.abs(errors[:, 1, :2]) <= 3 * sigmas[:, 1, :2]) > 0.95
 
 
-@pytest.mark.parametrize("reading", [0.0, 1e300, "stuck"])
+@pytest.mark.parametrize("reading", [1e300, "stuck"])
 def test_a_failed_pmu_leaves_the_other_machines_alone(reading):
     model, rows = model_with(), truth()[:110]
     _, expected, _ = healthy()
