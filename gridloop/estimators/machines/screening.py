@@ -18,6 +18,8 @@ _PATIENCE = 3  # rejected samples in a row, after which an error counts as lasti
 _CALM_SHARE = 0.1
 _CALM_SIGMAS = 6.0
 _LARGEST_MISFIT = 0.03  # pu, besides half of the voltage's jump
+# A smaller lasting error is not named: its end may well be missed, and it may be a false alarm.
+_NAMED_SIGMAS = 15.0
 _LARGEST_BIAS = 0.3  # as the sigma of a ratio or a phase
 
 
@@ -41,11 +43,12 @@ class Screening:
         # Both are logarithms of the measured over the expected phasor, with the shape (m, 2).
         self._pending = np.zeros((len(x2), 2), dtype=complex)  # of the samples now being rejected
         self._bias = np.zeros((len(x2), 2), dtype=complex)  # of an error that has lasted
+        self._is_named = np.zeros((len(x2), 2), dtype=bool)
 
     @property
     def suspects(self) -> Mask:
         """Whether each phasor is believed to be bad, shape (m, 2)."""
-        suspects: Mask = (self._pending != 0) | (self._bias != 0)
+        suspects: Mask = (self._pending != 0) | self._is_named
         return suspects
 
     @property
@@ -88,6 +91,8 @@ class Screening:
         self._rejections[rejected] += 1
         lasts = self._rejections >= _PATIENCE
         self._keep(lasts)
+        is_large = np.abs(self._bias * samples.phasors) > _NAMED_SIGMAS * samples.sigmas
+        self._is_named[lasts] = is_large[lasts]
 
         is_small = size < _LARGEST_MISFIT + in_volts[:, VOLTAGE] / 2
         unexplained = gross & ~rejected

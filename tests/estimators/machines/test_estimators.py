@@ -142,6 +142,14 @@ def test_a_gross_error_is_named_while_it_lasts(phasor, end):
     assert np.mean(np.abs(errors[:, 1, :2]) <= 3 * sigmas[:, 1, :2]) > 0.95
 
 
+def test_a_small_step_is_not_blamed_for_ever():
+    model, rows = model_with(), truth()[:30]
+    channels, chosen = one_phasor(model, "g12", 0)
+    frames = frames_of(model, rows, lambda time: 1 + 0.012 * chosen * (time > 0.45))
+    estimates, _, _ = stepped(MachineUkf(model), frames, rows)
+    assert estimates[23].suspects == channels and not estimates[-1].suspects
+
+
 @pytest.mark.parametrize("reading", [1e300, "stuck"])
 def test_a_failed_pmu_leaves_the_other_machines_alone(reading):
     model, rows = model_with(), truth()[:110]
