@@ -7,7 +7,9 @@ import datetime
 import os
 from collections.abc import Mapping
 from dataclasses import dataclass
+from decimal import Decimal
 from enum import Enum
+from numbers import Real
 from typing import Any
 
 from gridloop.core import limits
@@ -160,11 +162,7 @@ def _converted(value: Any, key: KeyPath, convert: Any) -> Any:
 def _table(items: Any, key: KeyPath, convert: Any) -> dict[str, Any]:
     table = {}
     for given, inner in items:
-        # A whole number names such things as a bus.
-        is_name = isinstance(given, str) or hasattr(given, "__index__")
-        if not is_name or isinstance(given, bool):
-            raise OptionError(key, f"the key {given!r} should be text or a whole number")
-        name = str(plain(given, key))
+        name = str(plain(given, key) if isinstance(given, str | Enum) else given)
         if name in table:
             raise OptionError((*key, name), "this key is given twice, as text and as a number")
         table[name] = convert(inner, (*key, name))
@@ -189,15 +187,12 @@ def _simpler(value: Any, key: KeyPath) -> Any:
         raise OptionError(
             key, 'a DataFrame cannot stand here. Give .to_dict("records"), or save it as a file.'
         )
-    if name == "Series" and value.index.dtype.kind not in "iu":
-        raise OptionError(key, "give this Series as .to_dict() for a table, or as .tolist()")
     if hasattr(value, "tolist") and type(simpler := value.tolist()) is not type(value):
         return simpler
     if isinstance(value, str):
         return "".join(value)
-    for number in (int, float):
-        if isinstance(value, number):
-            return number(value)
+    if isinstance(value, Real | Decimal):
+        return int(value) if isinstance(value, int) else float(value)
     remedy = "Give text, a number, true or false, a list or a dict."
     if isinstance(value, set | frozenset):
         remedy = "It has no order, so give a list."

@@ -1,4 +1,6 @@
 import copy
+from decimal import Decimal
+from fractions import Fraction
 from pathlib import Path
 from types import MappingProxyType
 
@@ -57,7 +59,6 @@ def test_paths_start_in_the_working_directory(tmp_path, monkeypatch):
         ({"record": ["*", None]}, "record.1: an array cannot hold None"),
         ({"events": pd.DataFrame({"at": [1]})}, "events: a DataFrame"),
         ({"model": {"a": {1: 0, "1": 0}}}, "model.a.1: this key is given twice"),
-        ({"model": {(1, 2): 0}}, r"model: the key \(1, 2\) should be text"),
         ({"plant": {"speed": 1j}}, "plant.speed: .* complex"),
         ({"extends": ALONE}, "extends: should be a file"),
         ({"extends": "wtg/nois"}, "extends: .*Did you mean 'wtg/noise'"),
@@ -75,6 +76,19 @@ def test_paths_start_in_the_working_directory(tmp_path, monkeypatch):
 def test_a_wrong_value_is_refused_with_its_key(keys, message):
     with pytest.raises(gridloop.InputError, match=f"^the scenario's dict: {message}"):
         gridloop.load(SHORT | keys)
+
+
+def test_overrides_take_the_values_that_the_release_took(tmp_path):
+    (tmp_path / "mine.py").touch()
+    mine = {
+        "kind": f"{tmp_path / 'mine.py'}:Mine",
+        "curve": {0.5: 1, (1, 2): 2},
+        "gains": pd.Series({"p": 1.0, "q": 2.0}),
+    }
+    overrides = {"duration": Fraction(3, 2), "warmup": Decimal("0.5"), "estimators.mine": mine}
+    loaded = gridloop.load("wtg/noise", overrides)
+    assert (loaded.duration, loaded.warmup) == (1.5, 0.5)
+    assert loaded.estimators["mine"].options == {"curve": {"0.5": 1, "(1, 2)": 2}, "gains": [1, 2]}
 
 
 def test_an_override_reaches_the_default_sensor():
