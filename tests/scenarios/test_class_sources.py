@@ -61,6 +61,15 @@ class Mine:
 GAIN = 2
 BIG[0, 0] = 7
 """,
+    "views of arrays": """
+STATE = np.zeros((2, 3), order="F")
+ROW, BACKWARDS = STATE[1], STATE[:, ::-1]
+COLUMN = np.random.default_rng(1).normal(size=(300, 9))[:, 5]
+class Mine:
+    def step(self):
+        ROW[0] += 1
+        return STATE.tolist(), BACKWARDS.tolist(), COLUMN @ COLUMN, COLUMN.strides
+""",
     "patches": """
 class Mine:
     gain = 1

@@ -81,6 +81,20 @@ def constructor_arguments(value: Any) -> tuple[list[Any], dict[str, Any]] | None
     return None
 
 
+def owner_of(array: np.ndarray) -> np.ndarray:
+    """Return the array that holds this one's memory, which is itself unless it is a view."""
+    base = array.base
+    return base if type(base) is np.ndarray and base.flags.forc else array
+
+
+def view(array: np.ndarray, write: Write) -> str:
+    """Return the expression for a view, which has the same place in its owner's memory."""
+    owner = owner_of(array)
+    offset = array.ctypes.data - owner.ctypes.data
+    place = f"{write(owner)}, {offset}, {array.strides}"
+    return f"{write(np)}.ndarray({array.shape}, {array.dtype.str!r}, {place})"
+
+
 def _array(value: Any, what: str, write: Write) -> str:
     array = np.asarray(value)
     if array.dtype.kind not in "biufcUS":

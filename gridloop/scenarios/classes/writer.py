@@ -27,7 +27,7 @@ from gridloop.scenarios.classes.definitions import (
     written,
 )
 from gridloop.scenarios.classes.libraries import home_of, is_library, is_own
-from gridloop.scenarios.classes.literals import SCALARS, literal, scalar
+from gridloop.scenarios.classes.literals import SCALARS, literal, owner_of, scalar, view
 from gridloop.scenarios.classes.namespace import Namespace
 from gridloop.scenarios.classes.references import (
     attribute_paths,
@@ -40,6 +40,8 @@ _INDENT = "    "
 # Every run writes the source, so a class that has recorded much must be given up on quickly.
 _MOST_VALUES = 100_000
 _MOST_MEGABYTES = 32
+_LARGEST_SLICED_ARRAY = 4 * 10**6  # bytes; a slice of a larger one is written as a copy
+_OVERLAPS_TRIED = 100  # so that thousands of rows of one array take little time
 _METACLASSES = (type, abc.ABCMeta, enum.EnumType)
 
 
@@ -59,6 +61,7 @@ class Writer:
         self._attributes: dict[tuple[ModuleType, str], None] = {}
         self._homes: dict[str, set[int]] = {}
         self._assigned: set[str] = set()
+        self._arrays: dict[int, list[np.ndarray]] = {}  # by the id of their owner
         self._count = 0
         self._bytes = 0
 
@@ -103,6 +106,8 @@ class Writer:
         return name or text
 
     def _data(self, value: Any, what: str) -> str:
+        if type(value) is np.ndarray and self._stays_a_view(value):
+            return view(value, lambda inner: self.expression(inner, what))
         self._bytes += value.nbytes if isinstance(value, np.ndarray) else 0
         if self._bytes > _MOST_MEGABYTES * 10**6:
             raise NoSourceError(f"with {what}, its arrays exceed {_MOST_MEGABYTES} MB")
@@ -112,6 +117,16 @@ class Writer:
             parts = (self.expression(part, what) for part in (value.fget, value.fset, value.fdel))
             return f"property({', '.join(parts)})"
         return literal(value, what, lambda inner: self.expression(inner, what))
+
+    def _stays_a_view(self, array: np.ndarray) -> bool:
+        """A copy would miss changes to an array that overlaps it, and round otherwise in sums."""
+        owner = owner_of(array)
+        others = self._arrays.setdefault(id(owner), [])
+        if any(other is not array and np.may_share_memory(other, array) for other in others):
+            self.repeated.add(id(owner))
+        others[:] = [*others[-_OVERLAPS_TRIED:], array]
+        has_gaps = not array.flags.forc and owner.nbytes <= _LARGEST_SLICED_ARRAY
+        return owner is not array and (has_gaps or id(owner) in self._shared)
 
     def _define(self, value: Any, what: str) -> str | None:
         """Import or define a module, class or function, and return its name. None for data."""
