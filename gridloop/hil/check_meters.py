@@ -55,7 +55,8 @@ def new_sensors(
         for buses in _chunks(further.pmu_buses, _PMUS_PER_SENSOR)
     ]
     stem = "further_pmus" if further.pmu_buses else "further_meters"
-    in_use = {name.casefold() for name in (*taken, *scenario.document.table["sensors"])}
+    written = scenario.document.table.get("sensors", {})  # also those that are switched off
+    in_use = {name.casefold() for name in (*taken, *written, *scenario.sensors)}
     names = (stem if number == 1 else f"{stem}_{number}" for number in count(1))
     return dict(zip((name for name in names if name not in in_use), tables, strict=False))
 

@@ -10,6 +10,8 @@ import pytest
 
 import gridloop
 from gridloop.estimators import Passthrough
+from gridloop.hil.check_meters import new_sensors
+from gridloop.models.base import FurtherMeters
 
 SHORT = {"extends": "wtg/noise", "duration": 1, "warmup": 0}
 ALONE = {"plant": {"kind": "wtg"}, "duration": 1, "estimators": {"raw": {"kind": "passthrough"}}}
@@ -94,6 +96,12 @@ def test_overrides_take_the_values_that_the_release_took(tmp_path):
 def test_an_override_reaches_the_default_sensor():
     assert gridloop.load(ALONE, {"sensors.scada.rate": 7}).sensors["scada"].options.rate == 7
     assert list(gridloop.load(ALONE, {"sensors.own.kind": "scada"}).sensors) == ["own"]
+
+
+def test_check_proposes_meters_beside_the_default_sensor():
+    loaded = gridloop.load(ALONE)
+    further = FurtherMeters(signals=["p"], pmu_buses=[], is_fewest=True)
+    assert list(new_sensors(loaded, "raw", further, taken=())) == ["further_meters"]
 
 
 def test_a_built_in_class_is_its_kind():
