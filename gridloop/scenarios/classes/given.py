@@ -1,6 +1,8 @@
 """An estimator's class in this process, and the file from which other processes can build it."""
 
+import atexit
 import hashlib
+import shutil
 import tempfile
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -34,7 +36,7 @@ def given_class(
         return GivenClass(cls, objects, obstacle=str(error)), None
     content = text.encode()
     # The suffix keeps the file from hiding a library of the same name.
-    path = Path(_folder().name, hashlib.sha256(content).hexdigest()[:16], f"{name}_source.py")
+    path = Path(_folder(), hashlib.sha256(content).hexdigest()[:16], f"{name}_source.py")
     if not path.is_file():
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(content)
@@ -43,6 +45,8 @@ def given_class(
 
 
 @cache
-def _folder() -> tempfile.TemporaryDirectory[str]:
+def _folder() -> str:
     """Return the folder of these files, which is deleted when Python exits."""
-    return tempfile.TemporaryDirectory(prefix="gridloop-classes-", ignore_cleanup_errors=True)
+    folder = tempfile.mkdtemp(prefix="gridloop-classes-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return folder
