@@ -38,6 +38,16 @@ run = gridloop.run(three, {"estimators.away": {"kind": Mine, "target": "local"}}
 away = run.estimates("away")
 away.equals(run.estimates("mine")), bool(away["bus.2.vm"].max() > 1.5)
 """,
+    "timed": """%%time
+
+class Timed(Mine):
+    def step(self, frame):
+        return gridloop.Estimate(17 * frame.values)
+""",
+    "timed source": """
+loaded = gridloop.load(scenario, {"estimators.mine.kind": Timed}, target="local")
+"17 * frame.values" in loaded.estimators["mine"].code.source.read_text()
+""",
     "redefine": """
 class Mine(Mine):
     def step(self, frame):
@@ -97,6 +107,10 @@ def test_a_bar_shows_and_is_removed(outputs, name):
 
 def test_a_class_from_a_cell_runs_in_another_process_over_every_protocol(outputs):
     assert result(outputs["protocols"]) == "(True, True)"
+
+
+def test_a_class_from_a_timed_cell_has_a_source(outputs):
+    assert result(outputs["timed source"]) == "True"
 
 
 def test_an_interrupt_keeps_the_results(outputs):

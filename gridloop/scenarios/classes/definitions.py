@@ -19,6 +19,7 @@ from typing import Any, NamedTuple
 
 FunctionNode = ast.FunctionDef | ast.AsyncFunctionDef | ast.Lambda
 UNDEFINED: Any = object()
+_TIMED_CELL = "<timed exec>"
 
 
 class NoSourceError(Exception):
@@ -41,6 +42,8 @@ def definition_of(function: FunctionType) -> Definition:
     if found is None:
         linecache.checkcache(code.co_filename)  # the file may have been edited and loaded again
         found = _find(code, "".join(linecache.getlines(code.co_filename, function.__globals__)))
+    if found is None and code.co_filename == _TIMED_CELL:
+        found = next(filter(None, (_find(code, cell) for cell in _timed_cells(function))), None)
     if found:
         return found
     if lines:
@@ -93,6 +96,14 @@ def code_within(code: CodeType) -> Iterator[CodeType]:
     for constant in code.co_consts:
         if isinstance(constant, CodeType):
             yield from code_within(constant)
+
+
+def _timed_cells(function: FunctionType) -> Iterator[str]:
+    """Yield the cells that began with `%%time`, newest first. Only IPython's history has them."""
+    for cell in reversed(function.__globals__.get("_ih", ())):
+        if cell.startswith("get_ipython().run_cell_magic('time',"):
+            statement: Any = ast.parse(cell).body[0]
+            yield statement.value.args[-1].value.lstrip("\n")
 
 
 def _operands(code: CodeType, operations: tuple[str, ...]) -> list[str]:
