@@ -155,6 +155,19 @@ class Mine(Estimator):
     def __init__(self, model=None, mode: Mode = Mode.FAST, gain: Positive = 1.0): self.mode = mode
     def step(self): return SETTINGS, Settings(), SETTINGS.taps[0].total(), self.mode is Mode.FAST
 """,
+    "an estimator that is a dataclass": """
+@dataclasses.dataclass
+class Mine(Estimator):
+    model: dataclasses.InitVar[object] = None
+    gain: Positive = 2.0
+    limit: typing.Optional[Positive] = None
+    mode: typing.Literal["a", "b"] = "a"
+    start: np.ndarray | None = None
+    taps: typing.List[tuple[float, ...]] = dataclasses.field(default_factory=list)
+    count: typing.ClassVar[int] = 3
+    def __post_init__(self, model): self.gain *= self.count
+    def step(self): return self
+""",
     "state that is shared": """
 SEEN = []
 calls = 3

@@ -8,12 +8,14 @@ import functools
 import logging
 import math
 import pathlib
+import typing
 from collections.abc import Callable
-from types import SimpleNamespace
+from types import SimpleNamespace, UnionType
 from typing import Any
 
 import numpy as np
 
+import gridloop.core
 from gridloop.scenarios.classes.definitions import NoSourceError
 
 SCALARS = (type(None), bool, int, float, complex, str, bytes, range)
@@ -79,6 +81,26 @@ def constructor_arguments(value: Any) -> tuple[list[Any], dict[str, Any]] | None
         names = [field.name for field in dataclasses.fields(cls) if field.init]
         return [], {name: getattr(value, name) for name in names}
     return None
+
+
+def type_hint(hint: Any, write: Write) -> str:
+    """Return the expression for an annotation, such as `list[float] | None`."""
+    if isinstance(hint, dataclasses.InitVar):
+        return f"{write(dataclasses)}.InitVar[{type_hint(hint.type, write)}]"
+    if hint in (type(None), Ellipsis):
+        return "..." if hint is Ellipsis else "None"
+    origin = typing.get_origin(hint)
+    if origin is None:
+        return write(hint)
+    for name in gridloop.core.__all__:  # such as `Positive`, whose bounds are no plain data
+        if getattr(gridloop.core, name) is hint:
+            return f"{write(gridloop.core)}.{name}"
+    arguments = [type_hint(argument, write) for argument in typing.get_args(hint)]
+    if origin is UnionType:
+        return " | ".join(arguments)
+    if type(hint).__module__ == "typing" and origin is not typing.Union:
+        origin = getattr(typing, hint.__name__)  # `List[int]` has the origin `list`
+    return f"{write(origin)}[{', '.join(arguments)}]"
 
 
 def owner_of(array: np.ndarray) -> np.ndarray:

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from types import FunctionType, GetSetDescriptorType, MemberDescriptorType
 from typing import Any
 
+from gridloop.core.options import annotation_of, named_parameters
 from gridloop.scenarios.classes.definitions import definition_of, enclosed_values
 from gridloop.scenarios.classes.libraries import is_own
-from gridloop.scenarios.classes.literals import Write
+from gridloop.scenarios.classes.literals import Write, type_hint
 
 _BOOKKEEPING = {
     *("__module__", "__doc__", "__firstlineno__", "__static_attributes__", "__slotnames__"),
@@ -46,20 +47,37 @@ def declared_fields(cls: Any, write: Write) -> dict[str, str]:
     if is_named_tuple(cls):
         defaults = {name: f" = {write(value)}" for name, value in cls._field_defaults.items()}
         return {name: f"{name}: object{defaults.get(name, '')}" for name in cls._fields}
-    lines = {}
-    for field in dataclasses.fields(cls) if "__dataclass_fields__" in vars(cls) else ():
-        if field.name in cls.__annotations__:
-            usual = vars(dataclasses.Field).keys() & {"default", "default_factory"}
-            keys = {key: getattr(field, key) for key in sorted(usual)}
-            keys = {key: value for key, value in keys.items() if value is not dataclasses.MISSING}
-            keys |= {key: False for key in ("init", "repr", "compare") if not getattr(field, key)}
-            keys |= {"kw_only": True} if field.kw_only else {}
-            arguments = ", ".join(f"{key}={write(value)}" for key, value in keys.items())
-            hint = field.type.__name__ if isinstance(field.type, type) else field.type
-            lines[field.name] = (
-                f"{field.name}: {str(hint)!r} = {write(dataclasses)}.field({arguments})"
-            )
-    return lines
+    if "__dataclass_fields__" not in vars(cls):
+        return {}
+    fields = [
+        field
+        for name, field in cls.__dataclass_fields__.items()
+        if name in cls.__annotations__
+        and (field in dataclasses.fields(cls) or isinstance(field.type, dataclasses.InitVar))
+    ]
+    return {
+        field.name: f"{field.name}: {_annotation(cls, field, write)} = {_field(field, write)}"
+        for field in fields
+    }
+
+
+def _field(field: dataclasses.Field[Any], write: Write) -> str:
+    keys = {"default": field.default, "default_factory": field.default_factory}
+    keys = {key: value for key, value in keys.items() if value is not dataclasses.MISSING}
+    keys |= {key: False for key in ("init", "repr", "compare") if not getattr(field, key)}
+    keys |= {"kw_only": True} if field.kw_only else {}
+    arguments = ", ".join(f"{key}={write(value)}" for key, value in keys.items())
+    return f"{write(dataclasses)}.field({arguments})"
+
+
+def _annotation(cls: type, field: dataclasses.Field[Any], write: Write) -> str:
+    """Only an estimator's options are converted by their types, so only those are imported."""
+    options = named_parameters(cls) if hasattr(cls, "step") else {}
+    if field.name in options:
+        return type_hint(annotation_of(cls, options[field.name]), write)
+    if isinstance(field.type, dataclasses.InitVar):
+        return type_hint(dataclasses.InitVar(object), write)
+    return repr(field.type.__name__ if isinstance(field.type, type) else str(field.type))
 
 
 def class_decorators(cls: Any, write: Write) -> list[str]:
