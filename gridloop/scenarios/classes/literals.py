@@ -92,7 +92,7 @@ def type_hint(hint: Any, write: Write) -> str:
     origin = typing.get_origin(hint)
     if origin is None:
         return write(hint)
-    for name in gridloop.core.__all__:  # such as `Positive`, whose bounds are no plain data
+    for name in vars(gridloop.core)["__all__"]:  # such as `Positive`, whose bounds are no data
         if getattr(gridloop.core, name) is hint:
             return f"{write(gridloop.core)}.{name}"
     arguments = [type_hint(argument, write) for argument in typing.get_args(hint)]
