@@ -2,6 +2,7 @@ import io
 import threading
 import time
 
+import numpy as np
 import pytest
 
 import gridloop
@@ -44,8 +45,7 @@ class SlowTyping(io.StringIO):
 def debug(tmp_path, monkeypatch):
     def run(kind, typed="", **overrides):
         monkeypatch.setattr("sys.stdin", io.StringIO(typed) if isinstance(typed, str) else typed)
-        # pytest puts its own debugger there.
-        monkeypatch.setattr("sys.breakpointhook", plain_breakpoint)
+        monkeypatch.setattr("pdb.set_trace", plain_breakpoint)  # pytest has put its own there
         overrides = {**SHORT, "estimators.raw.kind": kind, **overrides}
         return gridloop.run("wtg/noise", overrides, out=tmp_path / "run", debug=True, report=False)
 
@@ -67,6 +67,21 @@ def test_the_debugger_opens_once_where_a_step_raises_and_the_run_goes_on(debug, 
     assert "gridloop/hil" not in shown
     assert list(run.steps("raw").status) == ["ok", "ok", "raised", "raised", "raised"]
     assert "ValueError: no estimate from 3 (test_debugging.py" in run.steps("raw").message[2]
+
+
+def test_the_debugger_opens_in_the_users_code_when_a_library_raises(debug, capsys):
+    class Singular(Echo):
+        def step(self, frame):
+            size = 2
+            np.linalg.inv(np.zeros((size, size)))
+
+    debug(Singular, "p size * 2121\nc\n")
+    assert "4242" in capsys.readouterr().out
+
+
+def test_stepping_out_of_the_estimator_goes_on_with_the_run(debug, capsys):
+    assert debug(Pausing, "n\n" * 4 + "q\n").passed
+    assert "gridloop/hil" not in capsys.readouterr().out
 
 
 @pytest.mark.parametrize(("kind", "answered"), [(Raising, 2), (Pausing, 1)])

@@ -48,6 +48,16 @@ class Timed(Mine):
 loaded = gridloop.load(scenario, {"estimators.mine.kind": Timed}, target="local")
 "17 * frame.values" in loaded.estimators["mine"].code.source.read_text()
 """,
+    "breakpoint": """
+class Pausing(Mine):
+    def step(self, frame):
+        breakpoint()
+        return super().step(frame)
+
+typed = iter(["p 2 * 2121", "c"])
+__builtins__.input = lambda prompt: next(typed)  # nbclient cannot type
+gridloop.run(scenario, {"estimators.mine.kind": Pausing}, debug=True, report=False)
+""",
     "redefine": """
 class Mine(Mine):
     def step(self, frame):
@@ -111,6 +121,10 @@ def test_a_class_from_a_cell_runs_in_another_process_over_every_protocol(outputs
 
 def test_a_class_from_a_timed_cell_has_a_source(outputs):
     assert result(outputs["timed source"]) == "True"
+
+
+def test_a_breakpoint_stops_although_the_kernel_would_ignore_it(outputs):
+    assert "4242" in "".join(output.get("text", "") for output in outputs["breakpoint"])
 
 
 def test_an_interrupt_keeps_the_results(outputs):

@@ -5,7 +5,6 @@ that waits for the answer. That thread owns the terminal or the notebook's input
 """
 
 import bdb
-import pdb
 import queue
 import sys
 import traceback
@@ -21,6 +20,7 @@ from gridloop.core.text import printable
 from gridloop.hil.agent.loading import Finder, build_estimator
 from gridloop.hil.agent.messages import EstimatorRequest, Message
 from gridloop.hil.targets.inline import InlineTarget
+from gridloop.hil.targets.prompt import is_testbed, module_of, new_pdb, own_breakpoints
 from gridloop.models.base import Model
 from gridloop.scenarios.scenario import EstimatorEntry, Scenario
 
@@ -96,8 +96,7 @@ class _Debugger:
         stack = _without_testbed(error.__traceback__)
         shown = "".join(traceback.format_exception(type(error), error, stack))
         print(f"\n{shown}\n" + printable(f"'{self._name}' {what}. {advice}"), flush=True)
-        # Looked up only now, since a notebook's kernel puts its own class there.
-        debugger = pdb.Pdb(nosigint=True)
+        debugger = new_pdb()
         debugger.reset()
         tracer = sys.gettrace()
         try:
@@ -110,13 +109,9 @@ class _Debugger:
 
 def _without_testbed(stack: TracebackType | None) -> TracebackType | None:
     """Return a traceback from where the estimator's own code begins."""
-    while stack and stack.tb_next and _module_of(stack).startswith("gridloop.hil."):
+    while stack and stack.tb_next and is_testbed(stack.tb_frame):
         stack = stack.tb_next
     return stack
-
-
-def _module_of(stack: TracebackType) -> str:
-    return str(stack.tb_frame.f_globals.get("__name__"))
 
 
 def _is_quit(error: BaseException) -> bool:
@@ -124,8 +119,8 @@ def _is_quit(error: BaseException) -> bool:
     stack = error.__traceback__
     while stack and stack.tb_next:
         stack = stack.tb_next
-    is_exit_of_pdb = isinstance(error, SystemExit) and stack and _module_of(stack) == "pdb"
-    return isinstance(error, bdb.BdbQuit) or bool(is_exit_of_pdb)
+    is_from_pdb = stack is not None and module_of(stack.tb_frame) == "pdb"
+    return isinstance(error, bdb.BdbQuit) or (isinstance(error, SystemExit) and is_from_pdb)
 
 
 class DebugTarget(InlineTarget):
@@ -155,7 +150,9 @@ class DebugTarget(InlineTarget):
     @staticmethod
     def _serve_call(function: Callable[[], Any], outcome: "Future[Any]") -> None:
         try:
-            outcome.set_result(function())
+            with own_breakpoints():
+                result = function()
+            outcome.set_result(result)
         except KeyboardInterrupt:
             outcome.set_exception(SystemExit())  # ends the agent's thread
             raise

@@ -30,8 +30,8 @@ def is_library(module: str | None) -> bool:
 def is_own(value: Any) -> bool:
     """Return whether the value is a function or a class in the user's own code."""
     if isinstance(value, FunctionType):
-        return not _is_loaded_library(value.__globals__.get("__name__"))
-    return isinstance(value, type) and not _is_loaded_library(value.__module__)
+        return not is_loaded_library(value.__globals__.get("__name__"))
+    return isinstance(value, type) and not is_loaded_library(value.__module__)
 
 
 def home_of(value: Any, called: str | None) -> tuple[str, str] | None:
@@ -68,7 +68,8 @@ def _refuse_patched(value: Any) -> None:
                 raise NoSourceError(f"{cls.__name__}.{name} of a library was replaced in memory")
 
 
-def _is_loaded_library(module: Any) -> bool:
+def is_loaded_library(module: Any) -> bool:
+    """Return whether a module of that name is imported, and is a library's."""
     return module in sys.modules and is_library(module)
 
 
