@@ -253,6 +253,14 @@ def test_what_cannot_be_reproduced_is_named(cells, reason):
     assert reason in given.obstacle
 
 
+def test_an_assert_that_pytest_has_rewritten_is_named():
+    class Mine:
+        def step(self, frame):
+            assert frame
+
+    assert "pytest has rewritten an `assert`" in given_class(Mine, {}, [])[0].obstacle
+
+
 def test_a_module_of_the_users_is_taken_from_memory(cells, tmp_path, monkeypatch):
     file = tmp_path / "my_helpers.py"
     file.write_text("GAIN = 1\ndef scaled(x):\n    return GAIN * x\n")

@@ -46,6 +46,8 @@ def definition_of(function: FunctionType) -> Definition:
         found = next(filter(None, (_find(code, cell) for cell in _timed_cells(function))), None)
     if found:
         return found
+    if "@pytest_ar" in outer_values(function):
+        raise NoSourceError(f"pytest has rewritten an `assert` in {code.co_qualname}")
     if lines:
         raise NoSourceError(
             f"{code.co_qualname} in memory is not what {code.co_filename} holds, "
