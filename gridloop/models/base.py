@@ -117,18 +117,18 @@ class Model(ABC):
     def unobservable(self) -> list[str]:
         """Return the states that a complete frame of these channels leaves undetermined."""
 
-    def filter_view(self, *, drift: float | None = None, keep_held: bool = False) -> "FilterView":
+    def filter_view(self, *, drift: float | None = None, snapshot: bool = False) -> "FilterView":
         """Return the model in the form that a textbook filter needs; see docs/guides/filters.md.
 
         - `drift`: how fast the things change that the model cannot predict, such as a grid's loads.
           It is the sigma of their random walk after one second, as a share of their size. By
           default it is 0.01, and 1 for the unknown inputs of a `LinearModel`.
-        - `keep_held`: whether a sample that an earlier frame had is given again. That suits an
-          estimator without memory, but a filter would count the sample twice.
+        - `snapshot`: for an estimator without memory. A sample that an earlier frame had is given
+          again, and the outputs that only a filter can give are left out.
         """
         from gridloop.models.filtering.choice import view_class  # it imports this module
 
-        return view_class(self)(self, drift=drift, keep_held=keep_held)
+        return view_class(self)(self, drift=drift, snapshot=snapshot)
 
     def critical(self) -> list[str]:
         """Return the critical channels: those whose errors no other channel can reveal.

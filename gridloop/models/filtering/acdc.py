@@ -14,10 +14,10 @@ class AcDcView(FilterView):
 
     model: AcDcModel
 
-    def __init__(self, model: AcDcModel, *, drift: float | None, keep_held: bool) -> None:
+    def __init__(self, model: AcDcModel, *, drift: float | None, snapshot: bool) -> None:
         data = model.parameters
         all_reduced = data.model_copy(update={"reduced": data.ac.zero_injection})
-        super().__init__(AcDcModel(all_reduced, model.channels), drift=drift, keep_held=keep_held)
+        super().__init__(AcDcModel(all_reduced, model.channels), drift=drift, snapshot=snapshot)
 
     def _step(self, frame: Frame, previous: Any) -> "AcDcStep":
         return AcDcStep(self, frame, previous)

@@ -36,6 +36,9 @@ class BatteriesView(FilterView):
     def _step(self, frame: Frame, previous: Any) -> "BatteriesStep":
         return BatteriesStep(self, frame, previous)
 
+    def _needing_memory(self) -> set[str]:
+        return _unread_cell_states(self.model)
+
     def _prior(self) -> tuple[list[str], Floats, Floats]:
         spread = [_start_sigmas(data) for data in self.model.parameters.batteries.values()]
         return list(self.model.states), self.model.initial_state(), np.ravel(spread)
@@ -61,8 +64,8 @@ class BatteryGridView(GridView):
 
     model: BatteryGridModel
 
-    def __init__(self, model: BatteryGridModel, *, drift: float | None, keep_held: bool) -> None:
-        super().__init__(model, drift=drift, keep_held=keep_held)
+    def __init__(self, model: BatteryGridModel, *, drift: float | None, snapshot: bool) -> None:
+        super().__init__(model, drift=drift, snapshot=snapshot)
         buses = [self.grid.network.bus_index[inverter_bus(name)] for name in model.batteries]
         self.inverters: Indices = np.array(buses, dtype=np.intp)
         watts = [cell.rated_voltage * cell.data.rated_current for cell in model.batteries.values()]
@@ -72,6 +75,9 @@ class BatteryGridView(GridView):
 
     def _step(self, frame: Frame, previous: Any) -> "BatteryGridStep":
         return BatteryGridStep(self, frame, previous)
+
+    def _needing_memory(self) -> set[str]:
+        return _unread_cell_states(self.model)
 
     def _prior(self) -> tuple[list[str], Floats, Floats]:
         model = self.model
@@ -194,6 +200,12 @@ class BatteryGridStep(GridStep):
         links = np.arange(view.size + STATES.index("v_dc"), len(state), len(STATES))
         motion.noise[links, links] = (view.drift * view.link_voltages) ** 2 * self.dt
         return motion
+
+
+def _unread_cell_states(model: BatteriesModel | BatteryGridModel) -> set[str]:
+    """Return each battery's SOC, v1 and v2, which its terminal voltage cannot tell apart."""
+    names = {f"bess.{name}.{part}" for name in model.batteries for part in STATES[:DYNAMIC_STATES]}
+    return names - {channel.signal for channel in model.channels}
 
 
 def _start_sigmas(data: BatteryModelData) -> list[float]:

@@ -29,7 +29,7 @@ _TURNING = 1.0  # rad/s; the sigma of the rate at which a grid off its nominal f
 class GridView(FilterView):
     """The filter view of a model that is or contains a grid. The grid's states come first."""
 
-    def __init__(self, model: Model, *, drift: float | None, keep_held: bool) -> None:
+    def __init__(self, model: Model, *, drift: float | None, snapshot: bool) -> None:
         grid = self.grid = grid_of(model)
         network = grid.network
         meters = grid.meters
@@ -50,7 +50,7 @@ class GridView(FilterView):
         self.walk = LoadWalk(grid, self.is_state)
         self.row_names = [grid.channels[index].name for index in meters.channels]
         self.row_names += meters.known_names()
-        super().__init__(model, drift=drift, keep_held=keep_held)
+        super().__init__(model, drift=drift, snapshot=snapshot)
 
     def flat_start(self, readings: Floats, closed: Mask) -> Floats:
         """Return the grid's states without load, but with phase shifts and measured angles."""

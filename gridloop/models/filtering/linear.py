@@ -13,6 +13,7 @@ from scipy.linalg import block_diag
 from gridloop.core.arrays import Floats
 from gridloop.core.frames import Frame
 from gridloop.core.signals import SMALLEST_SIGMA
+from gridloop.models.filtering.snapshot import snapshot_sigmas
 from gridloop.models.filtering.step import FilterStep
 from gridloop.models.filtering.view import FilterView
 from gridloop.models.linear import DiscreteDynamics, Dynamics, LinearModel
@@ -26,9 +27,9 @@ class LinearView(FilterView):
     model: LinearModel
     default_drift = 1.0  # about one typical step in a second
 
-    def __init__(self, model: LinearModel, *, drift: float | None, keep_held: bool) -> None:
+    def __init__(self, model: LinearModel, *, drift: float | None, snapshot: bool) -> None:
         self._input_count = count = model.inputs.shape[1]
-        super().__init__(model, drift=drift, keep_held=keep_held)
+        super().__init__(model, drift=drift, snapshot=snapshot)
         own = model.dynamics
         self._dynamics = Dynamics(
             matrix=np.pad(np.hstack([own.matrix, model.inputs]), ((0, count), (0, 0))),
@@ -56,6 +57,11 @@ class LinearView(FilterView):
 
     def _step(self, frame: Frame, previous: Any) -> "LinearStep":
         return LinearStep(self, frame, previous)
+
+    def _needing_memory(self) -> set[str]:
+        model = self.model
+        sigmas = snapshot_sigmas(model.matrix, np.ones(len(model.matrix)), model.output_matrix)
+        return {name for name, sigma in zip(model.outputs, sigmas, strict=True) if np.isnan(sigma)}
 
     def _prior(self) -> tuple[list[str], Floats, Floats]:
         inputs = [f"input.{index + 1}" for index in range(self._input_count)]

@@ -54,7 +54,7 @@ class FilterStep:
         seen = previous._sampled if previous else np.full(len(values), -np.inf)
         self._present: Mask = np.isfinite(values)
         self._sampled: Floats = np.fmax(seen, np.where(self._present, frame.times, np.nan))
-        self._new: Mask = self._present & (view.keep_held | ~(self.frame.times <= seen))
+        self._new: Mask = self._present & (view.snapshot | ~(self.frame.times <= seen))
         # The states that the prediction starts afresh. They wait for a frame that measures.
         self._afresh: Mask = np.full(len(view.states), previous is None)
         if previous and not len(previous.z):
@@ -115,11 +115,11 @@ class FilterStep:
 
     def output_values(self, x: ArrayLike) -> Floats:
         """Return the value of each of the view's `outputs` at this state."""
-        return self._evaluate(self._checked(x))
+        return self._evaluate(self._checked(x))[self._view._is_output]
 
     def output_jacobian(self, x: ArrayLike) -> Floats:
         """Return G, the derivatives of `output_values` by the state, shape (outputs, n)."""
-        return self._output_jacobian(self._checked(x))
+        return self._output_jacobian(self._checked(x))[self._view._is_output]
 
     def estimate(self, x: ArrayLike, P: ArrayLike | None = None, **findings: Any) -> Estimate:
         """Return the outputs at x, with the sigmas sqrt(diag(G P G')).

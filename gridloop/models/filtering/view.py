@@ -14,7 +14,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from gridloop.core.arrays import Floats
+from gridloop.core.arrays import Floats, Mask
 from gridloop.core.frames import Frame
 from gridloop.core.signals import SMALLEST_SIGMA
 from gridloop.models.base import Model
@@ -28,14 +28,16 @@ class FilterView:
 
     default_drift: ClassVar[float] = 0.01
 
-    def __init__(self, model: Model, *, drift: float | None, keep_held: bool) -> None:
+    def __init__(self, model: Model, *, drift: float | None, snapshot: bool) -> None:
         drift = self.default_drift if drift is None else drift
         if not 0 <= drift < math.inf:
             raise ValueError(f"drift should be a finite number of at least 0, not {drift!r}")
         self.model = model
         self.drift = drift
-        self.keep_held = keep_held
-        self.outputs: Sequence[str] = list(model.outputs)
+        self.snapshot = snapshot
+        left_out = self._needing_memory() if snapshot else set()
+        self._is_output: Mask = np.array([name not in left_out for name in model.outputs], bool)
+        self.outputs: Sequence[str] = [name for name in model.outputs if name not in left_out]
         """The names of the signals in an estimate."""
         states, self._nominal, self._spread = self._prior()
         self.states: Sequence[str] = states
@@ -74,6 +76,10 @@ class FilterView:
 
     def _step(self, frame: Frame, previous: Any) -> FilterStep:
         return FilterStep(self, frame, previous)
+
+    def _needing_memory(self) -> set[str]:
+        """Return the outputs that follow only from the model's dynamics, and not from one frame."""
+        return set()
 
     def _prior(self) -> tuple[list[str], Floats, Floats]:
         """Return the states' names, their nominal values and their sigmas about those.

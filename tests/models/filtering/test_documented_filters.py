@@ -108,9 +108,16 @@ def test_gauss_newton_gives_the_estimates_and_sigmas_of_wls(run_example, changes
     assert found == pytest.approx(expected, rel=0.05, abs=2e-6)  # wls reuses its gain matrix
 
 
-def test_gauss_newton_leaves_out_what_one_frame_does_not_determine(run_example):
-    run = run_example("GaussNewton", "ieee33/noise", {"duration": 2})
-    estimates = run.estimates("mine")
-    assert set(estimates.columns[estimates.isna().any()]) == {
-        f"bess.{name}.{state}" for name in ("alpha", "beta") for state in ("soc", "v1", "v2")
-    }
+@pytest.mark.parametrize(
+    ("model", "duration", "given", "left_out"),
+    [
+        ("battery-grid", 2, "bess.beta.i", "bess.beta.soc"),
+        ("battery", 2, "bess.alpha.i", "bess.alpha.v1"),
+        ("microgrid", 0.05, "bus.2.v", "branch.1-2.i"),
+    ],
+)
+def test_gauss_newton_leaves_out_what_needs_a_filter(run_example, model, duration, given, left_out):
+    scenario, overrides = CASES[model]
+    run = run_example("GaussNewton", scenario, overrides | {"duration": duration, "events": []})
+    assert run.figure("mine.coverage") == 1
+    assert given in run.estimates("mine") and left_out not in run.estimates("mine")

@@ -62,13 +62,13 @@ def test_z_holds_the_analog_readings_that_are_present_and_the_zero_injection():
     assert np.linalg.matrix_rank(now.H(view.x0)) == len(view.states) == 27
 
 
-@pytest.mark.parametrize("keep_held", [False, True])
-def test_a_held_sample_is_given_once_unless_asked_for(keep_held):
+@pytest.mark.parametrize("snapshot", [False, True])
+def test_a_held_sample_is_given_once_unless_asked_for(snapshot):
     model, frame = model_and_frame()
-    view = model.filter_view(keep_held=keep_held)
+    view = model.filter_view(snapshot=snapshot)
     count = len(view.at(frame).z)
     assert len(view.at(frame).z) == count  # the same frame again
-    assert len(view.at(replace(frame, time=1.0)).z) == (count if keep_held else 0)
+    assert len(view.at(replace(frame, time=1.0)).z) == (count if snapshot else 0)
     assert len(view.at(frame).z) == count  # a new run
 
 
