@@ -1,4 +1,4 @@
-"""Scores the EKF of docs/guides/filters.md beside `wls`, on the IEEE 14-bus grid.
+"""Scores the filters of docs/guides/filters.md beside `wls`, on the IEEE 14-bus grid.
 
 python -m benchmarks.filters [FIRST_SEED] [SEEDS]
 """
@@ -38,9 +38,12 @@ def nees_by_output(run, estimator):
 def figures(changes, seed):
     """Return each estimator's RMSE of magnitudes and of angles, and its mean NEES."""
     with TemporaryDirectory() as folder:
-        path = Path(folder, "ekf.py")
-        path.write_text(example_source("Ekf"))
-        overrides = {"seed": seed, "estimators.ekf.kind": f"{path}:Ekf", **changes}
+        overrides = {"seed": seed, **changes}
+        filters = ["ekf", "tolerant"] if changes else ["ekf"]
+        for name in filters:
+            path = Path(folder, f"{name}.py")
+            path.write_text(example_source(name.title()))
+            overrides[f"estimators.{name}.kind"] = f"{path}:{name.title()}"
         out = Path(folder, "run")
         run = gridloop.run("ieee14/scada", overrides, target="inline", report=False, out=out)
         return {
@@ -49,7 +52,7 @@ def figures(changes, seed):
                 run.figure(f"{name}.groups.va.rmse"),
                 nees_by_output(run, name).mean(),
             )
-            for name in ("ekf", "wls")
+            for name in (*filters, "wls")
         }
 
 

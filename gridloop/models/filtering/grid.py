@@ -5,6 +5,7 @@ slack bus is left out, unless a measured angle could take the place of that refe
 measurements are the rows of `Measurements` that `wls` would use.
 """
 
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -13,10 +14,12 @@ from gridloop.core.arrays import Complexes, Floats, Indices, Mask, wrap_angle
 from gridloop.core.frames import Frame
 from gridloop.models.base import Model
 from gridloop.models.filtering.load_walk import LoadWalk
+from gridloop.models.filtering.nominal_flow import nominal_flow
 from gridloop.models.filtering.step import START_WIDENING, FilterStep, Rows
 from gridloop.models.filtering.view import FilterView
 from gridloop.models.grid.equations import Quantity
 from gridloop.models.grid.model import grid_of
+from gridloop.models.grid.row_errors import RowErrors
 from gridloop.models.grid.supply import SupplyCheck
 from gridloop.models.linear import DiscreteDynamics
 
@@ -57,15 +60,26 @@ class GridView(FilterView):
         angles = self.grid.meters.start(readings, closed).imag
         return np.column_stack([np.ones(len(angles)), angles]).ravel()[self.is_state]
 
+    @cached_property
+    def _errors(self) -> RowErrors:
+        return RowErrors(self.model)
+
+    @property
+    def lasting_errors(self) -> list[str]:
+        if self.model is not self.grid:  # the errors of its other parts would be missing
+            return super().lasting_errors
+        return list(self._errors.names)
+
     def _step(self, frame: Frame, previous: Any) -> "GridStep":
         return GridStep(self, frame, previous)
 
     def _prior(self) -> tuple[list[str], Floats, Floats]:
         grid = self.grid
         nothing = grid.meters.readings(np.full(len(grid.channels), np.nan))
+        nominal = nominal_flow(grid, grid.meters.start(nothing, grid.network.normally_closed))
         return (
             [grid.outputs[index] for index in np.flatnonzero(self.is_state).tolist()],
-            self.flat_start(nothing, grid.network.normally_closed),
+            np.column_stack([np.exp(nominal.real), nominal.imag]).ravel()[self.is_state],
             np.tile(_SPREAD, len(grid.network.buses))[self.is_state],
         )
 
@@ -180,6 +194,11 @@ class GridStep(FilterStep):
         point = self._equations.at(self._logarithms(state))
         slopes = self._by_states(self._equations.dense_jacobian(point)[self._rows], state)
         return np.vstack([slopes, np.eye(self._view.size)[self._parked]])
+
+    def _error_jacobian(self, state: Floats, count: int) -> Floats:
+        rows = self._view._errors.at(np.zeros(count), self._closed)
+        slopes = rows.jacobian(rows.equations.at(self._logarithms(state))).toarray()
+        return np.pad(slopes[self._rows], ((0, len(self._parked)), (0, 0)))
 
     def _evaluate(self, state: Floats) -> Floats:
         outputs = np.where(self._is_exact, self._exact_values, self._polar(state))

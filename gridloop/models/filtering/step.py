@@ -83,6 +83,15 @@ class FilterStep:
         """Return the Jacobian dh/dx, shape (m, n)."""
         return self._jacobian(self._checked(x))
 
+    def J(self, x: ArrayLike) -> Floats:
+        """Return the change of z for one sigma of each of the view's `lasting_errors`, (m, p)."""
+        return self._error_jacobian(self._checked(x), len(self._view.lasting_errors))
+
+    @property
+    def is_start(self) -> bool:
+        """Whether the past says nothing of the state, so that a filter should take `start`."""
+        return bool(self._afresh.all())
+
     def start(self) -> tuple[Floats, Floats]:
         """Return an x that fits this frame, and a wide P, to be followed by this frame's update.
 
@@ -209,6 +218,9 @@ class FilterStep:
 
     def _jacobian(self, state: Floats) -> Floats:
         return self._view.model.jacobian(state, self.frame)[self._channels]
+
+    def _error_jacobian(self, state: Floats, count: int) -> Floats:
+        raise NotImplementedError  # a view that has `lasting_errors` gives it
 
     def _evaluate(self, state: Floats) -> Floats:
         return np.array(self._view.model.evaluate(state, self.frame), dtype=float)

@@ -55,6 +55,11 @@ class FilterView:
         """The covariance of the state about `x0` before anything is measured, shape (n, n)."""
         return np.diag(self._spread**2)
 
+    @property
+    def lasting_errors(self) -> list[str]:
+        """The names of the p lasting errors that the model states; see `FilterStep.J`."""
+        raise ValueError("only the view of a balanced grid without batteries has lasting errors")
+
     def at(self, frame: Frame) -> FilterStep:
         """Return the filter's problem for this frame.
 

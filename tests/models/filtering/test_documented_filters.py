@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import gridloop
-from benchmarks.filters import example_source, nees_by_output
+from benchmarks.filters import CONDITIONS, example_source, nees_by_output
 from tests.support import write
 
 BATTERY_ALONE = {
@@ -80,6 +80,22 @@ def test_filterpys_ukf_and_ekf_agree_across_an_outage_and_empty_frames(run_examp
     sigmas = ekf.sigmas("mine").to_numpy()
     assert (np.abs(ukf.estimates("mine") - ekf.estimates("mine")).to_numpy() <= 0.3 * sigmas).all()
     assert ukf.sigmas("mine").to_numpy() == pytest.approx(sigmas, rel=0.05)
+
+
+def test_a_filter_with_its_own_prediction_starts_afresh_after_switching(run_example):
+    run = run_example("RandomWalk", *CASES["grid"])
+    assert run.figure("mine.coverage") == 1
+    assert 0.3 < nees_by_output(run, "mine").mean() < 2
+
+
+def test_stated_lasting_errors_widen_the_sigmas_to_the_true_errors(run_example):
+    changes = {"duration": 20, "mismatch.parameters": {"branches.*.x": 0.1}}
+    changes = CONDITIONS["Lasting errors"] | changes
+    plain, tolerant = (
+        nees_by_output(run_example(name, "ieee14/scada", changes), "mine").mean()
+        for name in ("Kalman", "Tolerant")
+    )
+    assert 0.2 < tolerant < 3 and plain > 5 * tolerant
 
 
 def test_the_particle_filter_beats_the_meters(run_example):

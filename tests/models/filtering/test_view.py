@@ -48,6 +48,15 @@ def test_ieee14_is_pypowers_case_and_the_start_finds_its_voltages():
     assert now.output_values(x) == pytest.approx(expected, abs=1e-7)
 
 
+def test_the_nominal_state_is_near_the_cases_power_flow_unless_there_is_none():
+    model, _ = model_and_frame()
+    buses = runpf(case14(), ppoption(VERBOSE=0, OUT_ALL=0))[0]["bus"]
+    expected = np.column_stack([buses[:, 7], np.radians(buses[:, 8])]).ravel()
+    assert model.filter_view().x0 == pytest.approx(np.delete(expected, 1), abs=0.01)
+    overloaded = model.parameters.model_copy(update={"forecasts": {"14": (-50.0, 0.0)}})
+    assert set(GridModel(overloaded, model.channels).filter_view().x0) == {0, 1}
+
+
 def test_z_holds_the_analog_readings_that_are_present_and_the_zero_injection():
     model, frame = model_and_frame()
     view = model.filter_view()
@@ -162,6 +171,8 @@ def test_mistakes_are_named():
         view.at(frame).h(view.x0[:, None])
     with pytest.raises(ValueError, match="the frame has 3 values"):
         view.at(replace(frame, values=np.ones(3)))
+    with pytest.raises(ValueError, match="without batteries"):
+        _ = model_and_frame("ieee33/noise", "paper")[0].filter_view().lasting_errors
     with pytest.raises(ValueError, match="drift should be"):
         model.filter_view(drift=float("nan"))
 
