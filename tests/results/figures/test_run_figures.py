@@ -181,3 +181,15 @@ def test_thinning_keeps_spikes(thinned):
     times, kept = thinned(np.arange(len(values)), values)
     assert len(kept) <= MOST_POINTS and {123_457, 400_001} <= set(times)
     assert np.array_equal(kept, values[times])
+
+
+def test_an_angle_is_drawn_on_the_truths_turn(quick):
+    class Turned(gridloop.Estimator):
+        def __init__(self, model):
+            self.outputs = ["bus.2.va"]
+
+        def step(self, frame):
+            return gridloop.Estimate([2 * np.pi - 0.1])
+
+    run = quick({"duration": 3, "warmup": 0, "estimators.mine.kind": Turned}, "ieee14/scada")
+    assert points(run.plot("bus.2.va").axes[0], "mine")[1] == pytest.approx(-0.1)
