@@ -13,14 +13,14 @@ def extending(text, parent="wtg/gross-errors", overrides=None):
     return gridloop.load(write("mine.toml", f'extends = "{parent}"\n{text}'), overrides)
 
 
+WITHOUT_A_PAPER = {"ieee14/scada": {"wls"}, "nordic/fault": {"baseline", "improved"}}
+
+
 @pytest.mark.parametrize("name", bundled())
 def test_bundled_scenarios_load(name):
     scenario = gridloop.load(name)
-    assert (
-        scenario.name == name
-        and scenario.description
-        and {"paper", "improved"} <= set(scenario.estimators)
-    )
+    assert scenario.name == name and scenario.description
+    assert WITHOUT_A_PAPER.get(name, {"paper", "improved"}) <= set(scenario.estimators)
     assert not scenario.warnings
     for path in scenario.expect:
         estimator, _, figure = path.partition(".")
