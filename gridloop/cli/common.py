@@ -2,7 +2,6 @@
 
 import json
 import sys
-from contextlib import AbstractContextManager, nullcontext, redirect_stdout
 from enum import IntEnum
 from pathlib import Path
 from typing import Annotated, Any
@@ -84,14 +83,6 @@ JsonOption = Annotated[bool, typer.Option("--json", help="Print the result as JS
 def overrides_from(assignments: list[str] | None) -> dict[str, Any]:
     """Return the values of the `--set` options, by dotted path."""
     return {key: parse_value(text) for key, text in map(parse_assignment, assignments or [])}
-
-
-def estimators_output(debug: bool, json: bool) -> AbstractContextManager[object]:
-    """Keep what inline estimators print apart from the result, on standard error.
-
-    The debugger stays on standard output if it can, since it has line editing only there.
-    """
-    return nullcontext() if debug and not json else redirect_stdout(sys.stderr)
 
 
 def print_json(content: Any) -> None:

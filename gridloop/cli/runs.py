@@ -1,7 +1,11 @@
 """The commands that run a scenario, replay a run, and score a run again."""
 
+import sys
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext, redirect_stdout
+from functools import partial
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, NoReturn
 
 import typer
 
@@ -16,7 +20,6 @@ from gridloop.cli.common import (
     SetOption,
     StrictOption,
     TargetOption,
-    estimators_output,
     option,
     overrides_from,
     print_json,
@@ -53,29 +56,18 @@ def run(
       gridloop run wtg/noise --seed 3 --set sensors.scada.sigma=0.02
       gridloop run my.toml --target pi4 --clock realtime --out runs/pi4
     """
-    from gridloop.cli.progress import terminal_monitor
-    from gridloop.hil.run import Interrupted
-
-    overrides = overrides_from(assignments)
-    try:
-        with estimators_output(debug, json):
-            result = gridloop.run(
-                scenario,
-                overrides,
-                out=out,
-                seed=seed,
-                target=target,
-                clock=clock,
-                direct=direct,
-                strict=strict,
-                debug=debug,
-                monitor=terminal_monitor(live=not debug),
-            )
-    except Interrupted as interruption:
-        _show(interruption.run, json)
-        raise typer.Exit(Exit.INTERRUPTED) from None
-    _show(result, json)
-    raise typer.Exit(_EXITS[result.status])
+    start = partial(
+        gridloop.run,
+        scenario,
+        overrides_from(assignments),
+        out=out,
+        seed=seed,
+        target=target,
+        clock=clock,
+        direct=direct,
+        strict=strict,
+    )
+    _run_and_exit(start, debug=debug, json=json)
 
 
 def replay(
@@ -124,29 +116,19 @@ def replay(
       gridloop replay runs/pi4 my_filter.py:MyFilter
       gridloop replay runs/pi4 paper --set alpha=0.05 --name loose
     """
-    from gridloop.cli.progress import terminal_monitor
-    from gridloop.hil.run import Interrupted
-
-    flags = {"options": "--set", "frames_of": "--frames-of", "name": "--name"}
-    try:
-        with estimators_output(debug, json), given_as(flags):
-            result = gridloop.replay(
-                folder,
-                kind,
-                overrides_from(assignments),
-                frames_of=frames_of,
-                name=name,
-                out=out,
-                target=target,
-                strict=strict,
-                debug=debug,
-                monitor=terminal_monitor(live=not debug),
-            )
-    except Interrupted as interruption:
-        _show(interruption.run, json)
-        raise typer.Exit(Exit.INTERRUPTED) from None
-    _show(result, json)
-    raise typer.Exit(_EXITS[result.status])
+    start = partial(
+        gridloop.replay,
+        folder,
+        kind,
+        overrides_from(assignments),
+        frames_of=frames_of,
+        name=name,
+        out=out,
+        target=target,
+        strict=strict,
+    )
+    with given_as({"options": "--set", "frames_of": "--frames-of", "name": "--name"}):
+        _run_and_exit(start, debug=debug, json=json)
 
 
 def report(
@@ -166,6 +148,29 @@ def report(
     _show(result, json)
     # For an aborted run, this command has succeeded if it could recover the data.
     raise typer.Exit(Exit.FAILED if result.status == "failed" else Exit.PASSED)
+
+
+def _run_and_exit(start: Callable[..., "gridloop.Run"], *, debug: bool, json: bool) -> NoReturn:
+    """Make a run or a replay while showing its progress, and exit with its status."""
+    from gridloop.cli.progress import terminal_monitor
+    from gridloop.hil.run import Interrupted
+
+    try:
+        with _estimators_output(debug, json):
+            result = start(debug=debug, monitor=terminal_monitor(live=not debug))
+    except Interrupted as interruption:
+        _show(interruption.run, json)
+        raise typer.Exit(Exit.INTERRUPTED) from None
+    _show(result, json)
+    raise typer.Exit(_EXITS[result.status])
+
+
+def _estimators_output(debug: bool, json: bool) -> AbstractContextManager[object]:
+    """Keep what inline estimators print apart from the result, on standard error.
+
+    The debugger stays on standard output if it can, since it has line editing only there.
+    """
+    return nullcontext() if debug and not json else redirect_stdout(sys.stderr)
 
 
 def _show(result: "gridloop.Run", json: bool) -> None:
