@@ -10,7 +10,8 @@ import tomlkit
 
 from gridloop import __version__
 from gridloop.core.errors import InputError
-from gridloop.hil.replay.plan import Plan, method_of, stored_scenario
+from gridloop.hil.replay.choice import method_of
+from gridloop.hil.replay.plan import Plan, stored_scenario
 from gridloop.hil.replay.recorded import RecordedRun
 from gridloop.hil.targets.base import Target
 from gridloop.results.storage.frames import INDEX
@@ -56,6 +57,7 @@ def replay_manifest(recorded: RecordedRun, plan: Plan, target: Target) -> Manife
     manifest.versions |= {name: version(name) for name in ("numpy", "scipy")}
     manifest.expect = _inherited_expectations(recorded, plan)
     manifest.code += files_of_entry(entry)
+    manifest.warnings += plan.warnings
     manifest.endpoints = []
     manifest.aborted = _UNFINISHED
     return manifest

@@ -4,27 +4,24 @@ import re
 import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from itertools import count, zip_longest
+from itertools import count
 from pathlib import Path
 from typing import Any
-
-import numpy as np
 
 from gridloop.core.arguments import argument
 from gridloop.core.errors import InputError, OptionError, listing
 from gridloop.core.options import validate, within
 from gridloop.core.registry import ESTIMATORS
+from gridloop.hil.replay.choice import default_frames, method_of, own_estimator, with_other_frames
 from gridloop.hil.replay.recorded import RecordedRun
-from gridloop.results.storage.frames import frame_rows
 from gridloop.results.storage.manifest import EstimatorRecord, FrameTiming
-from gridloop.results.storage.tables import read_table
 from gridloop.scenarios.document import Document, Origin, Table, checked_overrides, split_key
 from gridloop.scenarios.estimator_kinds import checked_table, entry_of
 from gridloop.scenarios.files import read_toml
 from gridloop.scenarios.scenario import EstimatorEntry
 from gridloop.scenarios.schema import EXTERNAL, EstimatorTable, Timing
 from gridloop.scenarios.tables import named_tables
-from gridloop.scenarios.values import CLASS_PREFIX, kind_text, registered_kind
+from gridloop.scenarios.values import CLASS_PREFIX
 
 Choice = type | str | Path | Mapping[str, Any] | None
 """A class, a kind, the name of one of the run's estimators, or an estimator's table."""
@@ -44,6 +41,7 @@ class Plan:
     """The run's estimator whose frames it gets."""
     document: Document
     """It holds the new estimator's table alone."""
+    warnings: list[str]
 
 
 def plan_replay(
@@ -63,10 +61,11 @@ def plan_replay(
     """
     table = dict(estimator) if isinstance(estimator, Mapping) else {"kind": estimator}
     changes = checked_overrides(options or {})
-    kind = table.pop("kind", None)
-    kind = changes.pop("kind", kind)
-    own = _own_estimator(recorded, kind, frames_of)
-    like = frames_of or own or _only_frames(recorded, kind)
+    is_in_table = isinstance(estimator, Mapping) or "kind" in changes
+    kind = changes.pop("kind", table.pop("kind", None))
+    is_installed = is_in_table and isinstance(kind, str) and kind in ESTIMATORS.kinds()
+    own = None if is_installed else own_estimator(recorded, kind, frames_of)
+    like = frames_of or own or default_frames(recorded, kind)
     recorded.model_description(like)
     if name is None:
         name = _free_name(recorded, f"{own}-replay" if own else method_of(kind))
@@ -86,88 +85,19 @@ def plan_replay(
     document = document.overridden(changes, argument("options"))
     if target is not None:
         document = document.overridden({f"estimators.{name}.target": target}, argument("target"))
+    warnings = []
+    if not (frames_of or own) and (others := with_other_frames(recorded, like)):
+        warnings.append(
+            f"'{name}' got the frames of '{like}'. The frames or the missed steps of "
+            f"{listing(others)} differ from those. To choose, use {argument('frames_of')}."
+        )
     with document.blame():
-        return Plan(_entry(document, name, recorded, like), like, document)
-
-
-def method_of(kind: Any) -> str:
-    """Return an installed kind, or the name of the class that a kind stands for."""
-    if isinstance(kind, type):
-        kind = registered_kind(ESTIMATORS, kind) or kind
-    return str(kind_text(kind)).rpartition(":")[2]
+        return Plan(_entry(document, name, recorded, like), like, document, warnings)
 
 
 def stored_scenario(recorded: RecordedRun) -> Table:
     """Return the content of the run's `scenario.toml`."""
     return read_toml(recorded.folder / "scenario.toml", str(recorded.path / "scenario.toml"))
-
-
-def _candidates(recorded: RecordedRun) -> list[str]:
-    records = recorded.manifest.estimators
-    names = [name for name, record in records.items() if record.target != EXTERNAL]
-    return names or [recorded.in_the_loop(next(iter(records)))]  # which raises for a device
-
-
-def _own_estimator(recorded: RecordedRun, kind: Any, frames_of: str | None) -> str | None:
-    """Return the run's estimator that is to be replayed, or None if a new one is given."""
-    manifest = recorded.manifest
-    if kind is not None:
-        is_name = isinstance(kind, str) and kind in manifest.estimators
-        if not is_name or kind in ESTIMATORS.kinds():
-            return None
-        recorded.in_the_loop(kind)
-        return str(kind)
-    if frames_of is not None:
-        return frames_of
-    if manifest.replay:
-        return manifest.replay["estimator"]
-    names = _candidates(recorded)
-    if len(names) > 1:
-        raise InputError(
-            f"this run has the estimators {listing(names)}. Say which to replay with "
-            f"{argument('frames_of')}, or give the kind of another one."
-        )
-    return names[0]
-
-
-def _only_frames(recorded: RecordedRun, kind: Any) -> str:
-    """Return whose frames a new estimator gets, if the choice makes no difference to it.
-
-    An estimator of the same kind is preferred, since its expectations then apply.
-    """
-    manifest = recorded.manifest
-    names = _candidates(recorded)
-    sources = list(dict.fromkeys(map(recorded.in_the_loop, names)))
-    if manifest.replay:
-        source = manifest.replay["frames_of"]
-        names = [name for name in names if recorded.in_the_loop(name) == source]
-    elif not all(_got_the_same(recorded, sources[0], other) for other in sources[1:]):
-        raise InputError(
-            f"the estimators {listing(sources)} did not all get the same frames in the same time. "
-            f"Say whose frames to replay with {argument('frames_of')}."
-        )
-    alike = [name for name in names if method_of(manifest.estimators[name].kind) == method_of(kind)]
-    return (alike or names)[0]
-
-
-def _got_the_same(recorded: RecordedRun, first: str, second: str) -> bool:
-    """Return whether two estimators had the same model and frames, and missed the same steps."""
-
-    def frames(name: str) -> Any:
-        rows = frame_rows(recorded.frames_folder, name)
-        return ((row.sequence, row.tick, row.first, row.checksum) for row in rows)
-
-    def unmet_steps(name: str) -> Any:
-        latency = read_table(recorded.folder, f"steps/{name}", ["latency"]).column(0).to_numpy()
-        if recorded.manifest.clock == "lockstep":
-            return np.isnan(latency)
-        return ~(latency <= recorded.manifest.estimators[name].timing.deadline)
-
-    return (
-        recorded.model_description(first) == recorded.model_description(second)
-        and np.array_equal(unmet_steps(first), unmet_steps(second))
-        and all(one == other for one, other in zip_longest(frames(first), frames(second)))
-    )
 
 
 def _free_name(recorded: RecordedRun, wanted: str) -> str:

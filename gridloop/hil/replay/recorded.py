@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
+from gridloop.core.arrays import Floats
 from gridloop.core.errors import InputError, OptionError, suggest
 from gridloop.core.frames import Batch, Events, Frame, Sample
 from gridloop.core.registry import MODELS
@@ -23,7 +24,7 @@ from gridloop.results.run import Run
 from gridloop.results.storage.folder import writing
 from gridloop.results.storage.frames import frames_with_samples, read_models
 from gridloop.results.storage.manifest import Manifest
-from gridloop.results.storage.tables import SampleRow, is_sealed, seal
+from gridloop.results.storage.tables import SampleRow, is_sealed, read_table, seal
 from gridloop.scenarios.schema import EXTERNAL
 from gridloop.scenarios.values import CLASS_PREFIX
 
@@ -95,6 +96,11 @@ class RecordedRun:
             return rebuild_model(description, self.in_memory.model or MODELS.find(kind))
         except OptionError as error:
             raise InputError(f"{self.path}: its model cannot be built: {error}") from None
+
+    def latencies(self, estimator: str) -> Floats:
+        """Return the latency of each step in the loop, which is NaN where no answer came."""
+        steps = read_table(self.folder, f"steps/{self.in_the_loop(estimator)}", ["latency"])
+        return np.asarray(steps.column(0).to_numpy())
 
     def frames(self, estimator: str) -> Iterator[Frame]:
         """Return the estimator's frames. Each is built when it is asked for."""

@@ -56,8 +56,8 @@ def replay(
     - `estimator`: a class, a kind such as `"wls"` or `"my_filter.py:Mine"`, a table with a `kind`
       and options, or the name of one of the run's estimators. By default, the run's own.
     - `options`: values by dotted path within the estimator's table, such as `{"alpha": 0.05}`.
-    - `frames_of`: whose frames and model it gets. This is needed only if the run's estimators got
-      different ones. Without `estimator`, this also says which of them to replay.
+    - `frames_of`: whose frames and model it gets. By default, those of an estimator of its kind, or
+      else of your own. Without `estimator`, this also says which of the run's to replay.
     - `name`: its name in the results. By default, that of its kind or class, with `-replay` added
       if the run has that name already. One of the run's own estimators becomes `NAME-replay`.
     - `out`: the new folder. By default, a new one under `runs/`. An earlier run in it is replaced.

@@ -157,15 +157,28 @@ def test_a_class_without_a_source_is_replayed_from_memory(quick):
         replay(run.path)
 
 
-def test_whose_frames_must_be_said_only_if_they_differ(quick):
-    same = quick({"duration": 8})
-    assert replay(same, Scaled).summary["replay"]["frames_of"] == "paper"
+def test_whose_frames_must_be_said_only_if_nothing_else_tells(quick):
+    slow = {"kind": "passthrough", "timing": {"rate": 0.5}}
+    run = quick(ONLY_RAW | {"duration": 8, "estimators.slow": slow})
     with pytest.raises(InputError, match="Say which to replay with the argument `frames_of`"):
-        replay(same)
-    differing = quick({"duration": 8, "estimators.improved.timing.rate": 0.5})
-    with pytest.raises(InputError, match="did not all get the same frames"):
-        replay(differing, Scaled)
-    assert len(replay(differing, Scaled, frames_of="improved").steps("Scaled")) == 4
+        replay(run)
+    with pytest.raises(InputError, match=r"differ in .* 'slow' \(scada at 0.5 frames/s\)"):
+        replay(run, Scaled)
+    assert len(replay(run, Scaled, frames_of="slow").steps("Scaled")) == 4
+
+    run = quick(ONLY_RAW | {"duration": 8, "estimators.mine": slow | {"kind": Scaled}})
+    again = replay(run, "frozen")
+    assert len(again.steps("frozen")) == 4
+    assert "of 'mine'. The frames or the missed steps of raw" in again.summary["warnings"][0]
+    assert replay(run, "passthrough").summary["replay"]["frames_of"] == "raw"
+
+
+def test_a_name_of_the_run_goes_before_an_installed_kind(quick):
+    run = quick(ONLY_RAW | {"duration": 8, "estimators.frozen.kind": "passthrough"})
+    assert_same_steps(replay(run, "frozen"), "frozen", "frozen-replay")
+    other = replay(run, {"kind": "frozen"}, name="other")
+    assert other.figure("other.kind") == "frozen"
+    assert not any("got the frames" in text for text in other.summary["warnings"])
 
 
 def test_only_the_new_estimator_decides_the_status(quick):
