@@ -43,14 +43,13 @@ def replay_manifest(recorded: RecordedRun, plan: Plan, target: Target) -> Manife
         host=target.host,
         frames=source,
     )
-    earlier = recorded.manifest.replay
     manifest.replay = ReplayRecord(
         estimator=entry.name,
         frames_of=source,
         folder=str(recorded.path.resolve()),
         started=recorded.manifest.started,
         versions=dict(recorded.manifest.versions),
-        cut_short=earlier["cut_short"] if earlier else recorded.manifest.aborted,
+        cut_short=recorded.cut_short,
     )
     manifest.started = datetime.now().astimezone().isoformat(" ", "seconds")
     manifest.versions |= {"gridloop": __version__, "python": platform.python_version()}

@@ -8,6 +8,7 @@ from functools import cached_property
 from pathlib import Path
 
 import numpy as np
+from pydantic import ValidationError
 
 from gridloop.core.arrays import Floats
 from gridloop.core.errors import InputError, OptionError, suggest
@@ -22,7 +23,7 @@ from gridloop.hil.replay.scratch import Scratch
 from gridloop.models.base import Model, ModelDescription, rebuild_model
 from gridloop.results.run import Run
 from gridloop.results.storage.folder import writing
-from gridloop.results.storage.frames import frames_with_samples, read_models
+from gridloop.results.storage.frames import frame_count, frames_with_samples, read_models
 from gridloop.results.storage.manifest import Manifest
 from gridloop.results.storage.tables import SampleRow, is_sealed, read_table, seal
 from gridloop.scenarios.schema import EXTERNAL
@@ -61,6 +62,12 @@ class RecordedRun:
         """The model of each estimator that ran in the loop."""
         return read_models(self.frames_folder)
 
+    @property
+    def cut_short(self) -> str | None:
+        """Why the run that recorded the frames did not reach its end, or None if it did."""
+        replay = self.manifest.replay
+        return replay["cut_short"] if replay else self.manifest.aborted
+
     def in_the_loop(self, estimator: str) -> str:
         """Return the estimator that got the named one's frames in the loop: usually itself."""
         records = self.manifest.estimators
@@ -94,7 +101,7 @@ class RecordedRun:
             )
         try:
             return rebuild_model(description, self.in_memory.model or MODELS.find(kind))
-        except OptionError as error:
+        except (OptionError, ValidationError) as error:
             raise InputError(f"{self.path}: its model cannot be built: {error}") from None
 
     def latencies(self, estimator: str) -> Floats:
@@ -109,7 +116,16 @@ class RecordedRun:
     def frames_and_starts(self, estimator: str) -> Iterator[tuple[Frame, bool]]:
         """Return each frame, with whether the estimator was constructed just before it."""
         self.model_description(estimator)  # raises now, and not at the first frame
-        return self._rebuilt(self.in_the_loop(estimator))
+        source = self.in_the_loop(estimator)
+        stored = frame_count(self.frames_folder, source)
+        answered = np.count_nonzero(np.isfinite(self.latencies(source)))
+        # Ctrl-C may come between a step and its frame.
+        if stored < answered and not self.cut_short:
+            raise InputError(
+                f"{self.path} is damaged: '{source}' answered {answered} frames, but only "
+                f"{stored} are stored"
+            )
+        return self._rebuilt(source)
 
     def _rebuilt(self, source: str) -> Iterator[tuple[Frame, bool]]:
         timing = self.manifest.estimators[source].timing

@@ -54,14 +54,21 @@ def read_models(folder: Path) -> dict[str, ModelDescription]:
             raise InputError(
                 f"{path} has format {index['format']}, from a newer gridloop. Upgrade to read it."
             )
+        if not all(model.keys() >= ModelDescription.__required_keys__ for model in index["models"]):
+            raise LookupError("a model is not whole")
         return {name: index["models"][place] for name, place in index["estimators"].items()}
     except (OSError, ValueError, LookupError, TypeError, AttributeError):
         raise InputError(f"{path} is missing or damaged") from None
 
 
-def frame_rows(folder: Path, estimator: str) -> Iterator[FrameRow]:
-    """Yield an estimator's rows of frames. Raises `InputError` if they cannot be read."""
-    with _opened(folder / f"frames/{estimator}.parquet") as file:
+def frame_count(folder: Path, estimator: str) -> int:
+    """Return how many frames of an estimator are stored. Raises `InputError` if that is unknown."""
+    with _opened(folder / f"frames/{estimator}.parquet", FrameRow._fields) as file:
+        return int(file.metadata.num_rows)
+
+
+def _frame_rows(folder: Path, estimator: str) -> Iterator[FrameRow]:
+    with _opened(folder / f"frames/{estimator}.parquet", FrameRow._fields) as file:
         for batch in file.iter_batches(_ROWS_AT_ONCE, use_threads=False):
             yield from (FrameRow(**row) for row in batch.to_pylist())
 
@@ -71,7 +78,7 @@ def frames_with_samples(folder: Path, estimator: str) -> Iterator[tuple[FrameRow
 
     A sample that the table lacks is left out, so the frame will not match its checksum.
     """
-    with _opened(folder / "samples.parquet") as file:
+    with _opened(folder / "samples.parquet", SampleRow._fields) as file:
         sizes = [file.metadata.row_group(group).num_rows for group in range(file.num_row_groups)]
         starts = np.cumsum([0, *sizes])
 
@@ -84,14 +91,16 @@ def frames_with_samples(folder: Path, estimator: str) -> Iterator[tuple[FrameRow
             within = row - int(starts[group])
             return SampleRow(*(column[within].as_py() for column in columns_of(group)))
 
-        for frame in frame_rows(folder, estimator):
+        for frame in _frame_rows(folder, estimator):
             yield frame, [sample_at(row) for row in frame.samples if 0 <= row < starts[-1]]
 
 
 @contextmanager
-def _opened(path: Path) -> Iterator[pq.ParquetFile]:
+def _opened(path: Path, columns: tuple[str, ...]) -> Iterator[pq.ParquetFile]:
     try:
         with pq.ParquetFile(path) as file:
+            if tuple(file.schema_arrow.names) != columns:
+                raise pa.ArrowInvalid("it is another table")
             yield file
     except (OSError, pa.ArrowInvalid):
         raise InputError(f"{path} is missing or damaged") from None

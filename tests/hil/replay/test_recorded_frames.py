@@ -106,6 +106,16 @@ def test_damaged_or_newer_files_are_refused(quick):
     path.write_text("no table")
     with pytest.raises(gridloop.InputError, match=r"samples\.parquet is missing or damaged"):
         list(run.frames("raw"))
+    frames = run.path / "frames/raw.parquet"
+    pq.write_table(pq.read_table(frames)[:20], frames)
+    with pytest.raises(gridloop.InputError, match="answered 30 frames, but only 20 are stored"):
+        run.frames("raw")
+    shutil.copy(run.path / "truth.parquet", frames)
+    with pytest.raises(gridloop.InputError, match=r"raw\.parquet is missing or damaged"):
+        run.frames("raw")
+    (run.path / "frames.json").write_text('{"format": 1, "models": [{}], "estimators": {"raw": 0}}')
+    with pytest.raises(gridloop.InputError, match=r"frames\.json is missing or damaged"):
+        run.model("raw")
     with pytest.raises(gridloop.InputError, match="no estimator 'rwa'"):
         run.frames("rwa")
     (run.path / "frames.json").write_text('{"format": 2}')
