@@ -1,7 +1,6 @@
 """Decides which estimator a replay runs, under which name, and on whose frames."""
 
 import re
-import shutil
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from itertools import count
@@ -14,6 +13,7 @@ from gridloop.core.options import validate, within
 from gridloop.core.registry import ESTIMATORS
 from gridloop.hil.replay.choice import default_frames, method_of, own_estimator, with_other_frames
 from gridloop.hil.replay.recorded import RecordedRun
+from gridloop.hil.replay.scratch import copy_contents
 from gridloop.results.storage.manifest import EstimatorRecord, FrameTiming
 from gridloop.scenarios.document import Document, Origin, Table, checked_overrides, split_key
 from gridloop.scenarios.estimator_kinds import checked_table, entry_of
@@ -138,7 +138,7 @@ def _own_table(recorded: RecordedRun, own: str, scratch: Path) -> tuple[Table, O
             )
         origin = Origin(label, scratch)
         if (recorded.folder / "code" / own).is_dir():
-            shutil.copytree(recorded.folder / "code" / own, scratch / "code" / own)
+            copy_contents(recorded.folder / "code" / own, scratch / "code" / own)
     of_the_loop = ("sensors", "timing", "target", "enabled")
     return {key: value for key, value in table.items() if key not in of_the_loop}, origin
 

@@ -1,7 +1,6 @@
 """Builds an estimator's model and frames again from a run folder, which it never changes."""
 
 import os
-import shutil
 from collections import Counter
 from collections.abc import Iterator
 from functools import cached_property
@@ -19,7 +18,7 @@ from gridloop.hil.agent.aligner import Aligner
 from gridloop.hil.agent.receipts import checksum
 from gridloop.hil.in_memory import InMemory, in_memory
 from gridloop.hil.replay.resimulation import simulated_again
-from gridloop.hil.replay.scratch import Scratch
+from gridloop.hil.replay.scratch import Scratch, copy_contents
 from gridloop.models.base import Model, ModelDescription, rebuild_model
 from gridloop.results.run import Run
 from gridloop.results.storage.folder import writing
@@ -46,7 +45,7 @@ class RecordedRun:
             self._copy = Scratch()
             self.folder = self._copy.path / "run"
             with writing(self.folder):
-                shutil.copytree(self.path, self.folder)
+                copy_contents(self.path, self.folder)
                 seal(self.folder, self.manifest)
 
     @cached_property

@@ -2,6 +2,7 @@
 
 import json
 import shutil
+import stat
 from pathlib import Path
 
 import numpy as np
@@ -10,6 +11,7 @@ import pyarrow.parquet as pq
 import pytest
 
 import gridloop
+from gridloop.hil.replay.recorded import RecordedRun
 from tests.hil.replay.cases import (
     WITNESS,
     all_protocols,
@@ -72,6 +74,10 @@ def test_a_killed_run_keeps_its_frames_and_is_not_changed_by_a_replay(quick):
 
     whole = quick(ONLY_RAW, monitor=Copier())
     before = content_of("killed")
+    Path("killed/frames").chmod(0o555)  # root may write all the same, so the copy's mode is checked
+    recorded = RecordedRun("killed")
+    assert (recorded.folder / "frames").stat().st_mode & stat.S_IWUSR
+    Path("killed/frames").chmod(0o755)
     again = gridloop.replay("killed", report=False)
     assert content_of("killed") == before
     assert again.status == "aborted" and "did not reach its end" in again.summary["reasons"][0]
