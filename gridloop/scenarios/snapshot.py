@@ -84,16 +84,17 @@ def files_of_entry(entry: EstimatorEntry) -> dict[str, Path]:
 
 def write_snapshot(scenario: Scenario, table: Table, folder: Path) -> None:
     """Write the table as `scenario.toml`, and copy the users' code beside it."""
-    notes = [
-        f"# This file cannot run by itself. For {key}, {' '.join(printable(reason).split())}.\n"
-        for key, reason in scenario.classes().items()
-        if reason
-    ]
+    notes = [obstacle_note(key, reason) for key, reason in scenario.classes().items() if reason]
     text = "".join(notes) + tomlkit.dumps(table)
     (folder / "scenario.toml").write_text(text, encoding="utf-8")
     for place, path in code_files(scenario).items():
         (folder / place).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(path, folder / place)
+
+
+def obstacle_note(key: str, reason: str) -> str:
+    """Return the comment that says why a written scenario cannot build the table with this key."""
+    return f"# This file cannot run by itself. For {key}, {' '.join(printable(reason).split())}.\n"
 
 
 def estimator_table(entry: EstimatorEntry) -> Table:

@@ -4,6 +4,7 @@ import platform
 import shutil
 from datetime import datetime
 from importlib.metadata import version
+from itertools import takewhile
 from pathlib import Path
 
 import tomlkit
@@ -19,7 +20,7 @@ from gridloop.results.storage.manifest import EstimatorRecord, Manifest, ReplayR
 from gridloop.results.storage.recorder import Recorder
 from gridloop.results.storage.tables import read_table, schemas
 from gridloop.scenarios.schema import EXTERNAL
-from gridloop.scenarios.snapshot import estimator_table, files_of_entry
+from gridloop.scenarios.snapshot import estimator_table, files_of_entry, obstacle_note
 
 _UNFINISHED = Manifest.model_fields["aborted"].default
 _OF_THE_LOOP = ("timing.", "host.")  # figures that a replay does not measure as a run does
@@ -103,15 +104,25 @@ def fill_folder(folder: Path, manifest: Manifest, recorded: RecordedRun, plan: P
         (folder / place).parent.mkdir(parents=True, exist_ok=True)
         shutil.copyfile(path, folder / place)
 
-    scenario = stored_scenario(recorded)
-    scenario.setdefault("estimators", {})[name] = estimator_table(plan.entry)
-    (folder / "scenario.toml").write_text(tomlkit.dumps(scenario), encoding="utf-8")
+    (folder / "scenario.toml").write_text(_scenario_text(recorded, plan), encoding="utf-8")
 
     journal = read_table(recorded.folder, "journal").to_pylist()
     recorder = Recorder(folder, manifest, finished=kept)
     for line in journal:
         recorder.note(**line)
     return recorder
+
+
+def _scenario_text(recorded: RecordedRun, plan: Plan) -> str:
+    """Return the run's scenario with the new estimator, under the notes on what cannot run."""
+    entry = plan.entry
+    scenario = stored_scenario(recorded)
+    scenario.setdefault("estimators", {})[entry.name] = estimator_table(entry)
+    with (recorded.folder / "scenario.toml").open(encoding="utf-8") as lines:
+        notes = list(takewhile(lambda line: line.startswith("#"), lines))
+    if entry.given and entry.given.obstacle:
+        notes.append(obstacle_note(f"estimators.{entry.name}", entry.given.obstacle))
+    return "".join(notes) + tomlkit.dumps(scenario)
 
 
 def _is_file_within(folder: Path, place: str) -> bool:

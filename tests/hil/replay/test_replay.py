@@ -152,7 +152,11 @@ def test_a_class_without_a_source_is_replayed_from_memory(quick):
                 return super().step(frame)
 
     run = quick(ONLY_RAW | {"estimators.raw": {"kind": Locking, "gain": np.full(9, 2.0)}})
-    assert_same_steps(replay(run), "raw", "raw-replay")
+    again = replay(run)
+    assert_same_steps(again, "raw", "raw-replay")
+    notes = (again.path / "scenario.toml").read_text().splitlines()[:2]
+    for note, name in zip(notes, ("raw", "raw-replay"), strict=True):
+        assert note.startswith(f"# This file cannot run by itself. For estimators.{name},")
     with pytest.raises(InputError, match="Give that class as the estimator"):
         replay(run.path)
 
