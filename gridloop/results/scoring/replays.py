@@ -49,9 +49,8 @@ def replay_warnings(manifest: Manifest, estimator: EstimatorRecords) -> Iterator
         f"of '{record.frames}' were, however fast it is itself."
     )
     steps = estimator.scored_steps
-    too_slow = (steps["wait"] + steps["compute"] > record.timing.deadline) & (
-        steps["status"] == Status.OK
-    )
+    in_time = steps["status"].isin([Status.OK, Status.PARTIAL])
+    too_slow = in_time & (steps["wait"] + steps["compute"] > record.timing.deadline)
     if too_slow.any():
         text += (
             f" In {too_slow.sum()} steps that count as in time, it computed for longer than the "

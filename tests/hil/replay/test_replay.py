@@ -110,6 +110,7 @@ def test_an_estimator_too_slow_for_the_loop_is_warned_of(quick):
     class Slow(Scaled):
         def step(self, frame):
             time.sleep(0.55 * (frame.sequence == 1))
+            frame.values[0] = np.nan  # a partial estimate is scored too
             return super().step(frame)
 
     overrides = ONLY_RAW | {"duration": 0.1, "warmup": 0, "timing.deadline": 0.5}
