@@ -2,6 +2,7 @@
 
 import platform
 import shutil
+from collections.abc import Iterator
 from datetime import datetime
 from importlib.metadata import version
 from itertools import takewhile
@@ -57,10 +58,19 @@ def replay_manifest(recorded: RecordedRun, plan: Plan, target: Target) -> Manife
     manifest.versions |= {name: version(name) for name in ("numpy", "scipy")}
     manifest.expect = _inherited_expectations(recorded, plan)
     manifest.code += files_of_entry(entry)
-    manifest.warnings += plan.warnings
+    manifest.warnings += [*plan.warnings, *_version_warning(recorded.manifest, manifest, plan)]
     manifest.endpoints = []
     manifest.aborted = _UNFINISHED
     return manifest
+
+
+def _version_warning(original: Manifest, replay: Manifest, plan: Plan) -> Iterator[str]:
+    before, now = (manifest.versions.get("gridloop") for manifest in (original, replay))
+    if before != now:
+        yield (
+            f"'{plan.entry.name}' ran with gridloop {now}, and the run that it replays with "
+            f"{before}. Built-in estimators and models may have changed in between."
+        )
 
 
 def _inherited_expectations(recorded: RecordedRun, plan: Plan) -> dict[str, dict[str, float]]:

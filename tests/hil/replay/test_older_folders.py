@@ -49,6 +49,7 @@ def test_the_sample_of_release_0_1_gives_its_frames_and_replays():
     replayed = again.estimates("paper-replay").to_numpy()
     assert replayed == pytest.approx(run.estimates("paper").to_numpy(), abs=1e-6, nan_ok=True)
     assert again.passed and again.checked and (again.path / "frames/paper.parquet").exists()
+    assert any("the run that it replays with 0.1.0" in text for text in again.summary["warnings"])
     assert content_of("old") == before
 
 
