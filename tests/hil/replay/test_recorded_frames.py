@@ -23,16 +23,20 @@ from tests.hil.replay.witness import model_as_text, written_down
 from tests.support import ONLY_RAW, listening_agent
 
 
-def test_frames_and_model_are_those_that_the_estimator_got():
-    scenario = all_protocols(1.5) | {"mismatch": {"parameters": {"branches.*.x": 0.05}}}
+def test_frames_and_model_are_those_that_the_estimator_got_up_to_the_frame_that_killed_it():
+    scenario = all_protocols(1.5, dies_at=27) | {"mismatch": {"parameters": {"branches.*.x": 0.05}}}
     run = gridloop.run(scenario, target="local", report=False)
+    assert list(run.steps("mine")["status"][25:28]) == ["ok", "missing", "missing"]
     frames = list(run.frames("mine"))
-    assert len(frames) == 30 and sum(len(frame.events) for frame in frames) > 20
+    assert len(frames) == 27 and sum(len(frame.events) for frame in frames) > 20
     assert any(np.isnan(frame.values).any() for frame in frames[5:])
     assert frames_as_bits(run, "mine") == written_down("seen")
     model = gridloop.open_run(run.path).model("mine")
     assert model.tolerances and model_as_text(model) == Path("seen.model").read_text()
     assert run.model("mine") is not run.model("mine")
+    again = gridloop.replay(run, "passthrough", target="inline", report=False)
+    assert again.figure("passthrough.statuses.missing") == 4
+    assert again.status == "aborted" and "The frames end early" in again.summary["reasons"][0]
 
 
 def test_a_lossy_real_time_run_on_a_board_that_drops_out_and_comes_back():
@@ -53,15 +57,6 @@ def test_a_lossy_real_time_run_on_a_board_that_drops_out_and_comes_back():
     assert written_down("again") == seen == frames_as_bits(again, "mine-replay")
     assert_same_steps(again, "mine", "mine-replay")
     assert again.status == run.status
-
-
-def test_the_frame_that_killed_an_estimator_is_kept():
-    run = gridloop.run(all_protocols(0.5, dies_at=4), report=False)
-    assert list(run.steps("mine")["status"][2:5]) == ["ok", "missing", "missing"]
-    assert frames_as_bits(run, "mine") == written_down("seen") and len(written_down("seen")) == 4
-    again = gridloop.replay(run, "passthrough", target="inline", report=False)
-    assert again.figure("passthrough.statuses.missing") == 7
-    assert again.status == "aborted" and "The frames end early" in again.summary["reasons"][0]
 
 
 def test_a_killed_run_keeps_its_frames_and_is_not_changed_by_a_replay(quick):

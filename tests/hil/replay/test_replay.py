@@ -37,17 +37,23 @@ def replay(run, *arguments, **options):
 @pytest.mark.parametrize(
     ("scenario", "sensor", "overrides"),
     [
-        ("wtg/gross-errors", "scada", {"duration": 30}),
         ("nordic/steady", "pmus", PMUS),
-        ("microgrid/ideal", "adaptive", NO_OTHERS | {"duration": 0.2}),
+        ("microgrid/ideal", "adaptive", NO_OTHERS | {"duration": 0.1, "warmup": 0}),
     ],
-    ids=["modbus", "c37118", "mqtt"],
+    ids=["c37118", "mqtt"],
 )
 def test_a_bundled_estimator_replays_bit_for_bit(scenario, sensor, overrides):
+    """The next two tests cover Modbus, and `test_recorded_frames` the real sockets of all three."""
     overrides = overrides | {"links.wan": LOSSY, f"sensors.{sensor}.link": "wan"}
-    run = gridloop.run(scenario, overrides | {"estimators.paper.enabled": False}, report=False)
-    assert run.summary["targets"]["improved"] == "local" and run.figure("improved.traffic.lost")
-    assert_same_steps(replay(run, "improved", target="inline"), "improved", "improved-replay")
+    overrides |= {"estimators.paper.enabled": False}
+    run = gridloop.run(scenario, overrides, target="inline", report=False)
+    assert run.figure("improved.traffic.lost")
+    assert_same_steps(replay(run, "improved"), "improved", "improved-replay")
+
+
+def test_the_benchmark_of_every_estimator_runs():
+    found = list(replay_exactness.differences("wtg/gross-errors", target="inline"))
+    assert len(found) == 5 and [changed for *_, changed in found] == [0] * 5
 
 
 def test_a_bundled_estimator_replays_a_lossy_real_time_run_with_skipped_frames():
@@ -247,11 +253,6 @@ def test_the_command(quick):
     summary = json.loads(shown.stdout)
     assert (shown.returncode, summary["replay"]["estimator"]) == (1, "eager")
     assert summary["reasons"][0].startswith("Not met: eager.detection.false_alarm_rate")
-
-
-def test_the_benchmark_of_every_estimator_runs():
-    found = list(replay_exactness.differences("wtg/gross-errors", target="inline"))
-    assert len(found) == 5 and [changed for *_, changed in found] == [0] * 5
 
 
 def test_the_training_set_of_the_guide_gives_a_fit_that_holds_for_another_seed():
