@@ -177,9 +177,10 @@ def _labels(runs: Sequence[Run]) -> list[str]:
 
 def _settings(run: Run) -> dict[str, Any]:
     """Return the scenario's keys, the hashes of its code, and what it ran on, by dotted path."""
+    manifest = Manifest.read(run.path)
     try:
         scenario = tomllib.loads((run.path / "scenario.toml").read_text(encoding="utf-8"))
-        code = {file: (run.path / file).read_bytes() for file in Manifest.read(run.path).code}
+        code = {file: (run.path / file).read_bytes() for file in manifest.code}
     except (OSError, ValueError) as error:
         raise InputError(f"cannot read the scenario of {run.path}: {error}") from None
     for array in ("faults", "events"):  # so that their entries are compared key by key
@@ -193,6 +194,8 @@ def _settings(run: Run) -> dict[str, Any]:
         settings[file] = f"sha256 {hashlib.sha256(hashed).hexdigest()[:12]}"
     for name, scores in run.summary["estimators"].items():
         settings |= {f"host.{name}.{fact}": scores["host"].get(fact) for fact in _HOST_FACTS}
+    for name in filter(manifest.was_replayed, manifest.estimators):
+        settings[f"estimators.{name}.replayed"] = True  # so it never ran in the loop
     return settings | flatten(run.summary["versions"], "versions.")
 
 

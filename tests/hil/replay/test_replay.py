@@ -137,6 +137,7 @@ def test_options_names_and_a_replay_of_a_replay(quick):
         assert frames_as_bits(third, name) == frames_as_bits(first, "raw")
     repeated = gridloop.run("first", target="inline", report=False)
     assert repeated.estimates("Scaled-replay").equals(third.estimates("Scaled-replay"))
+    assert "estimators.Scaled.replayed" in gridloop.compare(third, repeated).differences
 
 
 def test_the_runs_own_code_comes_from_its_folder_which_stays_unchanged(quick):
