@@ -2,13 +2,18 @@
 
 import math
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Annotated, Any, NamedTuple
+
+from pydantic import Field
 
 from gridloop.core.errors import KeyPath, dotted
 from gridloop.core.options import Options
 
 Schema = dict[str, Any]
 _JSON_TYPES = {float: "number", list: "array", dict: "object"}
+
+Nominal = Annotated[float, Field(gt=0, json_schema_extra={"nominal": True})]
+"""A number that is fixed by convention, such as a base power. It cannot have an error."""
 
 
 class Parameter(NamedTuple):
@@ -29,7 +34,7 @@ class Parameter(NamedTuple):
 
 
 def numbers_of(parameters: Options) -> list[Parameter]:
-    """Return every real number in the parameters. Counts, flags and names are left out."""
+    """Return every real number in the parameters, without counts, flags and `Nominal` ones."""
     schema = type(parameters).model_json_schema()
     definitions = schema.get("$defs", {})
 
@@ -45,7 +50,7 @@ def numbers_of(parameters: Options) -> list[Parameter]:
 
     def walk(value: Any, rule: Schema, key: KeyPath, pattern: KeyPath) -> Iterator[Parameter]:
         rule = rule_for(value, rule)
-        if isinstance(value, float):
+        if isinstance(value, float) and not rule.get("nominal"):
             yield Parameter(key, dotted(pattern), value, *_bounds(rule))
         elif isinstance(value, list):
             for index, inner in enumerate(value):

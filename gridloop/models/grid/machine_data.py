@@ -11,6 +11,7 @@ from pydantic import model_validator
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.options import Name, NonNegative, Options, Positive
 from gridloop.models.grid.admittance import NetworkData
+from gridloop.models.parameters import Nominal
 
 MACHINE_TABLES = ("machines", "exciters", "stabilisers", "governors")
 """The tables of `MachineGridData` on which no equation of the network depends."""
@@ -127,9 +128,9 @@ class Governor(Options):
 class MachineGridData(NetworkData):
     """The parameters of a balanced AC grid and of its synchronous machines."""
 
-    base_mva: Positive
+    base_mva: Nominal
     """The base of the network's per-unit values, in MVA."""
-    frequency: Positive
+    frequency: Nominal
     """The nominal frequency, in Hz."""
     machines: dict[str, Machine]
     """The machines, by name."""

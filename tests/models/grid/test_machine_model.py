@@ -183,3 +183,10 @@ def test_an_estimator_of_the_grid_ignores_the_machines_and_their_tolerances(swin
     assert found.values == pytest.approx(
         [swing.truth[name][-1] for name in swing.model.outputs], abs=0.005
     )
+
+
+def test_the_bases_of_the_per_unit_system_get_no_error():
+    exact = load().model_for("wls").parameters
+    wrong = load({"mismatch.parameters": {"*": 0.01}}).model_for("wls").parameters
+    assert wrong.machines["g1"].h != exact.machines["g1"].h
+    assert (wrong.frequency, wrong.base_mva) == (exact.frequency, exact.base_mva)
