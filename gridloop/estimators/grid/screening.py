@@ -1,6 +1,7 @@
 """Takes out the readings that would lead a fit to a wrong solution, where its tests mean nothing.
 
 - A voltage magnitude that no energised bus has. Forecasts are too rough to hold the fit against it.
+  A low one is kept if the fit of the other readings is low there too, as in a short circuit.
 - A voltage angle that is far off, as from a reversed voltage transformer or the wrong phase. A fit
   turns all the voltages with it, and then blames the current phasors.
 
@@ -10,6 +11,7 @@ expected values. They are bad if the first fit is far worse than another. If the
 jumped, the currents have turned too, and it is not.
 """
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -17,7 +19,7 @@ import numpy as np
 from gridloop.core.arrays import Floats, Indices, Mask
 from gridloop.core.estimates import Estimate
 from gridloop.core.frames import Frame
-from gridloop.estimators.grid.ac_fit import AcProblem
+from gridloop.estimators.grid.ac_fit import AcProblem, Solution
 from gridloop.estimators.grid.starts import rough_fit
 from gridloop.estimators.grid.subgrids import Method
 from gridloop.models.grid.equations import Quantity
@@ -25,6 +27,8 @@ from gridloop.models.grid.model import GridModel
 
 _LOWEST_VOLTAGE = 0.3  # pu
 _HIGHEST_VOLTAGE = 2.0  # pu
+_CONFIRMING_VOLTAGE = 0.5  # pu, in the fit of the other readings
+_SAG = 0.85  # pu; a short circuit pulls other buses below this
 _NOISE_SIGMAS = 5.0  # a reading that is within this many sigmas of 1 pu is always kept
 _JUMP = 0.7  # rad
 # Changing the angles must lower the cost to this share, and by at least this much.
@@ -69,7 +73,22 @@ class Screened:
             return []
         noise = _NOISE_SIGMAS * self._model.row_sigmas(frame)[self._magnitudes]
         is_bad &= np.isfinite(voltages) & (np.abs(voltages - 1) > noise)
+        if is_bad.any() and (voltages[~is_bad] < _SAG).any():
+            others = _without(frame, self._magnitude_channels[is_bad].tolist())
+            is_bad &= ~((voltages < _LOWEST_VOLTAGE) & self._fitted_low(others))
         return list(self._magnitude_channels[is_bad].tolist())
+
+    def _fitted_low(self, frame: Frame) -> Mask:
+        """Return whether the fit of this frame has a low voltage, for each magnitude's bus."""
+        buses = self._meters.points[self._magnitudes]
+        readings = self._meters.readings(frame.values)
+        problem = self._problem(frame, readings)
+        if not problem.dark:
+            with suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
+                fit = self._fit(problem, readings, frame)
+                if fit.converged:
+                    return np.less(np.exp(fit.state.real[buses]), _CONFIRMING_VOLTAGE)
+        return np.zeros(len(buses), dtype=bool)
 
     def _reversed_angles(self, frame: Frame) -> list[int]:
         if self._expected_angles is None:
@@ -88,24 +107,27 @@ class Screened:
 
     def _fits_better_changed(self, frame: Frame, rows: Indices, expected: Floats) -> bool:
         readings = self._meters.readings(frame.values)
-        closed = self._model.closed(frame)
-        present = np.isfinite(readings[: len(self._meters.channels)])
-        problem = AcProblem(self._model, closed, present).signed
+        problem = self._problem(frame, readings)
         if problem.dark:
             return False
         changed = np.tile(readings, (2, 1))
         changed[:, rows] = readings[rows] + np.pi, expected
-        sigma = self._model.row_sigmas(frame)
         try:
-            before, *after = (self._cost(problem, z, sigma, closed) for z in (readings, *changed))
+            before, *after = (self._fit(problem, z, frame).cost for z in (readings, *changed))
         except np.linalg.LinAlgError:
             return False
         return min(after) < min(_CHANGED_SHARE * before, before - _LEAST_DROP)
 
-    def _cost(self, problem: AcProblem, readings: Floats, sigma: Floats, closed: Mask) -> float:
+    def _problem(self, frame: Frame, readings: Floats) -> AcProblem:
+        present = np.isfinite(readings[: len(self._meters.channels)])
+        return AcProblem(self._model, self._model.closed(frame), present).signed
+
+    def _fit(self, problem: AcProblem, readings: Floats, frame: Frame) -> Solution:
+        sigma = self._model.row_sigmas(frame)
+        closed = self._model.closed(frame)
         flat = self._meters.start(np.where(problem.used, readings, np.nan), closed)
         start = rough_fit(problem, readings, sigma, flat, _MOST_ITERATIONS)
-        return float(problem.solve(readings, sigma, *start, _TOLERANCE, _MOST_ITERATIONS).cost)
+        return problem.solve(readings, sigma, *start, _TOLERANCE, _MOST_ITERATIONS)
 
 
 def _without(frame: Frame, channels: list[int]) -> Frame:

@@ -17,6 +17,9 @@ from gridloop.models.grid.measurements import ENDS, Measurements
 from gridloop.models.grid.weak_points import critical_channel_sets, leverage_channels
 from gridloop.models.observability import Observability
 
+_DEEP_SAG = 0.7  # pu
+_LEAST_VOLTAGE = 1e-3  # pu
+
 
 def voltage_name(bus: str) -> str:
     """Return the name of a bus's voltage phasor."""
@@ -101,11 +104,18 @@ class GridModel(Model):
         return self._equations
 
     def row_sigmas(self, frame: Frame) -> Floats:
-        """Return the sigma of each row of `meters`, which may depend on the frame's readings."""
-        if not self._sigmas.vary:
+        """Return the sigma of each row of `meters`, which may depend on the frame's readings.
+
+        An angle's sigma is that across its phasor, over |V|. Outside a deep sag, |V| counts as 1.
+        """
+        magnitudes = frame.values[self.map.first]
+        sagged = self.map.polar & (magnitudes < _DEEP_SAG)
+        if not (self._sigmas.vary or sagged.any()):
             return self.meters.sigma
+        sigmas = self.sigmas(frame).copy()
+        sigmas[self.map.second[sagged]] /= np.maximum(magnitudes[sagged], _LEAST_VOLTAGE)
         rows = self.meters.sigma.copy()
-        rows[: len(self.meters.channels)] = self.sigmas(frame)[self.meters.channels]
+        rows[: len(self.meters.channels)] = sigmas[self.meters.channels]
         return np.maximum(rows, SMALLEST_SIGMA)
 
     def phasors(self, frame: Frame) -> tuple[Complexes, Floats]:
