@@ -158,7 +158,8 @@ def _accuracy_rows(columns: Sequence[EstimatorScores]) -> Iterable[Row]:
     if all("tve" in scores for scores in columns):
         tves = [scores["tve"] for scores in columns]
         pairs = [_ErrorPair(_in_percent(tve["mean"]), _in_percent(tve["raw_mean"])) for tve in tves]
-        yield "Mean TVE (%)", _compared(pairs)
+        if any(pair.estimated is not None for pair in pairs):
+            yield "Mean TVE (%)", _compared(pairs)
     for group in groups:
         pooled = [scores["groups"].get(group) for scores in columns]
         values = [errors.get("crps") if errors else None for errors in pooled]
