@@ -8,7 +8,7 @@ from gridloop.core.estimates import Estimate, Estimator
 from gridloop.core.frames import Frame
 from gridloop.core.options import Seconds
 from gridloop.estimators.failures import unobservable
-from gridloop.estimators.machines.samples import CURRENT, VOLTAGE, machine_model
+from gridloop.estimators.machines.samples import CURRENT, machine_model
 from gridloop.models.base import Model
 from gridloop.models.grid.machine_model import Terminals
 
@@ -62,14 +62,10 @@ class MachinePhasor(Estimator):
         with np.errstate(invalid="ignore"):
             shares = np.column_stack([terminals.voltage, drop]) / inner[:, None]
         noise = np.hypot(terminals.voltage_sigma, self._machines.xq * terminals.current_sigma)
-        variance = (noise / np.abs(inner)) ** 2 + (
-            self._xq_tolerance * shares[:, CURRENT].imag
-        ) ** 2
-        for phasor in (VOLTAGE, CURRENT):
-            ratio, phase = errors[:, phasor].T
-            variance += (ratio * shares[:, phasor].imag) ** 2 + (
-                phase * shares[:, phasor].real
-            ) ** 2
+        ratio_sigmas, phase_sigmas = errors[..., 0], errors[..., 1]
+        variance = (noise / np.abs(inner)) ** 2
+        variance += (self._xq_tolerance * shares[:, CURRENT].imag) ** 2
+        variance += ((ratio_sigmas * shares.imag) ** 2 + (phase_sigmas * shares.real) ** 2).sum(1)
         angle = self._angle + wrap_angle(np.angle(inner) - self._angle)
         self._angle = np.where(np.isfinite(angle), angle, self._angle)
 
