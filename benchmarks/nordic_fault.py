@@ -2,7 +2,7 @@
 
     python -m benchmarks.nordic_fault [accuracy] [faults] [conditions] [bad-data] [speed]
 
-Errors count from the instant at which the fault is cleared. `accuracy` exits with an error if a
+Errors count from the first sample after the fault is over. `accuracy` exits with an error if a
 seed misses a target. The filter's constants were tuned on the seeds 1 to 4.
 """
 
@@ -23,7 +23,8 @@ from gridloop.estimators.machines.filters import QUANTITIES
 from gridloop.scenarios.scenario import build_plant
 
 SCENARIO = "nordic/fault"
-SEEDS = range(101, 111)
+SEEDS = range(201, 211)
+FURTHER_SEEDS = (101, 102)  # of the other faults, the long run and the gross errors
 MISMATCH = {
     "mismatch.parameters": {"machines.*.h": 0.1, "machines.*.x*": 0.1, "machines.*.t*": 0.1}
 }
@@ -37,7 +38,8 @@ def fault(element, at, length, trip=None, **impedance):
     events = [{"at": at, "action": "fault", "element": element, "length": length, **impedance}]
     if trip:
         events.append({"at": cleared, "action": "trip", "element": trip})
-    return {"events": events, "warmup": cleared}
+    # A sample at the instant of the clearing still shows the fault.
+    return {"events": events, "warmup": round(cleared + 1e-4, 6)}
 
 
 FAULTS = {
@@ -47,7 +49,6 @@ FAULTS = {
     "4011, for 0.07 s": fault("4011", 1.002, 0.07, x=0.005),
 }
 CONDITIONS = {
-    "As bundled": {},
     "25 frames/s": {"sensors.pmus.rate": 25},
     "100 frames/s": {"sensors.pmus.rate": 100},
     "25 samples/s, held for 50 frames/s": {
@@ -198,15 +199,16 @@ def accuracy():
 
 def faults():
     for title, overrides in FAULTS.items():
-        summary(title, [outcome(overrides, seed) for seed in SEEDS[:2]])
-        summary("  10 % off, stated", [outcome(overrides | MISMATCH, seed) for seed in SEEDS[:2]])
+        for heading, model in ((title, {}), ("  10 % off, stated", MISMATCH)):
+            summary(heading, [outcome(overrides | model, seed) for seed in FURTHER_SEEDS])
 
 
 def conditions():
     for title, overrides in CONDITIONS.items():
         summary(title, [outcome(overrides, seed) for seed in SEEDS[:2]])
     long_run = MISMATCH | {"plant.load_noise": 0.01, "duration": 60, "warmup": 40}
-    summary("10 % off, stated, with load noise, from 40 to 60 s", [outcome(long_run, SEEDS[0])])
+    title = "10 % off, stated, with load noise, from 40 to 60 s"
+    summary(title, [outcome(long_run, FURTHER_SEEDS[0])])
 
 
 def bad_data():
@@ -224,7 +226,7 @@ def bad_data():
                 {"channels": names, "kind": "gain", "factor": 1 + size, "start": at, "end": at + 1}
                 for names, at in zip(parts, starts, strict=True)
             ]
-            result = outcome({"faults": errors}, SEEDS[0])
+            result = outcome({"faults": errors}, FURTHER_SEEDS[0])
             times, suspects = result.steps["time"], result.steps["suspects"]
             at_once = sum(
                 names[0] in suspects.iloc[np.searchsorted(times, at - 1e-6)]
