@@ -5,6 +5,7 @@ field whose annotation names its type from `gridloop.core.findings`. The check o
 agent's message, the key in a device's JSON answer and the column of the steps table follow from it.
 """
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field, fields
@@ -85,6 +86,14 @@ class Estimate:
     paths. Naming any raises `model_alarm`."""
     model_alarm: Annotated[bool, Flag()] = False
     """Whether the data contradict the model, even if no parameter can be named."""
+
+
+@dataclass(frozen=True)
+class TimedEstimate(Estimate):
+    """The answer of an adapter, whose own work must not count as the estimator's."""
+
+    compute: float = field(default=math.nan, kw_only=True)
+    """The seconds that the adapted estimator took, or NaN if they are not known."""
 
 
 FINDINGS: Mapping[str, Finding] = {

@@ -4,11 +4,13 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
+from gridloop.c.build import is_c_kind
 from gridloop.core.errors import KeyPath, OptionError
 from gridloop.core.options import named_parameters, validate, validate_arguments, within
 from gridloop.core.registry import ESTIMATORS
 from gridloop.core.requirements import parse_requirement
 from gridloop.results.storage.manifest import FrameTiming
+from gridloop.scenarios.c_code import find_c_code
 from gridloop.scenarios.classes.given import GivenClass, given_class
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.scenario import EstimatorEntry
@@ -51,6 +53,10 @@ def entry_of(
         objects = {option: as_given(v) for option, v in options.items() if holds_objects(v)}
         options = {option: value for option, value in options.items() if option not in objects}
         given, code = _checked_class(cls, options, objects, files, target)
+    elif is_c_kind(kind):
+        options = _plain_options(options, None)
+        code = find_c_code(kind, options.pop("build", {}), files, key, document)
+        kind = code.kind
     else:
         refuse_lost_class(kind)
         code = find_user_code(kind, document.origin((*key, "kind")), files)

@@ -62,7 +62,7 @@ class EstimatorEntry:
     timing: FrameTiming
     requires: Sequence[str]
     code: UserCode | None
-    """The user's file, if the kind has the form `file.py:Class`, or the source of a class."""
+    """The user's file of Python, C or C++, or the source of a class."""
     follows_rows: bool = False
     """Whether each row of a recording makes a frame. `timing.rate` is then the usual rate."""
     given: GivenClass | None = None

@@ -102,9 +102,13 @@ def estimator_table(entry: EstimatorEntry) -> Table:
     table: Table = {"kind": entry.kind, "sensors": list(entry.sensors), "target": entry.target}
     options = entry.options
     if entry.code:
-        table["kind"], files, options = entry.code.moved(f"code/{entry.name}", entry.options)
-        if files:
-            table["files"] = files
+        moved = entry.code.moved(f"code/{entry.name}", entry.options)
+        table["kind"] = moved.kind
+        options = moved.options
+        if moved.files:
+            table["files"] = moved.files
+        if moved.build and (build := moved.build.model_dump(exclude_defaults=True)):
+            table["build"] = build
     if entry.requires:
         table["requires"] = list(entry.requires)
     timing = entry.timing.model_dump(exclude={"rate"} if entry.follows_rows else None)

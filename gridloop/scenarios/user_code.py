@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from pathlib import Path, PurePosixPath
 from typing import Any, NamedTuple
 
+from gridloop.c.build import Build
 from gridloop.core.errors import OptionError
 from gridloop.scenarios.document import Origin
 
@@ -18,27 +19,38 @@ class MovedCode(NamedTuple):
     kind: str
     files: list[str]
     options: dict[str, Any]
+    build: Build | None
 
 
 @dataclass(frozen=True)
 class UserCode:
-    """An estimator whose kind has the form `file.py:Class`."""
+    """An estimator whose kind has the form `file.py:Class`, or is a file of C or C++."""
 
     source: Path
     class_name: str
+    """It is empty for C and C++."""
     listed: tuple[Path, ...]
     """The scenario's `files`. Each may be a folder."""
     is_generated: bool = False
     """Whether the source was written for a class in memory, and lies in a temporary folder."""
+    build: Build | None = None
+    """How to build it, if it is C or C++. Its `sources` are full paths."""
+    needed: tuple[Path, ...] = ()
+    """Those further sources, and the user's headers that any source includes."""
 
     @property
     def kind(self) -> str:
         """The kind, with the file's full path."""
-        return f"{self.source}:{self.class_name}"
+        return self._kind_at(str(self.source))
+
+    def _kind_at(self, path: str) -> str:
+        return path if self.build else f"{path}:{self.class_name}"
 
     def contents(self) -> dict[str, Path]:
         """Return the source, the neighbours that it imports and the listed files, by `place`."""
-        files = [self.source, *_neighbours(self.source, self.source.parent, {self.source})]
+        files = [self.source, *self.needed]
+        if not self.build:
+            files += _neighbours(self.source, self.source.parent, {self.source})
         files += [file for path in self.listed for file in _files_in(path)]
         return {self.place(file): file for file in files}
 
@@ -46,7 +58,7 @@ class UserCode:
         """Return a file's path in a copy: relative to the folder that holds all the files."""
         if self.is_generated and path == self.source:
             return path.name
-        files = self.listed if self.is_generated else (self.source, *self.listed)
+        files = self.listed if self.is_generated else (self.source, *self.listed, *self.needed)
         root = os.path.commonpath([file.parent for file in files])
         return path.relative_to(root).as_posix()
 
@@ -60,10 +72,14 @@ class UserCode:
         """Return the keys that refer to a copy of `contents` in that folder."""
         copies = {
             str(path): str(PurePosixPath(folder, self.place(path)))
-            for path in (self.source, *self.listed)
+            for path in (self.source, *self.listed, *self.needed)
         }
+        build = self.build
+        if build:
+            build = build.model_copy(update={"sources": [copies[path] for path in build.sources]})
         return MovedCode(
-            kind=f"{copies[str(self.source)]}:{self.class_name}",
+            kind=self._kind_at(copies[str(self.source)]),
+            build=build,
             files=[copies[str(path)] for path in self.listed],
             options={
                 key: copies.get(value, value) if isinstance(value, str) else value

@@ -1,5 +1,6 @@
 """One run on the agent: it sets up, then reads the sensors and steps the estimator on request."""
 
+import math
 import time
 import traceback
 from collections import Counter
@@ -198,7 +199,7 @@ def _polls(connection: Connection, clients: list[Client]) -> Iterator[Poll]:
 
 def _as_text_if_plain(answer: Answer) -> Answer | str:
     """Return an answer without an outcome as JSON, in a fifth of the encoder's time."""
-    if len(answer) > _PLAIN_ANSWER_KEYS:
+    if len(answer) > _PLAIN_ANSWER_KEYS or math.isnan(answer["compute"]):
         return answer
     sequence = answer["sequence"]
     return f'{{"type":"estimate","sequence":{sequence},"compute":{answer["compute"]:.9f}}}'

@@ -6,7 +6,7 @@ import traceback
 import numpy as np
 
 from gridloop.core.arrays import Floats
-from gridloop.core.estimates import Estimator, Status
+from gridloop.core.estimates import Estimator, Status, TimedEstimate
 from gridloop.core.frames import Frame
 from gridloop.core.tracebacks import describe_exception, file_advice, import_advice
 from gridloop.hil.agent.answers import AnswerChecker
@@ -39,6 +39,8 @@ class Stepper:
             numbers = None
         else:
             compute = time.perf_counter() - started
+            if isinstance(estimate, TimedEstimate):
+                compute = estimate.compute
             outcome, numbers = self._checker.check(estimate)
         answer: Answer = {"type": "estimate", "sequence": frame.sequence, "compute": compute}
         answer.update(outcome)  # type: ignore[typeddict-item]  # mypy wants all of Answer's keys

@@ -15,7 +15,7 @@ from gridloop.hil.boards.packages import AGENT_REQUIRES, Resolver
 from gridloop.hil.boards.platforms import Platform
 from gridloop.hil.boards.ssh import install_on_board, probe_board
 
-_AGENT_PARTS = ("core", "models", "estimators", "network", "hil/agent")  # never the plants
+_AGENT_PARTS = ("core", "models", "estimators", "network", "c", "hil/agent")  # never the plants
 # An option such as IdentityFile=key, whose path is relative, unquoted and has no leading token.
 _RELATIVE_FILE_OPTION = re.compile(r"(\w+File)=([^\s\"'~%$/][^\s\"']*)", re.IGNORECASE)
 

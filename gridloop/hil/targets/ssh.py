@@ -155,9 +155,9 @@ class SshTarget(ProcessTarget):
     def _estimator_request(self) -> EstimatorRequest:
         request = super()._estimator_request()
         if self.entry.code:
-            kind, _, options = self.entry.code.moved("code", self.entry.options)
-            request["kind"] = kind
-            request["options"] = options
+            moved = self.entry.code.moved("code", self.entry.options)
+            request["kind"] = moved.kind
+            request["options"] = moved.options
         return request
 
     def _files(self) -> dict[str, Path | bytes]:

@@ -1,0 +1,197 @@
+/* The interface between gridloop and an estimator in C99 or C++.
+ *
+ * An estimator defines gl_init and gl_step, and keeps its state in static variables. Each instance
+ * has a process or a chip of its own. Nothing here needs a heap or an operating system.
+ *
+ * Within one version, a struct only gains members at its end, and gridloop allocates all structs.
+ * So a library that was built with an earlier copy of this file keeps working. A further role, such
+ * as a controller, gets entry points of its own beside these two.
+ *
+ * SPDX-License-Identifier: BSD-3-Clause
+ */
+#ifndef GRIDLOOP_H
+#define GRIDLOOP_H
+
+#include <math.h>
+#include <stdbool.h>
+#include <stdint.h>
+#include <string.h>
+
+#ifdef __cplusplus
+extern "C" {
+#endif
+
+#define GRIDLOOP_VERSION 1
+
+/* gl_real is float if GRIDLOOP_SINGLE is defined, and otherwise double. GL_MATH(sqrt) names the
+ * function of <math.h> for it. The entry points' symbols carry the version and the precision, so
+ * that parts which disagree on these cannot be linked. */
+#ifdef GRIDLOOP_SINGLE
+typedef float gl_real;
+#define GL_MATH(function) function##f
+#define gl_init gl_init_v1_single
+#define gl_step gl_step_v1_single
+#else
+typedef double gl_real;
+#define GL_MATH(function) function
+#define gl_init gl_init_v1_double
+#define gl_step gl_step_v1_double
+#endif
+
+/* ---- What the estimator is told once ---- */
+
+/* One sensor's reading of one signal. */
+typedef struct {
+    const char *name;     /* the signal's name, or SENSOR:SIGNAL if several sensors read it */
+    const char *signal;   /* such as "bus.4032.vm" */
+    const char *unit;     /* of its values and sigmas */
+    gl_real sigma;        /* the stated standard deviation of its noise */
+    gl_real ratio_sigma;  /* that of its lasting relative error */
+    gl_real phase_sigma;  /* that of the lasting error in its phasor's angle, in rad */
+    gl_real offset_sigma; /* that of its lasting offset */
+} gl_channel;
+
+/* A parameter of the model, or an option from the scenario. */
+typedef struct {
+    const char *name;  /* a dotted path; the entries of a list are "ocv.0", "ocv.1" and so on */
+    const char *text;  /* NULL unless it is text */
+    gl_real number;    /* NAN if it is text; true is 1, and false is 0 */
+    gl_real tolerance; /* a parameter's relative standard deviation, or 0 if none is stated */
+} gl_value;
+
+/* It stays valid, with all that it points to, for as long as the estimator runs. */
+typedef struct {
+    gl_real period; /* the usual time between frames, in s */
+    const gl_channel *channels;
+    int channel_count;
+    const gl_value *parameters;
+    int parameter_count;
+    const gl_value *options;
+    int option_count;
+    bool *option_was_read; /* gl_find_option sets these; an option that is not read is an error */
+    const char *const *model_outputs; /* the signals that follow from the model's states */
+    int model_output_count;
+    const char *const *branches; /* those that have a breaker */
+    int branch_count;
+} gl_setup;
+
+/* What gl_init says of the estimator. All that it points to must stay valid. */
+typedef struct {
+    const char *const *outputs; /* the signals or channels that it gives; preset to the model's */
+    int output_count;
+    const char *const *diagnostics; /* the names of further numbers to record; preset to none */
+    int diagnostic_count;
+    bool detects; /* whether it tests for bad data or a wrong model; preset to true */
+} gl_declaration;
+
+/* ---- What it gets and gives in each step ---- */
+
+/* A message of an event-driven sensor. An age is the frame's time minus an instant, in s. */
+typedef struct {
+    int channel;
+    uint32_t sequence;    /* each node counts its events from 1, so a gap shows a loss */
+    gl_real age;          /* of its sample */
+    gl_real received_age; /* of its arrival at the gateway, which may be after the frame's time */
+    gl_real value;
+    gl_real delta; /* the node is silent while its reading stays closer than this to the value */
+} gl_event;
+
+/* The arrays have an entry for each channel, and are valid during this step only. Differences of
+ * times are given as such, since a float cannot resolve a millisecond after some hours. */
+typedef struct {
+    uint32_t sequence;     /* counted from 1; a gap shows that frames were skipped or lost */
+    int64_t time_ns;       /* the instant to estimate, in ns */
+    gl_real time;          /* the same in s */
+    gl_real dt;            /* the time since the last frame that it was given, or 0 in the first */
+    const gl_real *values; /* NAN where nothing arrived */
+    const gl_real *ages;   /* a value was sampled at time - age; NAN where nothing arrived */
+    const gl_real *sigmas; /* the channels' own, unless they depend on the reading */
+    const gl_event *events; /* those since the last frame, in the order of their arrival */
+    int event_count;
+} gl_frame;
+
+enum { GL_OK = 0, GL_UNOBSERVABLE = 1, GL_NOT_CONVERGED = 2 };
+
+/* Before each step, the numbers are set to NAN, the flags to false and the status to GL_OK. */
+typedef struct {
+    gl_real *values;        /* one for each output */
+    gl_real *sigmas;        /* the standard deviation of each value; optional */
+    gl_real *diagnostics;   /* one for each declared name; NAN is not recorded */
+    bool *suspects;         /* for each channel: whether it is bad, which raises the alarm */
+    bool *wrong_branches;   /* for each branch: whether its reported status is wrong */
+    bool *wrong_parameters; /* for each parameter: whether it is far outside its tolerance */
+    bool alarm;             /* bad data, even if no channel can be named */
+    bool topology_alarm;    /* a wrong status, even if no branch can be named */
+    bool model_alarm;       /* the data contradict the model, even if no parameter can be named */
+    int status;             /* with any but GL_OK, the values are ignored */
+    const char *message;    /* why the step failed, or NULL; it must outlast the call */
+} gl_estimate;
+
+/* ---- What the estimator defines ---- */
+
+#if defined(_WIN32)
+#define GL_EXPORT __declspec(dllexport)
+#elif defined(__linux__) || defined(__APPLE__)
+#define GL_EXPORT __attribute__((visibility("default")))
+#else
+#define GL_EXPORT
+#endif
+
+/* Prepares for a run. Returns NULL, or a text that says why the estimator cannot run. A chip calls
+ * it again for each run, so it must set all of the estimator's state. */
+GL_EXPORT const char *gl_init(const gl_setup *setup, gl_declaration *declaration);
+
+/* Estimates the outputs at the frame's time. Frames come in the order of their times. */
+GL_EXPORT void gl_step(const gl_frame *frame, gl_estimate *estimate);
+
+/* ---- Finding things by name. These search a list, so call them in gl_init. ---- */
+
+/* Returns the index of the value with this name, or -1. */
+static inline int gl_index(const gl_value *values, int count, const char *name) {
+    for (int i = 0; i < count; i++) {
+        if (strcmp(values[i].name, name) == 0) return i;
+    }
+    return -1;
+}
+
+/* Returns the index of the first channel that reads this signal, or -1. */
+static inline int gl_find_channel(const gl_setup *setup, const char *signal) {
+    for (int i = 0; i < setup->channel_count; i++) {
+        if (strcmp(setup->channels[i].signal, signal) == 0) return i;
+    }
+    return -1;
+}
+
+/* Returns the parameter with this path, or NULL. */
+static inline const gl_value *gl_find_parameter(const gl_setup *setup, const char *name) {
+    int i = gl_index(setup->parameters, setup->parameter_count, name);
+    return i < 0 ? NULL : &setup->parameters[i];
+}
+
+/* Returns a parameter's number, or NAN if the model has no such number. */
+static inline gl_real gl_parameter(const gl_setup *setup, const char *name) {
+    const gl_value *found = gl_find_parameter(setup, name);
+    return found ? found->number : (gl_real)NAN;
+}
+
+/* Returns the option with this name, or NULL if the scenario does not set it. */
+static inline const gl_value *gl_find_option(const gl_setup *setup, const char *name) {
+    int i = gl_index(setup->options, setup->option_count, name);
+    if (i < 0) return NULL;
+    setup->option_was_read[i] = true;
+    return &setup->options[i];
+}
+
+/* Returns an option's number, or the fallback. Text in its place is not read, and so an error. */
+static inline gl_real gl_option(const gl_setup *setup, const char *name, gl_real fallback) {
+    int i = gl_index(setup->options, setup->option_count, name);
+    if (i < 0 || setup->options[i].text) return fallback;
+    setup->option_was_read[i] = true;
+    return setup->options[i].number;
+}
+
+#ifdef __cplusplus
+}
+#endif
+
+#endif

@@ -1,0 +1,66 @@
+"""What `gl_init` is told, as flat tables: in memory for a library, or as a header for firmware."""
+
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+from gridloop.core.errors import KeyPath, dotted
+from gridloop.core.options import within
+from gridloop.core.signals import Channel, select
+from gridloop.models.base import Model
+
+
+class Value(NamedTuple):
+    """A `gl_value`."""
+
+    name: str
+    text: str | None
+    number: float
+    tolerance: float
+
+
+@dataclass(frozen=True)
+class Setup:
+    """A `gl_setup`; see include/gridloop.h."""
+
+    period: float
+    channels: Sequence[Channel]
+    parameters: Sequence[Value]
+    options: Sequence[Value]
+    model_outputs: Sequence[str]
+    branches: Sequence[str]
+
+
+def setup_of(
+    model: Model, options: Mapping[str, Any], period: float, patterns: Sequence[str]
+) -> Setup:
+    """Return the setup with those of the model's parameters that match the patterns.
+
+    Raises `OptionError` for a pattern that matches none.
+    """
+    parameters = list(_flattened(model.parameters.model_dump(mode="json"), (), model.tolerances))
+    if list(patterns) != ["*"]:
+        with within("build", "parameters"):
+            chosen = set(select(patterns, [value.name for value in parameters], "parameter"))
+        parameters = [value for value in parameters if value.name in chosen]
+    return Setup(
+        period=period,
+        channels=model.channels,
+        parameters=parameters,
+        options=list(_flattened(options, (), {})),
+        model_outputs=list(model.outputs),
+        branches=list(model.branches),
+    )
+
+
+def _flattened(data: Any, key: KeyPath, tolerances: Mapping[str, float]) -> Iterator[Value]:
+    """Yield each number and text within JSON data, by its dotted path. A null is left out."""
+    if isinstance(data, Mapping | list):
+        for name, inner in data.items() if isinstance(data, Mapping) else enumerate(data):
+            yield from _flattened(inner, (*key, name), tolerances)
+    elif isinstance(data, str):
+        yield Value(dotted(key), text=data, number=math.nan, tolerance=0.0)
+    elif data is not None:
+        path = dotted(key)
+        yield Value(path, text=None, number=float(data), tolerance=tolerances.get(path, 0.0))
