@@ -12,6 +12,14 @@ settings.register_profile(
 settings.load_profile("repeatable")
 
 
+@pytest.fixture(autouse=True, scope="session")
+def own_cache(tmp_path_factory):
+    """The tests share a cache of compiled files, which is not the user's."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("GRIDLOOP_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture(autouse=True)
 def own_folder(tmp_path, monkeypatch):
     """Each test works in a folder of its own, and never sees the user's configuration."""
