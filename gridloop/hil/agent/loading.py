@@ -11,6 +11,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from gridloop.c.adapter import LibraryEstimator
+from gridloop.c.build import Build
+from gridloop.c.library import load_library
+from gridloop.c.setup import setup_of
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.estimates import OBJECT_OPTIONS, Estimator
 from gridloop.core.options import validate_arguments
@@ -33,10 +37,12 @@ Finder = Callable[[EstimatorRequest], type | Preset]
 
 
 def find_class(request: EstimatorRequest) -> type | Preset:
-    """Return an installed kind, or a class in a file.
+    """Return an installed kind, a class in a file, or an estimator in C or C++.
 
     It runs any file that the request names, so it is only for an agent that the testbed started.
     """
+    if "build" in request:
+        return load_c_class(Path(request["kind"]), request)
     file, _, class_name = request["kind"].rpartition(":")
     if file.endswith(".py"):
         return load_class(Path(file), class_name)
@@ -78,6 +84,19 @@ def load_class(path: Path, name: str) -> type | Preset:
         raise OptionError(("kind",), f"{path.name} has no class '{name}'. {suggest(name, defined)}")
     objects = vars(module).get(OBJECT_OPTIONS)
     return Preset(classes[name], objects) if objects else classes[name]
+
+
+def load_c_class(path: Path, request: EstimatorRequest) -> type:
+    """Build and load an estimator in C or C++, and return the class of its adapter."""
+    build = Build(**request["build"])
+    library = load_library(path, build)
+
+    class Loaded(LibraryEstimator):
+        def __init__(self, model: Model, /, **options: Any) -> None:
+            setup = setup_of(model, options, request["period"], build.parameters)
+            super().__init__(model, library, setup)
+
+    return Loaded
 
 
 def _with_own_arrays(value: Any) -> Any:

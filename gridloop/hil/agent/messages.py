@@ -75,12 +75,16 @@ class EstimatorRequest(TypedDict):
     """The estimator that an agent should build."""
 
     kind: str
-    """An installed kind, or `FILE.py:CLASS`."""
+    """An installed kind, `FILE.py:CLASS`, or a file of C or C++."""
     options: dict[str, Any]
     requires: list[str]
     """The packages that must be installed, such as `numba>=0.59`."""
     digests: NotRequired[dict[str, str]]
     """For an agent started by hand: the SHA-256 of each of the estimator's files, by its path."""
+    build: NotRequired[dict[str, Any]]
+    """For C and C++: the table `build`, with paths like that of `kind`."""
+    period: NotRequired[float]
+    """For C and C++: the usual time between frames, in seconds."""
 
 
 class SensorEndpoint(TypedDict):

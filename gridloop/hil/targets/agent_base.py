@@ -66,11 +66,16 @@ class AgentTarget(Target):
         return "lost its connection"
 
     def _estimator_request(self) -> EstimatorRequest:
-        return EstimatorRequest(
-            kind=self.entry.code.kind if self.entry.code else self.entry.kind,
+        code = self.entry.code
+        request = EstimatorRequest(
+            kind=code.kind if code else self.entry.kind,
             options=dict(self.entry.options),
             requires=list(self.entry.requires),
         )
+        if code and code.build:
+            request["build"] = code.build.model_dump()
+            request["period"] = 1 / self.entry.timing.rate
+        return request
 
     def start(self) -> None:
         addresses = self._connect()

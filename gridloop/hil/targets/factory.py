@@ -23,6 +23,8 @@ def target_for(scenario: Scenario, entry: EstimatorEntry, debug: bool = False) -
 
     Raises `OptionError`, for the key that named it, if there is no such target.
     """
+    if entry.target == "inline" and entry.code and entry.code.build:
+        return LocalTarget(scenario, entry)  # a crash of C must not end the testbed
     if debug and entry.target == "inline":
         return DebugTarget(scenario, entry)
     if entry.target in _BUILT_IN:

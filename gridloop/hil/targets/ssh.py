@@ -158,6 +158,8 @@ class SshTarget(ProcessTarget):
             moved = self.entry.code.moved("code", self.entry.options)
             request["kind"] = moved.kind
             request["options"] = moved.options
+            if moved.build:
+                request["build"] = moved.build.model_dump()
         return request
 
     def _files(self) -> dict[str, Path | bytes]:

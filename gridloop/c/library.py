@@ -1,0 +1,145 @@
+"""Loads an estimator's library into this process, after building it if it is given as source."""
+
+import ctypes
+import platform
+import re
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any, get_args
+
+from gridloop.c.build import LIBRARY_SUFFIXES, Build, Precision
+from gridloop.c.compiler import build, estimator_flags, host_toolchain
+from gridloop.c.flags import values_of
+from gridloop.c.structs import VERSION
+from gridloop.core.errors import OptionError
+
+_ENTRY_POINT = re.compile(rb"\0_?gl_(?:init|step)_v(\d+)_(?:single|double)\0")
+_SIGNATURES = {
+    "gl_init": "const char *gl_init(const gl_setup *setup, gl_declaration *declaration)",
+    "gl_step": "void gl_step(const gl_frame *frame, gl_estimate *estimate)",
+}
+_ELF_MAGIC = b"\x7fELF"
+_ELF_MACHINES = {3: "x86", 40: "32-bit ARM", 62: "x86-64", 183: "64-bit ARM", 243: "RISC-V"}
+
+
+@dataclass(frozen=True)
+class Library:
+    """The entry points of an estimator."""
+
+    precision: Precision
+    init: Any
+    step: Any
+
+
+def load_library(file: Path, settings: Build) -> Library:
+    """Return the estimator in a source or a built library. Raises `OptionError`.
+
+    A library has one state in each process, and its crash ends the process. So only an agent with
+    a process of its own may call this. The compiler's warnings go to the standard error.
+    """
+    file = file.absolute()
+    if file.suffix in LIBRARY_SUFFIXES:
+        return _opened(file, file.name, settings.precision)
+    sources = [file, *(Path(source).absolute() for source in settings.sources)]
+    precision = settings.precision or "double"
+    flags = [
+        *estimator_flags(precision),
+        *_library_flags(),
+        *settings.flags,
+        *_search_paths(settings.flags, sources),
+        "-lm",
+    ]
+    with TemporaryDirectory(prefix="gridloop-build-", ignore_cleanup_errors=True) as scratch:
+        output = Path(scratch, f"{file.stem}.so")
+        warnings = build(host_toolchain(), sources, flags, output, file.parent)
+        print(warnings, end="", file=sys.stderr, flush=True)
+        return _opened(output, file.name, settings.precision)
+
+
+def _library_flags() -> list[str]:
+    # Hidden and symbolic: a user's function named `step` or `index` must not become the C
+    # library's function of that name.
+    flags = ["-shared", "-fPIC", "-fvisibility=hidden"]
+    if sys.platform == "linux":
+        flags += ["-Wl,-Bsymbolic", "-Wl,--no-undefined"]
+    return flags
+
+
+def _search_paths(flags: Sequence[str], sources: Sequence[Path]) -> list[str]:
+    """Return the flags by which the shared libraries that were linked are found on loading."""
+    folders = [sources[0].parent / folder for folder in values_of(flags, "-L")]
+    folders += [source.parent for source in sources if source.suffix in LIBRARY_SUFFIXES]
+    return [part for path in folders for part in ("-Xlinker", "-rpath", "-Xlinker", str(path))]
+
+
+def _opened(path: Path, name: str, asked_for: Precision | None) -> Library:
+    try:
+        library = ctypes.CDLL(str(path))
+    except OSError as error:
+        problem = _wrong_processor(path) or str(error).removeprefix(f"{path}: ")
+        raise OptionError(("kind",), f"{name} cannot be loaded: {problem}") from None
+    offered = [
+        precision
+        for precision in get_args(Precision)
+        if any(hasattr(library, _symbol(function, precision)) for function in _SIGNATURES)
+    ]
+    if not offered:
+        _refuse_other_version(path, name)
+    elif asked_for and asked_for not in offered:
+        problem = f"is '{asked_for}', but {name} was built in {offered[0]} precision"
+        raise OptionError(("build", "precision"), problem)
+    precision = asked_for or (offered[-1] if offered else "double")
+    for function, signature in _SIGNATURES.items():
+        if not hasattr(library, _symbol(function, precision)):
+            raise OptionError(
+                ("kind",),
+                f"{name} does not define {function}. It must include gridloop.h, which gives the "
+                f"function the symbol {_symbol(function, precision)}, and then define exactly "
+                f"`{signature}`, outside any namespace.",
+            )
+    init = library[_symbol("gl_init", precision)]
+    init.restype = ctypes.c_char_p
+    step = library[_symbol("gl_step", precision)]
+    step.restype = None
+    return Library(precision, init, step)
+
+
+def _symbol(function: str, precision: Precision) -> str:
+    return f"{function}_v{VERSION}_{precision}"
+
+
+def _refuse_other_version(path: Path, name: str) -> None:
+    found = _ENTRY_POINT.search(path.read_bytes())
+    if found and int(found[1]) != VERSION:
+        raise OptionError(
+            ("kind",),
+            f"{name} was built with version {int(found[1])} of gridloop.h, but this gridloop has "
+            f"version {VERSION}. Build it again with the file that `gridloop header` prints.",
+        )
+
+
+def _wrong_processor(path: Path) -> str | None:
+    """Return a sentence if the library is for another processor. The system calls it missing."""
+    theirs = _processor_of(path)
+    ours = _processor_of(Path(sys.executable))
+    if theirs is None or theirs == ours:
+        return None
+    return (
+        f"it was built for Linux on {theirs}, but its target is {platform.system()} on "
+        f"{ours or platform.machine()}. Build it for that target, or give its source as the kind."
+    )
+
+
+def _processor_of(path: Path) -> str | None:
+    try:
+        with path.open("rb") as file:
+            header = file.read(20)
+    except OSError:
+        return None
+    if not header.startswith(_ELF_MAGIC) or len(header) < 20:
+        return None
+    machine = int.from_bytes(header[18:], "little" if header[5] == 1 else "big")  # e_machine
+    return _ELF_MACHINES.get(machine, f"the processor with the ELF number {machine}")
