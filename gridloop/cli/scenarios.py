@@ -40,6 +40,8 @@ def list_all(json: JsonOption = False) -> None:
     """
     from gridloop.cli.terminal import show_rows
     from gridloop.core.registry import ESTIMATORS, FAULTS, LINKS, MODELS, PLANTS, SENSORS
+    from gridloop.scenarios.authoring.kinds import summary_of
+    from gridloop.scenarios.c_kinds import C_KINDS
     from gridloop.scenarios.files import bundled, read_toml
 
     scenarios = {name: read_toml(path, name)["description"] for name, path in bundled().items()}
@@ -47,6 +49,8 @@ def list_all(json: JsonOption = False) -> None:
     for registry in (PLANTS, MODELS, SENSORS, LINKS, FAULTS, ESTIMATORS):
         descriptions = {kind: _describe_kind(registry, kind) for kind in registry.kinds()}
         sections[f"{registry.noun}s"] = descriptions
+    in_c = {kind: summary_of(options) for kind, options in C_KINDS.items()}
+    sections["estimators"] = dict(sorted((sections["estimators"] | in_c).items()))
     if json:
         print_json(sections)
         return

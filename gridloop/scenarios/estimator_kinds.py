@@ -11,6 +11,7 @@ from gridloop.core.registry import ESTIMATORS
 from gridloop.core.requirements import parse_requirement
 from gridloop.results.storage.manifest import FrameTiming
 from gridloop.scenarios.c_code import find_c_code
+from gridloop.scenarios.c_kinds import C_KINDS
 from gridloop.scenarios.classes.given import GivenClass, given_class
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.scenario import EstimatorEntry
@@ -53,8 +54,11 @@ def entry_of(
         objects = {option: as_given(v) for option, v in options.items() if holds_objects(v)}
         options = {option: value for option, value in options.items() if option not in objects}
         given, code = _checked_class(cls, options, objects, files, target)
-    elif is_c_kind(kind):
+    elif is_c_kind(kind) or kind in C_KINDS:
         options = _plain_options(options, None)
+        if kind in C_KINDS:
+            validate(C_KINDS[kind], options)
+            kind = str(C_KINDS[kind].source)
         code = find_c_code(kind, options.pop("build", {}), files, key, document)
         kind = code.kind
     else:

@@ -9,6 +9,7 @@ from pydantic import BaseModel, Field, create_model
 from gridloop.core import registry
 from gridloop.core.errors import InputError
 from gridloop.core.options import Options, annotation_of, named_parameters
+from gridloop.scenarios.c_kinds import C_KINDS
 from gridloop.scenarios.plugin_checks import options_class
 from gridloop.scenarios.schema import EXTERNAL, DeviceOptions
 
@@ -43,6 +44,7 @@ def kinds_of(section: str) -> dict[str, Kind]:
             continue
         found[kind] = Kind(cls, options)
     if section == "estimators":
+        found |= {kind: Kind(options, options) for kind, options in C_KINDS.items()}
         found[EXTERNAL] = Kind(DeviceOptions, DeviceOptions)
     return found
 
