@@ -23,6 +23,14 @@ class RunError(GridloopError):
     """The input was valid, but the run could not start or go on."""
 
 
+class StepMissedError(RunError):
+    """An adapter got no answer to one frame. That step is `missing`, and the next may work."""
+
+
+class EstimatorLostError(RunError):
+    """An adapter cannot reach its estimator any more. The message continues "The estimator ..."."""
+
+
 class OptionError(InputError, ValueError):
     """One key of a scenario is wrong.
 

@@ -9,7 +9,7 @@ from contextlib import ExitStack, suppress
 
 from threadpoolctl import threadpool_limits
 
-from gridloop.core.errors import OptionError
+from gridloop.core.errors import EstimatorLostError, OptionError
 from gridloop.core.frames import Frame
 from gridloop.core.registry import PROTOCOLS
 from gridloop.core.tracebacks import describe_exception
@@ -75,6 +75,8 @@ def _failure_message(error: BaseException) -> Refused | Broken:
     if isinstance(error, OptionError):
         log = "".join(traceback.format_exception(error.__cause__)) if error.__cause__ else ""
         return Refused(type="refused", key=error.key, problem=error.problem, log=log)
+    if isinstance(error, EstimatorLostError):
+        return Broken(type="broken", problem=str(error))
     if isinstance(error, ConnectionError):
         return Broken(type="broken", problem=f"lost its connection: {error}")
     log = "".join(traceback.format_exception(error))

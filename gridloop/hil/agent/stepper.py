@@ -1,11 +1,13 @@
 """Calls an estimator, and turns whatever it does into a well-formed answer."""
 
+import math
 import time
 import traceback
 
 import numpy as np
 
 from gridloop.core.arrays import Floats
+from gridloop.core.errors import EstimatorLostError, StepMissedError
 from gridloop.core.estimates import Estimator, Status, TimedEstimate
 from gridloop.core.frames import Frame
 from gridloop.core.tracebacks import describe_exception, file_advice, import_advice
@@ -33,6 +35,12 @@ class Stepper:
         started = time.perf_counter()
         try:
             estimate = self._estimator.step(frame)
+        except EstimatorLostError:
+            raise
+        except StepMissedError as error:
+            compute = math.nan
+            outcome = Outcome(status=Status.MISSING, message=str(error))
+            numbers = None
         except Exception as error:
             compute = time.perf_counter() - started
             outcome = self._outcome_of_exception(error, frame)
