@@ -1,0 +1,177 @@
+"""An `Estimator` whose steps run on a device at the other end of a serial line."""
+
+import math
+import threading
+import time
+from collections.abc import Callable
+from typing import NoReturn
+
+import numpy as np
+
+from gridloop.c.answers import estimate_of
+from gridloop.c.build import Precision
+from gridloop.c.setup import Setup
+from gridloop.c.wire import codec
+from gridloop.c.wire.codec import MalformedError, Reason, State
+from gridloop.c.wire.exchange import Outcome, exchange, few_probes
+from gridloop.c.wire.handshake import REBUILD, advice_on_room, checked_declaration, open_session
+from gridloop.c.wire.line import Line, Port
+from gridloop.c.wire.packets import Kind, size_on_line
+from gridloop.core.arrays import Floats
+from gridloop.core.errors import EstimatorLostError, OptionError, StepMissedError
+from gridloop.core.estimates import Estimator, TimedEstimate
+from gridloop.core.frames import Frame
+from gridloop.core.sigmas import Sigmas
+
+_SHORTEST_SILENCE = 0.05  # s before a probe; a USB adapter alone may hold bytes for 16 ms each way
+_TIMER_RANGE = 2**32  # ticks
+
+
+def _ignore(text: str) -> None:
+    pass
+
+
+class SerialEstimator(Estimator):
+    """Makes the handshake, and then has the device step each frame.
+
+    - `port`: an open port of pyserial. Its timeouts are set here, and the caller closes it.
+    - `setup`: what the firmware must have been built for.
+    - `timeout`: the seconds that a step may take, with the bytes on the line.
+    - `start_timeout`: the seconds that the device may take to start and to run `gl_init`.
+    - `sigmas`: the model's method of this name. By default they follow from the channels.
+    - `precision`: the one that the firmware must have, if any.
+    - `source`: the `source_digest` of the estimator's files. Firmware from others gets a note.
+    - `log`: takes the text that the device prints, in pieces that need not be whole lines.
+    - `note`: takes a sentence for the user, about a reset or about other source files.
+    - `stop`: another thread sets it to abandon the handshake or a step.
+
+    The constructor raises `OptionError` if the firmware does not suit the run or `gl_init` refuses,
+    and `EstimatorLostError` if the device cannot be reached.
+    """
+
+    def __init__(
+        self,
+        port: Port,
+        setup: Setup,
+        *,
+        timeout: float,
+        start_timeout: float,
+        sigmas: Callable[[Frame], Floats] | None = None,
+        precision: Precision | None = None,
+        source: int = 0,
+        log: Callable[[str], None] = _ignore,
+        note: Callable[[str], None] = _ignore,
+        stop: threading.Event | None = None,
+    ) -> None:
+        self._setup = setup
+        self._timeout = timeout
+        self._precision = precision
+        self._note = note
+        usual_sigmas = Sigmas(setup.channels)
+        self._sigmas = sigmas or (lambda frame: usual_sigmas.of(frame.values))
+        self._stated_sigmas = np.array([channel.sigma for channel in setup.channels])
+        self._line = Line(port, timeout, log, stop or threading.Event())
+        self._session, welcome = open_session(self._line, start_timeout)
+        self._declaration = checked_declaration(welcome, setup, precision)
+        self.outputs = self._declaration.outputs
+        self.detects = self._declaration.detects
+        self.welcome = welcome
+        """What the firmware says of itself, such as `real_size` and `ticks_per_second`."""
+        self.counts = self._line.counts
+        """The gaps, corrupt packets, resets and bytes so far."""
+        self.ticks: int | None = None
+        """The ticks of the device's timer that the last step took, or None after a gap."""
+        # Until a step has been timed, it is taken to last as long as its answer is on the line.
+        answer_size = size_on_line(2 * welcome.real_size * len(self.outputs))
+        self._round_trip = self._line.seconds_for(answer_size)
+        if source and welcome.source and source != welcome.source:
+            note(f"The firmware was made from another version of the estimator's C. {REBUILD}.")
+
+    def step(self, frame: Frame) -> TimedEstimate:
+        """Return the device's estimate.
+
+        Raises `StepMissedError` for a gap, and `EstimatorLostError` if no further step can work.
+        """
+        self.ticks = None
+        body = self._encoded(frame)
+        began = time.monotonic()
+        try:
+            outcome = self._exchange(Kind.FRAME, body)
+            if outcome.state:
+                self._raise_for_gap(frame, outcome, outcome.state)
+            if outcome.answer is None:
+                problem = f"gave no answer within {self._timeout:.3g} s (timing.timeout)"
+                raise EstimatorLostError(f"{problem}. {self._line.describe_heard()}")
+            raw, self.ticks = codec.decode_estimate(
+                outcome.answer.body, self._setup, self._declaration, self.welcome.real_size
+            )
+        except MalformedError as error:
+            raise EstimatorLostError(f"sent a malformed answer: {error}") from None
+        self._round_trip = time.monotonic() - began
+        return estimate_of(raw, self._setup, self._declaration, self._seconds(self.ticks))
+
+    def stack_used(self) -> int | None:
+        """Return the most bytes of stack that the device has used, or None if it does not say.
+
+        Do not call it while another thread is in `step`.
+        """
+        try:
+            answer = self._exchange(Kind.MEASURE, b"").answer
+            return (codec.decode_usage(answer.body) or None) if answer else None
+        except (EstimatorLostError, MalformedError):
+            return None
+
+    def _encoded(self, frame: Frame) -> bytes:
+        count = len(frame.events)
+        room = self.welcome.capacities.events
+        if count > room:
+            problem = f"got a frame with {count} events, but its firmware has room for {room}"
+            raise EstimatorLostError(f"{problem}. {advice_on_room('events', 2 * count)}")
+        sigmas = self._sigmas(frame)
+        changed = None if np.array_equal(sigmas, self._stated_sigmas) else sigmas
+        return codec.encode_frame(frame, changed, self._session, self.welcome.real_size)
+
+    def _exchange(self, kind: Kind, body: bytes) -> Outcome:
+        line = self._line
+        line.forget_heard()
+        deadline = time.monotonic() + self._timeout
+        usual = line.seconds_for(size_on_line(len(body))) + 1.5 * self._round_trip
+        outcome = exchange(line, kind, body, deadline, few_probes(usual + _SHORTEST_SILENCE))
+        self.counts.corrupt_packets += outcome.damaged_requests + outcome.damaged_answers
+        return outcome
+
+    def _raise_for_gap(self, frame: Frame, outcome: Outcome, state: State) -> NoReturn:
+        if state.session != self._session:
+            self.counts.gaps += 1
+            self._start_afresh(frame)
+            raise StepMissedError("the device was reset")
+        if state.reason != Reason.PROBED:
+            why = "out of order" if state.reason == Reason.OUT_OF_ORDER else "malformed"
+            raise EstimatorLostError(f"refused frame {frame.sequence} as {why}")
+        self.counts.gaps += 1
+        if state.sequence == frame.sequence:
+            what, was_damaged = "estimate", outcome.damaged_answers
+        else:
+            what, was_damaged = "frame", outcome.damaged_requests
+        fate = "corrupted" if was_damaged else "lost"
+        raise StepMissedError(f"the {what} was {fate} on the serial line")
+
+    def _start_afresh(self, frame: Frame) -> None:
+        self.counts.resets += 1
+        try:
+            self._session, welcome = open_session(self._line, self._timeout)
+            checked_declaration(welcome, self._setup, self._precision)
+        except OptionError as error:
+            problem = str(error).removesuffix(".")
+            raise EstimatorLostError(f"was reset, and could not start again: {problem}") from None
+        except EstimatorLostError as error:
+            raise EstimatorLostError(f"was reset, and then {error}") from None
+        if welcome != self.welcome:
+            raise EstimatorLostError("was reset, and came back with other firmware")
+        self._note(f"The device was reset at {frame.time:g} s, so its estimator started afresh.")
+
+    def _seconds(self, ticks: int) -> float:
+        """Return the step's duration, or NaN without a timer, or if that may have gone round."""
+        rate = self.welcome.ticks_per_second
+        may_have_wrapped = ticks + _TIMER_RANGE <= self._round_trip * rate
+        return math.nan if rate == 0 or may_have_wrapped else ticks / rate
