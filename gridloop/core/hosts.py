@@ -31,5 +31,7 @@ class HostDescription(Usage, total=False):
     scipy: str
     gridloop: str
     """This and the three keys before it are versions."""
+    compiler: str
+    """The name and version of the compiler that built an emulated firmware."""
     route: Literal["tunnel", "direct"]
     """How the traffic reached a board. Absent for other targets."""

@@ -202,6 +202,7 @@ def _enter_estimator_outcome(dispatcher: Dispatcher, manifest: Manifest) -> None
     name = dispatcher.target.entry.name
     record = manifest.estimators[name]
     record.host = dispatcher.target.host
+    record.memory = dispatcher.target.memory
     record.lost = printable(dispatcher.lost) if dispatcher.lost else None
     if dispatcher.step_log.overstated_compute:
         manifest.warnings.append(
@@ -248,6 +249,7 @@ def _new_manifest(
             detects=target.detects,
             timing=target.entry.timing,
             host=target.host,
+            memory=target.memory,
             frames=target.entry.name if target.sends_receipts else None,
         )
         for target in targets

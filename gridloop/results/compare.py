@@ -36,7 +36,7 @@ from gridloop.results.storage.folder import claimed, new_folder
 from gridloop.results.storage.manifest import Manifest, write_atomically
 
 MARKER = "comparison.json"
-_HOST_FACTS = ("model", "machine", "route", "python", "numpy", "scipy")
+_HOST_FACTS = ("model", "machine", "route", "python", "numpy", "scipy", "compiler")
 _KEYS_WITHOUT_EFFECT = ("name", "description", "strict")
 _SCORES_CAPTION = "The changes in brackets are relative to the first run. Part of each is random."
 _GROUPING = (

@@ -188,6 +188,8 @@ class Run:
         - `wait`, `lateness`, `compute`: the parts of the latency that were spent waiting for the
           link, behind the real-time schedule, and within the estimator's `step`.
         - `undelivered`: how many messages had so far left the testbed but not reached the agent.
+        - `instructions`: how many the step executed, if the estimator ran on an emulator. Its
+          `latency` is then the emulator's, and its `compute` is NaN.
         - A column for each of the estimator's diagnostics. One that has the name of a column
           above is called `diagnostics.NAME`.
 

@@ -48,6 +48,7 @@ class StepLog:
         self._outputs = target.outputs
         self._deadline = entry.timing.deadline
         self._realtime = scenario.clock == "realtime"
+        self._is_emulated = target.memory is not None
         self._recorder = recorder
         self.frame_log = frame_log
         self._all_nan = np.full(len(target.outputs), np.nan)
@@ -122,6 +123,7 @@ class StepLog:
             latency=latency,
             undelivered=self._undelivered,
             findings=reply.findings,
+            instructions=reply.instructions,
         )
 
     def _record(self, step: StepRow, values: Floats, sigma: Floats) -> None:
@@ -130,6 +132,8 @@ class StepLog:
         self.tally.steps += 1
         if step.status != Status.OK:
             self.tally.failed += 1
+        if self._is_emulated:  # its latency is no chip's
+            return
         if not step.latency <= self._deadline:  # also for NaN, where no reply came
             self.tally.misses += 1
         self.tally.latency = step.latency

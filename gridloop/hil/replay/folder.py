@@ -16,6 +16,7 @@ from gridloop.hil.replay.choice import method_of
 from gridloop.hil.replay.plan import Plan, stored_scenario
 from gridloop.hil.replay.recorded import RecordedRun
 from gridloop.hil.targets.base import Target
+from gridloop.results.scoring.emulation import EMULATED_FIGURES
 from gridloop.results.storage.frames import INDEX
 from gridloop.results.storage.manifest import EstimatorRecord, Manifest, ReplayRecord
 from gridloop.results.storage.recorder import Recorder
@@ -43,6 +44,7 @@ def replay_manifest(recorded: RecordedRun, plan: Plan, target: Target) -> Manife
         detects=target.detects,
         timing=entry.timing,
         host=target.host,
+        memory=target.memory,
         frames=source,
     )
     manifest.replay = ReplayRecord(
@@ -85,10 +87,13 @@ def _inherited_expectations(recorded: RecordedRun, plan: Plan) -> dict[str, dict
         ignored = {"target": None, "timing": None}
         if before | ignored != estimator_table(entry) | ignored:
             return {}
+    # A budget of instructions or memory goes with the emulator, which a replay uses on request.
+    is_emulated = entry.target.startswith("qemu://")
+    unmeasured = _OF_THE_LOOP if is_emulated else _OF_THE_LOOP + EMULATED_FIGURES
     expect = {}
     for path, limits in manifest.expect.items():
         estimator, _, figure = path.partition(".")
-        if estimator == plan.like and not figure.startswith(_OF_THE_LOOP):
+        if estimator == plan.like and not figure.startswith(unmeasured):
             expect[f"{entry.name}.{figure}"] = limits
     return expect
 

@@ -146,4 +146,5 @@ def _replay_steps(
         monitor.ended()
     record = manifest.estimators[plan.entry.name]
     record.host = target.host
+    record.memory = target.memory
     record.lost = printable(replayer.lost) if replayer.lost else None

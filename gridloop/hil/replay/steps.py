@@ -151,6 +151,7 @@ class Replayer:
             latency=math.nan,
             undelivered=step["undelivered"],
             findings=reply.findings,
+            instructions=reply.instructions,
         )
         self._recorder.step(self._name, row, values, sigma)
         self._tally.steps += 1

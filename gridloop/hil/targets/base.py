@@ -14,7 +14,7 @@ from gridloop.hil.agent.messages import Receipt
 from gridloop.hil.targets.log import Log
 from gridloop.hil.targets.reply import Reply
 from gridloop.network.protocol import Protocol, Server, warnings_of
-from gridloop.results.storage.manifest import Endpoint
+from gridloop.results.storage.manifest import Endpoint, Memory
 from gridloop.scenarios.scenario import EstimatorEntry, Scenario
 
 _LONGEST_WAIT = 0.05  # s
@@ -57,6 +57,8 @@ class Target(ABC):
         self.outputs: list[str] = []
         self.detects = True
         self.host: HostDescription = {}
+        self.memory: Memory | None = None
+        """What the firmware uses, if the target is an emulator. `finish` completes it."""
         self.endpoints: list[Endpoint] = []
         self.receipts: deque[Receipt] = deque()
         """Those that are not recorded yet. A frame's receipt is here before its reply."""

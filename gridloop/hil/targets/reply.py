@@ -28,6 +28,8 @@ class Reply:
     """How long the estimator's step took, in seconds."""
     missed: int = 0
     """How many of the messages that were published for the estimator have not reached it."""
+    instructions: int | None = None
+    """How many the step executed, if the target is an emulator."""
 
     @classmethod
     def of(

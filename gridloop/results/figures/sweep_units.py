@@ -46,6 +46,7 @@ _UNITS = (
     ("*delay.*", "s", 1),
     ("traffic.information_age.*", "s", 1),
     ("traffic.airtime", "s", 1),
+    ("memory.*", "bytes", 1),
 )
 
 

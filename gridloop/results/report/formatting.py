@@ -16,6 +16,11 @@ def number(value: float | None) -> str:
     return f"{value:.2e}"
 
 
+def whole(value: float | None) -> str:
+    """Return a count in full. The mean of several is rounded to a whole number."""
+    return NOTHING if value is None else f"{value:,.0f}"
+
+
 def percent(value: float | None) -> str:
     """Return a fraction in per cent. Only exactly 0 and 1 are shown as 0 % and 100 %."""
     if value is None:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from scipy.special import stdtrit
 
-from gridloop.results.report.formatting import NOTHING, group_unit, number, percent, seconds
+from gridloop.results.report.formatting import NOTHING, group_unit, number, percent, seconds, whole
 from gridloop.results.report.score_tables import Cell, ScoreTable, detects
 from gridloop.results.scoring.summary_types import EstimatorScores
 
@@ -121,6 +121,11 @@ def main_metrics(
         _time("Latency, p50", "timing", "latency", "p50"),
         _time("Latency, p99", "timing", "latency", "p99"),
         _share("Deadline misses", "timing", "miss_rate"),
+        Metric("Instructions per step, mean", ("instructions", "mean"), whole),
+        Metric("Instructions per step, max", ("instructions", "max"), whole),
+        Metric("Flash (bytes)", ("memory", "flash"), whole, unit="bytes"),
+        Metric("RAM (bytes)", ("memory", "ram"), whole, unit="bytes"),
+        Metric("Stack (bytes)", ("memory", "stack"), whole, unit="bytes"),
         *(Metric(f"RMSE, {signal}", ("rmse", signal), number) for signal in signals),
         *(Metric(f"CRPS, {signal}", ("crps", signal), number) for signal in ungrouped),
     ]

@@ -189,10 +189,12 @@ class _PlotBuilder:
         for status in Status:
             if status is not Status.OK:
                 marked[status.value.replace("_", " ")] = steps["status"] == status
+        # An emulator's latency says nothing about a chip's.
+        latency = steps["latency"].to_numpy() * (np.nan if estimator.record.is_emulated else 1e3)
         return TimingPlot(
             name=estimator.name,
             deadline=estimator.record.timing.deadline,
-            latency=self.packer.line(times, 1e3 * steps["latency"].to_numpy()),
+            latency=self.packer.line(times, latency),
             compute=self.packer.line(times, 1e3 * steps["compute"].to_numpy()),
             marks={
                 label: self._thinned_marks(times[is_marked.to_numpy()])

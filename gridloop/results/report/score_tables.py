@@ -12,6 +12,7 @@ from gridloop.results.report.formatting import (
     milliseconds,
     percent,
     seconds,
+    whole,
 )
 from gridloop.results.report.formatting import number as number
 from gridloop.results.scoring.summary_types import (
@@ -28,6 +29,7 @@ from gridloop.results.scoring.summary_types import (
     TopologyScores,
     TrafficScores,
 )
+from gridloop.results.storage.manifest import Memory
 
 Estimators = Mapping[str, EstimatorScores]
 
@@ -46,6 +48,7 @@ _HOST_FACTS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "python": ("Python", str),
     "numpy": ("numpy", str),
     "scipy": ("scipy", str),
+    "compiler": ("Compiler", str),
     "cpu_load": ("Agent's CPU load, of one core", lambda load: f"{100 * load:.1f} %"),
     "peak_memory": ("Agent's peak memory", lambda size: f"{size / 1e6:.0f} MB"),
     "temperature": ("Highest temperature", lambda degrees: f"{degrees:.1f} \u00b0C"),
@@ -142,6 +145,7 @@ def overview(estimators: Estimators) -> ScoreTable:
         *_for_detectors(columns, _detection_rows(columns)),
         *_for_detectors(columns, _model_rows(columns)),
         *_traffic_rows([scores["traffic"] for scores in columns]),
+        *_emulation_rows(columns),
     ]
     return ScoreTable("Overview", list(estimators), rows)
 
@@ -258,11 +262,33 @@ def _traffic_rows(columns: Sequence[TrafficScores]) -> Iterable[Row]:
     yield "Bytes", [Cell(number(scores["bytes"])) for scores in columns]
 
 
+def _emulation_rows(columns: Sequence[EstimatorScores]) -> Iterable[Row]:
+    def per_step(counts: Spread | None) -> Cell:
+        if counts is None:
+            return Cell(NOTHING)
+        text = " / ".join(map(whole, (counts["p50"], counts["p99"], counts["max"])))
+        return Cell(text, f"mean {whole(counts['mean'])}")
+
+    def used(memory: Memory | None) -> Cell:
+        if memory is None:
+            return Cell(NOTHING)
+        return Cell(" / ".join(map(whole, (memory["flash"], memory["ram"], memory["stack"]))))
+
+    if any("memory" in scores for scores in columns):
+        counts = [per_step(scores.get("instructions")) for scores in columns]
+        yield "Instructions: p50 / p99 / max", counts
+        yield "Flash / RAM / stack (bytes)", [used(scores.get("memory")) for scores in columns]
+
+
 def timing(estimators: Estimators, realtime: bool) -> ScoreTable:
     """Return the latency, its parts, and the deadline misses."""
     columns = [scores["timing"] for scores in estimators.values()]
+    latencies = [
+        Cell(NOTHING, "emulated") if "memory" in scores else _times(scores["timing"]["latency"])
+        for scores in estimators.values()
+    ]
     rows = [
-        ("Latency", [_times(scores["latency"]) for scores in columns]),
+        ("Latency", latencies),
         ("  waiting for the link", [_times(scores["wait"]) for scores in columns]),
         ("  transport", [_times(scores["transport"]) for scores in columns]),
         ("  compute", [_times(scores["compute"]) for scores in columns]),

@@ -7,8 +7,10 @@ from gridloop.core.errors import OptionError, suggest
 from gridloop.core.estimates import Status
 from gridloop.core.paths import flatten
 from gridloop.core.signals import Channel, Signal
+from gridloop.results.scoring.emulation import EMULATED_FIGURES
 from gridloop.results.scoring.statistics import METRICS, SPREAD, TIME_PARTS
 from gridloop.results.scoring.summary_types import Bounds, EstimatorScores, Verdict
+from gridloop.results.storage.manifest import Memory
 
 NAMED_PARAMETERS = "model_errors.parameters."
 """The figures below this path are named after the parameters of the model."""
@@ -46,6 +48,8 @@ def known_figures(signals: Sequence[Signal], channels: Sequence[Channel]) -> Ite
     yield from _below("detection", ("faulty_steps", *_ALARM_FIGURES))
     yield from _below("detection", ("false_flag_rate", "channel_informedness"))
     yield from _below("model_errors", ("alarms", "alarm_rate"))
+    yield from _below("instructions", SPREAD)
+    yield from _below("memory", Memory.__annotations__)
     times = _below("timing", (*TIME_PARTS, "age"))
     for time in (*times, "traffic.delay", "traffic.information_age", "detection.delay"):
         yield from _below(time, SPREAD)
@@ -137,4 +141,6 @@ def describe_expectation(verdict: Verdict) -> str:
     sentence = f"{outcome}: {verdict['path']} is {found}, and should be {' and '.join(limits)}."
     if verdict.get("invalid"):
         return f"{sentence} The timing is not valid, since the testbed could not keep pace."
+    if verdict["value"] is None and verdict["path"].partition(".")[2].startswith(EMULATED_FIGURES):
+        return f"{sentence} It is measured in a complete run on the target qemu://cortex-m4."
     return sentence

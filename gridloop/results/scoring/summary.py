@@ -14,6 +14,11 @@ from gridloop.core.estimates import Status
 from gridloop.results.scoring.accuracy import score_accuracy
 from gridloop.results.scoring.concerns import concern_warnings, concerns_of
 from gridloop.results.scoring.detection import score_detection
+from gridloop.results.scoring.emulation import (
+    emulation_warnings,
+    score_emulation,
+    without_emulators_times,
+)
 from gridloop.results.scoring.expectations import describe_expectation, judge
 from gridloop.results.scoring.model_errors import score_model_errors
 from gridloop.results.scoring.outages import outage_warnings, outages_of
@@ -47,6 +52,7 @@ def summarise(records: Records) -> Summary:
             correct_replayed_timing(manifest, name, estimators)
             estimators[name]["concerns"] = concerns_of(records, estimator, estimators[name])
         warnings += replay_warnings(manifest, estimator)
+        warnings += emulation_warnings(manifest, estimator)
         warnings += warnings_for(records, estimator, estimators[name])
     warnings += concern_warnings(estimators).values()
     expectations = judge(manifest.expect, estimators)
@@ -119,6 +125,7 @@ def _score_estimator(records: Records, estimator: EstimatorRecords) -> Estimator
     sample_ages = np.concatenate(
         [(estimator.times - sampled)[estimator.scored] for sampled in estimator.sampled.values()]
     )
+    timing = score_timing(steps, record.timing.deadline, 1 / record.timing.rate, sample_ages)
     return {
         "kind": record.kind,
         "target": record.target,
@@ -127,10 +134,11 @@ def _score_estimator(records: Records, estimator: EstimatorRecords) -> Estimator
         "statuses": {status.value: int(counts.get(status.value, 0)) for status in Status},
         **score_accuracy(records, estimator),
         **_score_grid(records, estimator),
+        **score_emulation(estimator),
         "detects": record.detects is not False or estimator.has_alarmed,
         "detection": score_detection(records, estimator),
         "model_errors": score_model_errors(estimator),
-        "timing": score_timing(steps, record.timing.deadline, 1 / record.timing.rate, sample_ages),
+        "timing": without_emulators_times(timing) if record.is_emulated else timing,
         "traffic": score_traffic(_messages_of(records, record.sensors), steps),
         "diagnostics": {
             str(name): spread(column.to_numpy()) for name, column in diagnostics_of(steps).items()

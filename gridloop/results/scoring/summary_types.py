@@ -8,7 +8,7 @@ formulas. Where a key is `NotRequired` and no condition is given, older summarie
 from collections.abc import Mapping
 from typing import Any, Literal, NotRequired, TypedDict
 
-from gridloop.results.storage.manifest import ReplayRecord
+from gridloop.results.storage.manifest import Memory, ReplayRecord
 
 Score = float | None
 """A figure that may be undefined: NaN while it is computed, and None in the finished summary."""
@@ -212,7 +212,8 @@ class TimingScores(TypedDict):
     """How old the samples in a frame are at the frame's time. It is no part of the latency."""
     deadline: float
     deadline_misses: int | None
-    """The steps that were answered after the deadline, or not at all. None if it was replayed."""
+    """The steps that were answered after the deadline, or not at all. None if it was replayed or
+    emulated."""
     miss_rate: Score
     valid: bool
     """Whether the testbed kept pace with the wall clock."""
@@ -255,7 +256,15 @@ class StepCounts(TypedDict):
     """The number of steps with each status."""
 
 
-class EstimatorScores(StepCounts, AccuracyScores, GridScores):
+class EmulationScores(TypedDict, total=False):
+    """The scores that only an estimator on an emulated microcontroller has."""
+
+    instructions: Spread
+    """The instructions that one call of `gl_step` executes. They are not cycles."""
+    memory: Memory
+
+
+class EstimatorScores(StepCounts, AccuracyScores, GridScores, EmulationScores):
     """All the figures of one estimator. The paths in `[expect]` lead into this."""
 
     detects: NotRequired[bool]

@@ -49,6 +49,17 @@ class FrameTiming(BaseModel, frozen=True):
     start_timeout: float
 
 
+class Memory(TypedDict):
+    """The bytes that a whole firmware uses, with its wire library, tables and C library."""
+
+    flash: int
+    """The code, the constants, and the initial values of the variables."""
+    ram: int | None
+    """The static variables and the heap, without the stack. None if the run did not end well."""
+    stack: int | None
+    """The deepest that the stack has been written to. None on the same condition."""
+
+
 class EstimatorRecord(BaseModel):
     """One estimator of a run."""
 
@@ -70,6 +81,13 @@ class EstimatorRecord(BaseModel):
     frames: str | None = None
     """The estimator under whose name its frames are stored: its own name, unless it was replayed.
     It is None for an external device, and in a folder that holds no frames."""
+    memory: Annotated[Memory, _AS_PLAIN_DICT] | None = None
+    """What its firmware used. It is None unless it ran on an emulated microcontroller."""
+
+    @property
+    def is_emulated(self) -> bool:
+        """Whether its steps have counts of instructions, and times that are not a chip's."""
+        return self.memory is not None
 
 
 class ReplayRecord(TypedDict):

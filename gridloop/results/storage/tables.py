@@ -75,6 +75,8 @@ class StepRow(NamedTuple):
     """How many published messages had not reached the estimator."""
     findings: Mapping[str, Any]
     """Those of the estimate's `FINDINGS` that are not empty. Each has a column of its own."""
+    instructions: int | None = None
+    """How many the step executed. Only an emulated estimator's table has this column."""
 
 
 class SampleRow(NamedTuple):
@@ -179,7 +181,10 @@ def schemas(manifest: Manifest) -> dict[str, pa.Schema]:
         outputs = _series_schema(estimator.outputs)
         tables[f"estimates/{name}"] = outputs
         tables[f"sigmas/{name}"] = outputs
-        tables[f"steps/{name}"] = _steps_schema()
+        steps = _steps_schema()
+        if estimator.is_emulated:
+            steps = steps.append(pa.field("instructions", _INTEGER))
+        tables[f"steps/{name}"] = steps
     return tables
 
 
