@@ -1,5 +1,6 @@
 """What `gl_init` is told, as flat tables: in memory for a library, or as a header for firmware."""
 
+import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -48,10 +49,15 @@ def setup_of(
         period=period,
         channels=model.channels,
         parameters=parameters,
-        options=list(_flattened(options, (), {})),
+        options=list(_flattened(_sorted(options), (), {})),
         model_outputs=list(model.outputs),
         branches=list(model.branches),
     )
+
+
+def _sorted(options: Mapping[str, Any]) -> Any:
+    """The order of keys changes as a scenario is written out, and its firmware must stay valid."""
+    return json.loads(json.dumps(options, sort_keys=True))
 
 
 def _flattened(data: Any, key: KeyPath, tolerances: Mapping[str, float]) -> Iterator[Value]:
