@@ -35,3 +35,9 @@ class HostDescription(Usage, total=False):
     """The name and version of the compiler that built an emulated firmware."""
     route: Literal["tunnel", "direct"]
     """How the traffic reached a board. Absent for other targets."""
+    precision: Literal["single", "double"]
+    """That of a firmware's `gl_real`."""
+    baud: int
+    """The speed that a serial port was set to."""
+    timer_rate: int | None
+    """The ticks per second of a serial device's timer, or None if it has none."""

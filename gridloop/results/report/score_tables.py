@@ -44,6 +44,9 @@ _HOST_FACTS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "model": ("Computer", str),
     "machine": ("Architecture", str),
     "route": ("Route", str),
+    "baud": ("Baud rate", str),
+    "precision": ("Precision", str),
+    "timer_rate": ("Timer", lambda rate: f"{rate:,} ticks/s"),
     "gridloop": ("gridloop", str),
     "python": ("Python", str),
     "numpy": ("numpy", str),
@@ -140,6 +143,7 @@ def overview(estimators: Estimators) -> ScoreTable:
     rows = [
         ("Target", [Cell(scores["target"]) for scores in columns]),
         ("Coverage", [_share_of_steps(scores["coverage"], scores["steps"]) for scores in columns]),
+        *_serial_rows(columns),
         *_accuracy_rows(columns),
         *_for_detectors(columns, _topology_rows(columns)),
         *_for_detectors(columns, _detection_rows(columns)),
@@ -148,6 +152,18 @@ def overview(estimators: Estimators) -> ScoreTable:
         *_emulation_rows(columns),
     ]
     return ScoreTable("Overview", list(estimators), rows)
+
+
+def _serial_rows(columns: Sequence[EstimatorScores]) -> Iterable[Row]:
+    def cell(scores: EstimatorScores) -> Cell:
+        if "serial" not in scores:
+            return Cell(NOTHING)
+        line = scores["serial"]
+        counts = (line["gaps"], line["corrupt_packets"], line["resets"])
+        return Cell(" / ".join(map(number, counts)), bad=any(counts))
+
+    if any("serial" in scores for scores in columns):
+        yield "Serial gaps / corrupt / resets", [cell(scores) for scores in columns]
 
 
 def _accuracy_rows(columns: Sequence[EstimatorScores]) -> Iterable[Row]:

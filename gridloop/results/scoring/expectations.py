@@ -45,6 +45,7 @@ def known_figures(signals: Sequence[Signal], channels: Sequence[Channel]) -> Ite
     yield from _below("timing", _DEADLINE_FIGURES)
     yield from _below("statuses", Status)
     yield from _below("traffic", _TRAFFIC_TOTALS)
+    yield from _below("serial", ("gaps", "corrupt_packets", "resets"))
     yield from _below("detection", ("faulty_steps", *_ALARM_FIGURES))
     yield from _below("detection", ("false_flag_rate", "channel_informedness"))
     yield from _below("model_errors", ("alarms", "alarm_rate"))

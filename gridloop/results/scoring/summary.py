@@ -29,8 +29,15 @@ from gridloop.results.scoring.replays import (
     replay_warnings,
 )
 from gridloop.results.scoring.run_warnings import warnings_for
+from gridloop.results.scoring.serial_line import serial_warnings
 from gridloop.results.scoring.statistics import share, spread
-from gridloop.results.scoring.summary_types import EstimatorScores, GridScores, RunStatus, Verdict
+from gridloop.results.scoring.summary_types import (
+    EstimatorScores,
+    GridScores,
+    RunStatus,
+    SerialScores,
+    Verdict,
+)
 from gridloop.results.scoring.summary_types import Summary as Summary
 from gridloop.results.scoring.timing import score_timing
 from gridloop.results.scoring.topology import score_topology
@@ -54,6 +61,7 @@ def summarise(records: Records) -> Summary:
         warnings += replay_warnings(manifest, estimator)
         warnings += emulation_warnings(manifest, estimator)
         warnings += warnings_for(records, estimator, estimators[name])
+        warnings += serial_warnings(manifest, name)
     warnings += concern_warnings(estimators).values()
     expectations = judge(manifest.expect, estimators)
     status, reasons = _outcome(manifest, estimators, expectations)
@@ -140,6 +148,7 @@ def _score_estimator(records: Records, estimator: EstimatorRecords) -> Estimator
         "model_errors": score_model_errors(estimator),
         "timing": without_emulators_times(timing) if record.is_emulated else timing,
         "traffic": score_traffic(_messages_of(records, record.sensors), steps),
+        **(SerialScores(serial=record.serial) if record.serial else SerialScores()),
         "diagnostics": {
             str(name): spread(column.to_numpy()) for name, column in diagnostics_of(steps).items()
         },

@@ -8,7 +8,7 @@ formulas. Where a key is `NotRequired` and no condition is given, older summarie
 from collections.abc import Mapping
 from typing import Any, Literal, NotRequired, TypedDict
 
-from gridloop.results.storage.manifest import Memory, ReplayRecord
+from gridloop.results.storage.manifest import Memory, ReplayRecord, SerialCounts
 
 Score = float | None
 """A figure that may be undefined: NaN while it is computed, and None in the finished summary."""
@@ -264,7 +264,13 @@ class EmulationScores(TypedDict, total=False):
     memory: Memory
 
 
-class EstimatorScores(StepCounts, AccuracyScores, GridScores, EmulationScores):
+class SerialScores(TypedDict, total=False):
+    """The scores that only firmware has, which is at the other end of a serial line."""
+
+    serial: SerialCounts
+
+
+class EstimatorScores(StepCounts, AccuracyScores, GridScores, EmulationScores, SerialScores):
     """All the figures of one estimator. The paths in `[expect]` lead into this."""
 
     detects: NotRequired[bool]

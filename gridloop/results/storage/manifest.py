@@ -33,6 +33,17 @@ class Endpoint(TypedDict):
     """The topic, for MQTT."""
 
 
+class SerialCounts(TypedDict):
+    """What went wrong on a serial line in the whole run, including the warm-up."""
+
+    gaps: int
+    """The frames that were sent to the device, and got no estimate from it."""
+    corrupt_packets: int
+    """The packets that arrived damaged, at either end."""
+    resets: int
+    """How often the device started again, and so lost the estimator's state."""
+
+
 class FrameTiming(BaseModel, frozen=True):
     """A scenario's `[timing]` for one estimator, with its defaults filled in.
 
@@ -76,6 +87,8 @@ class EstimatorRecord(BaseModel):
     timing: FrameTiming
     host: Annotated[HostDescription, _AS_PLAIN_DICT] = {}
     """The target's description of itself, and what the run cost it."""
+    serial: Annotated[SerialCounts, _AS_PLAIN_DICT] | None = None
+    """The faults of its serial line. It is None unless it ran as firmware."""
     lost: str | None = None
     """Why it stopped answering, if it did not come back before the end."""
     frames: str | None = None
