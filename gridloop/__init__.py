@@ -25,8 +25,6 @@ if TYPE_CHECKING:
     from gridloop.core.frames import Frame as Frame
     from gridloop.core.signals import Channel as Channel
     from gridloop.hil.boards.install import add_board as add_board
-    from gridloop.hil.boards.inventory import Board as Board
-    from gridloop.hil.boards.inventory import list_boards as list_boards
     from gridloop.hil.boards.inventory import remove_board as remove_board
     from gridloop.hil.check import check as check
     from gridloop.hil.check_board import check_board as check_board
@@ -49,6 +47,8 @@ if TYPE_CHECKING:
     from gridloop.results.storage.manifest import Manifest as Manifest
     from gridloop.results.stress import Stress as Stress
     from gridloop.results.sweep import Sweep as Sweep
+    from gridloop.scenarios.boards import Board as Board
+    from gridloop.scenarios.boards import list_boards as list_boards
     from gridloop.scenarios.convert import Conversion as Conversion
     from gridloop.scenarios.convert import convert as convert
     from gridloop.scenarios.loader import load as load
@@ -62,7 +62,8 @@ else:
             "core.frames": ["Events", "Frame"],
             "core.signals": ["Channel"],
             "hil.boards.install": ["add_board"],
-            "hil.boards.inventory": ["Board", "list_boards", "remove_board"],
+            "hil.boards.inventory": ["remove_board"],
+            "scenarios.boards": ["Board", "list_boards"],
             "hil.check": ["check"],
             "hil.check_board": ["check_board"],
             "hil.monitor": ["Monitor", "Tally"],

@@ -9,6 +9,7 @@ import typer
 
 import gridloop
 from gridloop.cli.common import DirectOption, JsonOption, option, print_json, print_progress
+from gridloop.core.errors import listing
 
 board = typer.Typer(no_args_is_help=True, rich_markup_mode=None)
 NameArgument = Annotated[str, typer.Argument(metavar="NAME", help="The board's name.")]
@@ -18,8 +19,8 @@ NameArgument = Annotated[str, typer.Argument(metavar="NAME", help="The board's n
 def _board() -> None:
     """Add, list, check and remove boards.
 
-    A board is a computer that runs estimators and is reached over SSH. Once it is added, its name
-    can be used as a target.
+    A board is a computer that is reached over SSH, or a microcontroller on a serial line. Once it
+    is added, its name can be used as a target.
 
     \b
     Examples:
@@ -32,7 +33,10 @@ def _board() -> None:
 def add(
     name: Annotated[str, typer.Argument(metavar="NAME", help="The name to give the board.")],
     address: Annotated[
-        str, typer.Argument(metavar="ssh://USER@HOST[:PORT]", help="The board's SSH address.")
+        str,
+        typer.Argument(
+            metavar="ADDRESS", help="ssh://USER@HOST[:PORT], or serial://DEVICE[?baud=RATE]."
+        ),
     ],
     python: Annotated[str, option("PATH", "The board's Python, 3.11 or newer.")] = "python3",
     direct: Annotated[
@@ -49,14 +53,16 @@ def add(
     ] = None,
     json: JsonOption = False,
 ) -> None:
-    """Install the agent on a board, and save the board's address.
+    """Save a board's address, and install the agent on an SSH board.
 
-    The board must accept your SSH key. The installation does not need root.
+    An SSH board must accept your key. The installation does not need root. A serial board need not
+    be plugged in, and takes none of the options for SSH.
 
     \b
     Examples:
       gridloop board add pi4 ssh://pi@raspberrypi.local
       gridloop board add lab ssh://me@192.0.2.7:2222 --python python3.12
+      gridloop board add uno "serial:///dev/ttyACM0?baud=115200"
     """
     from gridloop.cli.terminal import say
 
@@ -72,7 +78,8 @@ def add(
     if json:
         print_json({name: added.model_dump()})
     else:
-        next_command = f"gridloop run wtg/gross-errors --target {name}"
+        scenario = "my.toml" if added.is_serial else "wtg/gross-errors"
+        next_command = f"gridloop run {scenario} --target {name}"
         say(f"Added {name}: {added.description}. Try: {next_command}")
 
 
@@ -91,7 +98,7 @@ def list_all(json: JsonOption = False) -> None:
         print_json({name: saved.model_dump() for name, saved in boards.items()})
     elif boards:
         rows = [
-            [name, saved.address, "direct" if saved.direct else "tunnel", saved.description]
+            [name, saved.address, _route(saved), saved.description]
             for name, saved in boards.items()
         ]
         show_rows(["Board", "address", "route", "description"], rows)
@@ -99,12 +106,19 @@ def list_all(json: JsonOption = False) -> None:
         say("No boards yet. Add one with: gridloop board add NAME ssh://USER@HOST")
 
 
+def _route(saved: "gridloop.Board") -> str:
+    if saved.is_serial:
+        return "serial"
+    return "direct" if saved.direct else "tunnel"
+
+
 @board.command()
 def check(name: NameArgument, direct: DirectOption = None, json: JsonOption = False) -> None:
     """Measure a board's round-trip time and highest frame rate.
 
     It also shows the board's software versions and the offset of its clock. The frame rate is
-    measured with an estimator that only returns its input.
+    measured with an estimator that only returns its input. For a serial board, it shows the
+    round-trip time and what the firmware reports.
 
     \b
     Examples:
@@ -125,18 +139,24 @@ def _show_board_check(name: str, result: Mapping[str, Any]) -> None:
     from gridloop.results.report.formatting import seconds
     from gridloop.results.report.score_tables import Cell, hosts
 
-    offset = result["clock_offset"]
-    direction = "ahead" if offset > 0 else "behind"
     round_trip = result["round_trip"]
     cells = {
-        "Clock offset": Cell(f"{seconds(abs(offset))} {direction}", "does not affect the scores"),
         "Round trip, p50": Cell(seconds(round_trip["p50"]), f"p99 {seconds(round_trip['p99'])}"),
         "Jitter": Cell(seconds(result["jitter"]), "standard deviation of the round trip"),
-        "Highest frame rate": Cell(
+    }
+    if "outputs" not in result:
+        offset = result["clock_offset"]
+        direction = "ahead" if offset > 0 else "behind"
+        clock = Cell(f"{seconds(abs(offset))} {direction}", "does not affect the scores")
+        rate = Cell(
             f"{result['frame_rate']:g} frames/s",
             f"{result['channels']} channels, at most 1 % late",
-        ),
-    }
+        )
+        cells = {"Clock offset": clock, **cells, "Highest frame rate": rate}
+    elif result["refusal"] is None:
+        cells["Outputs"] = Cell(listing(result["outputs"]))
+    else:
+        cells["gl_init refuses"] = Cell(result["refusal"], bad=True)
     table = hosts({name: result["host"]})
     table.rows.extend((label, [cell]) for label, cell in cells.items())
     show_score_table(table)
@@ -152,8 +172,12 @@ def remove(name: NameArgument) -> None:
     Example:
       gridloop board remove pi4
     """
+    saved = gridloop.list_boards().get(name)
     gridloop.remove_board(name)
-    print(f"Removed {name}. Its agent stays on the board, in ~/.local/share/gridloop.")
+    if saved and saved.is_serial:
+        print(f"Removed {name}. Its firmware stays on the board.")
+    else:
+        print(f"Removed {name}. Its agent stays on the board, in ~/.local/share/gridloop.")
 
 
 def agent(

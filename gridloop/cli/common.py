@@ -50,8 +50,9 @@ TargetOption = Annotated[
     option(
         "TARGET",
         "Where every estimator runs: local (in a process of its own), inline (in this process), "
-        "a board's name, ssh://USER@HOST, or tcp://HOST:PORT (on an agent). For a single run, "
-        "external adds an external device beside the estimators.",
+        "a board's name, ssh://USER@HOST, or tcp://HOST:PORT (on an agent). "
+        "serial://PORT?baud=RATE and qemu://cortex-m4 take only the estimators in C. For a single "
+        "run, external adds an external device beside the estimators.",
     ),
 ]
 DirectOption = Annotated[

@@ -13,6 +13,7 @@ from gridloop.cli.common import (
     JsonOption,
     ScenarioArgument,
     SetOption,
+    TargetOption,
     option,
     overrides_from,
     print_json,
@@ -109,7 +110,10 @@ def new(
 
 
 def check(
-    scenario: ScenarioArgument, assignments: SetOption = None, json: JsonOption = False
+    scenario: ScenarioArgument,
+    assignments: SetOption = None,
+    target: TargetOption = None,
+    json: JsonOption = False,
 ) -> None:
     """Validate a scenario without running it.
 
@@ -117,15 +121,16 @@ def check(
     channels. A channel is critical if no other channel can reveal its errors. For a grid, it also
     lists critical sets and leverage points, and proposes the fewest further meters that make the
     grid observable. The estimators that run on this machine are constructed, so their options are
-    checked too.
+    checked too. For a serial target, it says whether the baud rate can carry the frames.
 
     \b
     Examples:
       gridloop check my.toml
       gridloop check wtg/noise --set sensors.scada.rate=10
+      gridloop check my.toml --target serial:///dev/ttyACM0
     """
     with redirect_stdout(sys.stderr):
-        result = gridloop.check(scenario, overrides_from(assignments))
+        result = gridloop.check(scenario, overrides_from(assignments), target=target)
     if json:
         print_json(result)
     else:

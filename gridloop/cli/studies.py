@@ -220,6 +220,7 @@ def reproduce(
             jobs=jobs,
             out=out,
             progress=progress,
+            say=print_progress,
         )
     if json:
         print_json(result.claims)

@@ -1,6 +1,6 @@
 """Validates a scenario as far as is possible without running it."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, replace
 from typing import Any, TypedDict
 
@@ -10,7 +10,10 @@ from gridloop.core.options import named_parameters, within
 from gridloop.core.registry import ESTIMATORS
 from gridloop.hil.check_meters import Proposal, model_with, new_sensors, proposal_for
 from gridloop.hil.monitor import Monitor
-from gridloop.hil.targets.factory import target_for
+from gridloop.hil.targets.base import Target
+from gridloop.hil.targets.baud_rate import baud_rate_warning
+from gridloop.hil.targets.factory import targets_for
+from gridloop.hil.targets.serial import SerialTarget
 from gridloop.hil.targets.startup import started_targets
 from gridloop.models.base import Model
 from gridloop.models.parameters import numbers_of
@@ -72,22 +75,24 @@ class ScenarioCheck(TypedDict):
     """For each sensor that has a device at each of its buses, as PMUs do: those buses."""
 
 
-def check(scenario: Source, overrides: Mapping[str, Any] | None = None) -> ScenarioCheck:
+def check(
+    scenario: Source, overrides: Mapping[str, Any] | None = None, *, target: str | None = None
+) -> ScenarioCheck:
     """Validate a scenario without running it, and describe its channels and estimators.
 
     The arguments are those of `load`. Each estimator that runs on this machine is constructed, so
-    its options are checked too. The result is the dict that `gridloop check --json` prints.
+    its options are checked too. No serial port is opened, but a warning says if its baud rate is
+    too low. The result is the dict that `gridloop check --json` prints.
     Raises `InputError` if the scenario is wrong.
     """
-    loaded = load(scenario, overrides)
+    loaded = load(scenario, overrides, target=target)
     with loaded.document.blame():
-        for entry in loaded.estimators.values():
-            target_for(loaded, entry)  # raises for an unknown board
+        slow_lines = list(_slow_lines(targets_for(loaded)))  # raises for an unknown board too
     here = {
         name: entry for name, entry in loaded.estimators.items() if entry.target in _ON_THIS_MACHINE
     }
     with started_targets(replace(loaded, estimators=here), Monitor()) as targets:
-        outputs = {target.entry.name: target.outputs for target in targets}
+        outputs = {started.entry.name: started.outputs for started in targets}
     analyses = _Analyses(loaded)
     return {
         "name": loaded.name,
@@ -106,9 +111,17 @@ def check(scenario: Source, overrides: Mapping[str, Any] | None = None) -> Scena
             for number in numbers_of(loaded.model.options)
         ],
         "estimators": {name: analyses.of(name, outputs.get(name)) for name in loaded.estimators},
-        "warnings": list(loaded.warnings),
+        "warnings": [*loaded.notices, *loaded.warnings, *slow_lines],
         "buses": _buses_by_sensor(loaded),
     }
+
+
+def _slow_lines(targets: Iterable[Target]) -> Iterator[str]:
+    for target in targets:
+        if isinstance(target, SerialTarget) and target.address:
+            warning = baud_rate_warning(target.entry, target.setup, target.address.baud)
+            if warning:
+                yield warning
 
 
 def _buses_by_sensor(scenario: Scenario) -> dict[str, list[str]]:

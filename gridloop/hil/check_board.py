@@ -8,17 +8,21 @@ from typing import Any
 
 import numpy as np
 
+from gridloop.core.arguments import argument
 from gridloop.core.errors import InputError, RunError
 from gridloop.core.frames import Sample
 from gridloop.core.ticks import to_ticks
-from gridloop.hil.boards.inventory import RESERVED, find_board
+from gridloop.hil.boards.inventory import find_board
+from gridloop.hil.check_serial import check_serial
 from gridloop.hil.monitor import Monitor
 from gridloop.hil.process_settings import responsive
 from gridloop.hil.targets.agent_base import AgentTarget
 from gridloop.hil.targets.base import TargetLostError
 from gridloop.hil.targets.startup import started_targets
 from gridloop.results.scoring.statistics import spread
+from gridloop.scenarios.boards import RESERVED
 from gridloop.scenarios.loader import load
+from gridloop.scenarios.microcontrollers import is_microcontroller, serial_address_of
 from gridloop.scenarios.scenario import Scenario
 from gridloop.scenarios.schema import EXTERNAL
 
@@ -43,7 +47,7 @@ def check_board(
 ) -> dict[str, Any]:
     """Start an agent on a target, and measure the connection to it.
 
-    - `target`: a board's name, an `ssh://` or `tcp://` address, `local` or `inline`.
+    - `target`: a board's name, an `ssh://`, `tcp://` or `serial://` address, `local` or `inline`.
     - `direct`: whether the traffic bypasses the SSH tunnel. By default, as the board was added.
     - `monitor`: its `noted` is told of slow steps, such as installing the agent.
 
@@ -58,11 +62,21 @@ def check_board(
       `passthrough` estimator is late in at most 1 % of its frames for 2 s. 0 if there is none.
     - `channels`: the number of channels in those frames, which are read over Modbus.
 
+    A serial board has no agent, and its firmware answers in its place. Its result has `target`,
+    `host`, `round_trip` and `jitter`, and what its `gl_init` gave: the `outputs`, and the `refusal`
+    or None.
+
     Raises `InputError` if there is no such target, and `RunError` if it cannot be reached or stops
     answering.
     """
     if target == EXTERNAL:
         raise InputError("an external device has no agent to check")
+    if address := serial_address_of(target):
+        if direct is not None:
+            raise InputError(f"{argument('direct')} does not apply to a serial board")
+        return check_serial(target, address, monitor or Monitor())
+    if is_microcontroller(target):
+        raise InputError("an emulator has no connection to check. Run a scenario on it.")
     if target not in RESERVED and not target.startswith("tcp://"):
         find_board(target)  # so that a wrong name is not reported as a mistake in a scenario
     scenario = _idle_scenario(target, direct)

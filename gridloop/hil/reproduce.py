@@ -1,15 +1,16 @@
 """Runs the papers' experiments, and judges their claims."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing
 from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from gridloop.core.errors import InputError, RunError, suggest
-from gridloop.hil.notebook import Progress, counting
+from gridloop.hil.notebook import Progress, counting, tell
 from gridloop.hil.process_settings import ending_gently
+from gridloop.hil.sweeps.flashed import require_one_firmware
 from gridloop.hil.sweeps.jobs import Job
 from gridloop.hil.sweeps.pool import run_here, worker_count
 from gridloop.results.redrawn import MARKER, store_figures, stored_figures
@@ -22,6 +23,7 @@ from gridloop.results.storage.manifest import write_atomically
 from gridloop.scenarios.loader import changed, load
 from gridloop.scenarios.papers import PAPERS
 from gridloop.scenarios.papers.base import ClaimRecord, Evidence, Experiment, Paper
+from gridloop.scenarios.scenario import Scenario
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -108,6 +110,7 @@ def reproduce(
     jobs: int | None = None,
     out: str | Path | None = None,
     progress: Progress | None = None,
+    say: Callable[[str], None] = tell,
 ) -> Reproduction:
     """Run the experiments of the papers, and judge each claim.
 
@@ -119,16 +122,21 @@ def reproduce(
     - `jobs`: how many runs go on at once. By default, one for each core.
     - `out`: the folder for the results. By default, a new one under `runs`.
     - `progress`: called with the number of finished runs and the number of all runs.
+    - `say`: called with each notice for the user. By default, only a notebook shows them.
 
     Raises `InputError` for a wrong name or override, and `RunError` if a run breaks.
     """
     names = _chosen_papers(papers)
     overrides = overrides or {}
-    prepared = {
-        (name, label): _prepare(experiment, overrides, quick, seed, target)
+    scenarios = {
+        (name, label): _scenario_of(experiment, overrides, quick, seed, target)
         for name in names
         for label, experiment in PAPERS[name].experiments.items()
     }
+    for notice in dict.fromkeys(text for loaded in scenarios.values() for text in loaded.notices):
+        say(notice)
+    prepared = {key: Job.of(loaded) for key, loaded in scenarios.items()}
+    require_one_firmware(flashed for job in prepared.values() for flashed in job.flashed)
     count = worker_count(list(prepared.values()), jobs)
     folder = new_folder("reproduce") if out is None else Path(out)
     tasks = list(_tasks(prepared, quick, folder))
@@ -173,13 +181,13 @@ def _tasks(prepared: Mapping[tuple[str, str], Job], quick: bool, folder: Path) -
             yield _Task(paper=name, experiment=label, job=seeded, alone=experiment.timed)
 
 
-def _prepare(
+def _scenario_of(
     experiment: Experiment,
     overrides: Mapping[str, Any],
     quick: bool,
     seed: int | None,
     target: str | None,
-) -> Job:
+) -> Scenario:
     # Every target of one machine gives the same estimates, so only timing needs its own process.
     where = target or ("local" if experiment.timed else "inline")
     changes = {**experiment.overrides, **(experiment.quick if quick else {})}
@@ -190,7 +198,7 @@ def _prepare(
         raise InputError(
             "the claims are about the estimator 'paper': change its `kind`, and leave it enabled"
         )
-    return Job.of(scenario)
+    return scenario
 
 
 def _run_all(tasks: Sequence[_Task], count: int, progress: Progress) -> list[Run]:

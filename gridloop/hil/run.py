@@ -90,7 +90,8 @@ def run(
     - `out`: the run folder. By default, a new one under `runs/`. An earlier run in it is replaced.
     - `seed`: the seed of all random streams, in place of the scenario's.
     - `target`: where every estimator runs: `local`, `inline`, a board's name, or an `ssh://` or
-      `tcp://` address. With `external`, a device is added beside the scenario's estimators.
+      `tcp://` address. With `external`, a device is added beside the scenario's estimators. A
+      `serial://` or `qemu://` address takes only the estimators with C source.
     - `clock`: `lockstep` runs as fast as possible, and `realtime` follows the wall clock.
     - `direct`: whether the traffic to boards bypasses the SSH tunnel.
     - `strict`: whether the run fails if an estimator earns a warning for doing badly.
@@ -203,6 +204,7 @@ def _enter_estimator_outcome(dispatcher: Dispatcher, manifest: Manifest) -> None
     record = manifest.estimators[name]
     record.host = dispatcher.target.host
     record.memory = dispatcher.target.memory
+    record.serial = dispatcher.target.serial_counts()
     record.lost = printable(dispatcher.lost) if dispatcher.lost else None
     if dispatcher.step_log.overstated_compute:
         manifest.warnings.append(

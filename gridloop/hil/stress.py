@@ -6,6 +6,7 @@ from typing import Any
 
 from gridloop.core.errors import InputError
 from gridloop.hil.notebook import Progress, tell
+from gridloop.hil.sweeps.flashed import flashed_on, require_one_firmware
 from gridloop.hil.sweeps.jobs import Job
 from gridloop.hil.sweeps.trials import (
     default_folder,
@@ -14,6 +15,7 @@ from gridloop.hil.sweeps.trials import (
     require_run_count,
     run_trials,
 )
+from gridloop.hil.targets.factory import targets_for
 from gridloop.results.stress import MARKER, Stress, write_stress
 from gridloop.scenarios.conditions import standard_conditions
 from gridloop.scenarios.estimator_entries import dropped_key_warnings
@@ -46,8 +48,11 @@ def stress(
     """
     patterns = [channels] if isinstance(channels, str) else list(channels)
     base = load(scenario, overrides, seed=seed, target=target)
-    for warning in dropped_key_warnings(base.document, base.estimators):
+    for warning in (*dropped_key_warnings(base.document, base.estimators), *base.notices):
         say(warning)
+    with base.document.blame():
+        flashed = flashed_on(targets_for(base))
+    require_one_firmware(flashed, seeds)
     conditions = standard_conditions(base, patterns)
     common = _without_expectations(base) | ({} if target else _inline_where_equal(base))
     points = []
@@ -58,9 +63,13 @@ def stress(
             try:
                 label = f"the condition '{condition.name}'"
                 stressed = changed(base, common | condition.overrides, label)
-                loaded.append(Job.of(stressed, keeps_classes(target, jobs, scheduler)))
+                job = Job.of(stressed, keeps_classes(target, jobs, scheduler))
+                require_one_firmware((*flashed, *job.flashed))
+                loaded.append(job)
             except InputError as error:
                 loaded.append(error)
+                if flashed:
+                    say(f"The condition '{condition.name}' is refused: {error}")
     require_run_count(seeds * len(points))
     trials, planned = plan_trials(points, loaded, seeds)
     identity = [overrides or {}, patterns, target, seed]

@@ -13,11 +13,20 @@ from gridloop.core.ticks import to_ticks
 from gridloop.results.storage.manifest import FrameTiming
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.estimator_kinds import checked_table, entry_of
+from gridloop.scenarios.microcontrollers import (
+    has_c_source,
+    is_microcontroller,
+    is_serial,
+    require_c_source,
+)
 from gridloop.scenarios.row_timing import RowTiming
 from gridloop.scenarios.scenario import EstimatorEntry, ModelPart, SensorPart
 from gridloop.scenarios.schema import EXTERNAL, EstimatorTable, ScenarioFile, Timing
 from gridloop.scenarios.tables import named_tables
 from gridloop.scenarios.values import kind_text
+
+SERIAL_START_TIMEOUT = 15.0
+"""The seconds that a microcontroller may take to boot and to run `gl_init`, by default."""
 
 _START_TIMEOUT = 60.0  # s
 _DEVICE_START_TIMEOUT = 600.0  # s; a person may have to start it
@@ -62,7 +71,7 @@ def inherited_target_warnings(
     file: ScenarioFile, entries: Mapping[str, EstimatorEntry]
 ) -> list[str]:
     """Warn of each estimator that runs here by default, though the scenario names a board."""
-    if file.target in ("local", "inline"):
+    if file.target in ("local", "inline") or is_microcontroller(file.target):
         return []
     return [
         f"'{name}' runs inline, and not on {file.target}, because of a class in memory. "
@@ -96,15 +105,23 @@ def _target(
     is_class: bool,
     model: ModelPart | None,
 ) -> str:
-    """A class in memory runs inline, unless its own table or the Python call names a target."""
+    """A class in memory runs inline, unless its own table or the Python call names a target.
+
+    A microcontroller that is the scenario's target takes only the estimators with C source.
+    """
     if table.kind == EXTERNAL:
         return EXTERNAL
+    named = table.target or file.target
+    if is_microcontroller(named) and (table.target or has_c_source(table.kind)):
+        require_c_source(table.kind, named)
+        return named
+    default = "local" if is_microcontroller(file.target) else file.target
     model_in_memory = model.cls.__name__ if model and model.is_in_memory else None
     is_asked_for = (
-        document.table.get("target") == file.target and not document.origin(("target",)).is_file
+        document.table.get("target") == default and not document.origin(("target",)).is_file
     )
     is_inline = (is_class or model_in_memory) and not is_asked_for
-    target = table.target or ("inline" if is_inline else file.target)
+    target = table.target or ("inline" if is_inline else default)
     if model_in_memory and target not in ("inline", EXTERNAL):
         raise OptionError(
             ("target",),
@@ -150,6 +167,8 @@ def _timing(table: Table, sensors: Sequence[SensorPart], target: str) -> FrameTi
     deadline = max(T, wait + T / 2)
     """
     defaults = {"start_timeout": _DEVICE_START_TIMEOUT if target == EXTERNAL else _START_TIMEOUT}
+    if is_serial(target):
+        defaults["start_timeout"] = SERIAL_START_TIMEOUT
     if all(PROTOCOLS.find(sensor.cls.protocol).carries_events for sensor in sensors):
         defaults["wait"] = 0.0
     given = validate(Timing, defaults | table)

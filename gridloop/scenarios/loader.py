@@ -21,6 +21,12 @@ from gridloop.scenarios.estimator_entries import (
     with_device,
 )
 from gridloop.scenarios.files import read_document
+from gridloop.scenarios.microcontrollers import (
+    has_c_source,
+    is_microcontroller,
+    microcontroller_notices,
+    require_c_estimator,
+)
 from gridloop.scenarios.mismatch import check_named_parameter, idle_tolerances, mismatched
 from gridloop.scenarios.plugin_checks import (
     options_class,
@@ -70,7 +76,8 @@ def load(
       keys of a file, or a `Scenario`.
     - `overrides`: values by their dotted paths, such as `{"sensors.scada.rate": 10}`.
     - `seed`, `clock`, `direct`, `strict`: these replace the scenario's keys of the same names.
-    - `target`: where every estimator runs. `"external"` instead adds a device beside them.
+    - `target`: where every estimator runs. `"external"` instead adds a device beside them. A
+      microcontroller takes only the estimators with C source, and the others stay where they are.
 
     In a dict and in overrides, a `kind` can be a class.
     Raises `InputError`, which names the file and the key that is wrong.
@@ -82,12 +89,19 @@ def load(
         return scenario
     document = scenario.document if isinstance(scenario, Scenario) else read_document(scenario)
     document = document.overridden(overrides or {})
+    takes_only_c = isinstance(target, str) and is_microcontroller(target)
+    if takes_only_c:
+        del flags["target"]  # the scenario's own target still holds for the other estimators
     for key, value in flags.items():
         document = document.overridden({key: value}, argument(key))
     if target is not None and target != EXTERNAL:
-        document = _with_estimators_on(target, document)
+        document = _with_estimators_on(target, document, takes_only_c)
     with document.blame():
-        return _resolve(document)
+        loaded = _resolve(document)
+    if target is not None:
+        with document.blame_on(argument("target")):
+            require_c_estimator(target, loaded.estimators)
+    return loaded
 
 
 def changed(scenario: Source, changes: Mapping[str, Any], label: str) -> Scenario:
@@ -98,7 +112,7 @@ def changed(scenario: Source, changes: Mapping[str, Any], label: str) -> Scenari
         return _resolve(document)
 
 
-def _with_estimators_on(target: str, document: Document) -> Document:
+def _with_estimators_on(target: str, document: Document, only_c: bool) -> Document:
     """Move also those estimators that name a target of their own."""
     estimators = document.table.get("estimators")
     if not isinstance(estimators, dict):
@@ -107,6 +121,7 @@ def _with_estimators_on(target: str, document: Document) -> Document:
         name: {"target": target}
         for name, table in estimators.items()
         if isinstance(table, dict) and "kind" in table
+        if has_c_source(table["kind"]) or not only_c
     }
     return document.overridden({"estimators": moved}, argument("target"))
 
@@ -147,6 +162,7 @@ def _resolve(document: Document) -> Scenario:
     channels = named_channels(sensors)
     signals = _recorded_signals(file.record, plant, channels, events)
     estimators = estimator_entries(file, sensor_parts, document, row_timing, model)
+    require_c_estimator(file.target, estimators)
 
     if row_timing:
         end = to_ticks(file.duration)
@@ -202,6 +218,7 @@ def _resolve(document: Document) -> Scenario:
         strict=file.strict,
         rows=rows,
         row_sensors=row_sensors,
+        notices=microcontroller_notices(document, estimators),
     )
     # Some things only the model itself can check.
     with within("model"), plugin_code(MODELS, model.kind):

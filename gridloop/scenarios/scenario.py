@@ -113,6 +113,8 @@ class Scenario:
     """When the plant has rows, if it replays a recording."""
     row_sensors: frozenset[str] = field(default=frozenset(), repr=False)
     """The sensors that send each of those rows at its own time."""
+    notices: Sequence[str] = field(default=(), repr=False)
+    """What the user is told at the start, such as which estimators go to a microcontroller."""
 
     def classes(self) -> dict[str, str | None]:
         """Return the key of each table whose kind is a class in memory, with why no other process

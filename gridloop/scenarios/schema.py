@@ -38,8 +38,8 @@ class Timing(Options):
     timeout: Annotated[float, Field(gt=0, le=1e6)] = 10.0
     """An estimator that gives no answer for this many seconds of wall time counts as hung."""
     start_timeout: Annotated[float, Field(gt=0, le=1e6)] | None = None
-    """How long an estimator may take to start. By default it is 60 s, and 600 s for an external
-    device."""
+    """How long an estimator may take to start. By default it is 60 s, 15 s on a serial target, and
+    600 s for an external device."""
 
 
 class EstimatorTable(Options):
@@ -147,7 +147,8 @@ class ScenarioFile(Options):
     clock: ClockName = "lockstep"
     """`lockstep` runs as fast as possible, and is repeatable. `realtime` follows the wall clock."""
     target: str = "local"
-    """Where estimators run, unless they name a target of their own."""
+    """Where estimators run, unless they name a target of their own. A microcontroller takes only
+    those with C source, and the others run on `local`."""
     direct: bool | None = None
     """Whether traffic to boards bypasses the SSH tunnel. By default, each board is reached in the
     way that was chosen when it was added."""

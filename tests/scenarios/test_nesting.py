@@ -5,7 +5,7 @@ import pytest
 import gridloop
 from gridloop.core.errors import InputError
 from gridloop.core.limits import NESTING
-from gridloop.hil.boards.inventory import config_folder, list_boards
+from gridloop.scenarios.boards import config_folder, list_boards
 from gridloop.scenarios.document import parse_value, parse_values
 from gridloop.scenarios.files import bundled, read_toml
 

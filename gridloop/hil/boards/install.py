@@ -9,11 +9,14 @@ from tempfile import TemporaryDirectory
 import gridloop
 from gridloop.core.options import validate
 from gridloop.core.registry import ESTIMATORS, MODELS, PROTOCOLS
-from gridloop.hil.boards.inventory import Board, check_name, list_boards, remember
+from gridloop.hil.boards.inventory import check_name, remember
 from gridloop.hil.boards.on_board import InstallRequest, ProbeRequest, digest, files_under
 from gridloop.hil.boards.packages import AGENT_REQUIRES, Resolver
 from gridloop.hil.boards.platforms import Platform
+from gridloop.hil.boards.serial_port import existing_ports, usb_name
 from gridloop.hil.boards.ssh import install_on_board, probe_board
+from gridloop.scenarios.boards import Board, list_boards
+from gridloop.scenarios.serial_address import SerialAddress
 
 _AGENT_PARTS = ("core", "models", "estimators", "network", "c", "hil/agent")  # never the plants
 # An option such as IdentityFile=key, whose path is relative, unquoted and has no leading token.
@@ -41,11 +44,13 @@ def add_board(
     ssh_options: Sequence[str] = (),
     say: Callable[[str], None] = lambda text: None,
 ) -> Board:
-    """Install the agent in the user's home folder on a board, and remember and return the board.
+    """Remember and return a board. On an SSH board, install the agent in the user's home folder.
 
     - `name`: the name by which a scenario's `target` refers to it. It may have up to 64 letters,
       digits, `.`, `_` and `-`. An earlier board of this name is replaced.
-    - `address`: `ssh://USER@HOST:PORT`. The user and the port may be left out.
+    - `address`: `ssh://USER@HOST:PORT`. The user and the port may be left out. For a
+      microcontroller it is `serial://DEVICE?baud=RATE`, and the next four arguments do not apply.
+      Its port is not opened, so it need not be plugged in or hold firmware yet.
     - `python`: the board's Python interpreter, of version 3.11 or newer.
     - `direct`: whether its traffic bypasses the SSH tunnel, unless a scenario says otherwise.
     - `identity`: the file of the SSH key, as for `ssh -i`.
@@ -65,10 +70,19 @@ def add_board(
         "ssh_options": [_with_absolute_path(option) for option in ssh_options],
     }
     board = validate(Board, table)
-    installation = prepare_board(board, [], say)
-    board = board.model_copy(update={"description": str(installation.platform)})
+    if board.is_serial:
+        description = _serial_description(SerialAddress.parse(address), say)
+    else:
+        description = str(prepare_board(board, [], say).platform)
+    board = board.model_copy(update={"description": description})
     remember(name, board)
     return board
+
+
+def _serial_description(address: SerialAddress, say: Callable[[str], None]) -> str:
+    if address.device.startswith("/") and not Path(address.device).is_char_device():
+        say(f"There is no serial port {address.device} at present. {existing_ports()}")
+    return f"{usb_name(address) or 'serial device'} at {address.baud} baud"
 
 
 def prepare_board(

@@ -7,8 +7,8 @@ from contextlib import AbstractContextManager, ExitStack, contextmanager, suppre
 from filelock import BaseFileLock, FileLock, Timeout
 
 from gridloop.core.errors import RunError
-from gridloop.hil.boards.inventory import config_folder
 from gridloop.results.storage.folder import writing
+from gridloop.scenarios.boards import config_folder
 
 _LONGEST_WAIT = 3600.0  # s
 

@@ -19,8 +19,8 @@ from typing import Any
 from gridloop.core.arguments import argument
 from gridloop.core.errors import RunError
 from gridloop.hil.boards import on_board
-from gridloop.hil.boards.inventory import Board
 from gridloop.hil.boards.on_board import BoardFacts, InstallRequest, ProbeRequest, Request
+from gridloop.scenarios.boards import Board
 
 SSH_FAILED = 255
 """The exit status of ssh when it has failed itself, or its command was killed."""

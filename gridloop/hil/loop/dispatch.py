@@ -38,7 +38,7 @@ class Dispatcher(ABC):
         """Why the estimator does not answer at present."""
         self._clock = clock
         self._note = note
-        self._timeout = target.entry.timing.timeout
+        self._timeout = target.patience
         self._pending: deque[Request] = deque()
         """The requests that have no reply yet, oldest first."""
 

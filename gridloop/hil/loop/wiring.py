@@ -93,6 +93,7 @@ class RunLoop:
                 dispatcher.record_replies()
                 dispatcher.halt()
                 dispatcher.step_log.frame_log.record_receipts()
+                self._record_news(dispatcher.target)
         self._report(to_seconds(self._end))
         for dispatcher in self.dispatchers:
             if not dispatcher.lost:
@@ -145,6 +146,7 @@ class RunLoop:
         for dispatcher in self.dispatchers:
             dispatcher.record_replies()
             dispatcher.step_log.frame_log.record_receipts()
+            self._record_news(dispatcher.target)
         now = wall if self.clock.paced else to_seconds(self.clock.tick)
         self._report(min(now, to_seconds(self._end)))
 
@@ -152,8 +154,14 @@ class RunLoop:
         tallies = [dispatcher.step_log.current_tally() for dispatcher in self.dispatchers]
         self._monitor.progressed(time, tallies)
 
-    def _note(self, estimator: str, text: str) -> None:
-        self._recorder.note(to_seconds(self.clock.tick), estimator, printable(f"It {text}"))
+    def _record_news(self, target: Target) -> None:
+        while target.news:
+            time, text = target.news.popleft()
+            self._note(target.entry.name, text, time)
+
+    def _note(self, estimator: str, text: str, time: float | None = None) -> None:
+        time = to_seconds(self.clock.tick) if time is None else time
+        self._recorder.note(time, estimator, printable(f"It {text}"))
         self._monitor.noted(f"'{estimator}' {text}")
 
 

@@ -25,7 +25,11 @@ from gridloop.scenarios.schema import EXTERNAL
 from gridloop.scenarios.snapshot import estimator_table, files_of_entry, obstacle_note
 
 _UNFINISHED = Manifest.model_fields["aborted"].default
-_OF_THE_LOOP = ("timing.", "host.")  # figures that a replay does not measure as a run does
+_OF_THE_LOOP = (
+    "timing.",
+    "host.",
+    "serial.",
+)  # a replay does not measure these as a run does
 
 
 def replay_manifest(recorded: RecordedRun, plan: Plan, target: Target) -> Manifest:

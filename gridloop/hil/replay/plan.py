@@ -1,7 +1,7 @@
 """Decides which estimator a replay runs, under which name, and on whose frames."""
 
 import re
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from itertools import count
 from pathlib import Path
@@ -18,6 +18,7 @@ from gridloop.results.storage.manifest import EstimatorRecord, FrameTiming
 from gridloop.scenarios.document import Document, Origin, Table, checked_overrides, split_key
 from gridloop.scenarios.estimator_kinds import checked_table, entry_of
 from gridloop.scenarios.files import read_toml
+from gridloop.scenarios.microcontrollers import is_microcontroller, require_c_source
 from gridloop.scenarios.scenario import EstimatorEntry
 from gridloop.scenarios.schema import EXTERNAL, EstimatorTable, Timing
 from gridloop.scenarios.tables import named_tables
@@ -92,7 +93,22 @@ def plan_replay(
             f"{listing(others)} differ from those. To choose, use {argument('frames_of')}."
         )
     with document.blame():
-        return Plan(_entry(document, name, recorded, like), like, document, warnings)
+        entry = _entry(document, name, recorded, like)
+    if own:
+        warnings += _precision_warning(entry, own, recorded.manifest.estimators[own].target)
+    return Plan(entry, like, document, warnings)
+
+
+def _precision_warning(entry: EstimatorEntry, own: str, ran_on: str) -> Iterator[str]:
+    """The default precision of C differs between a microcontroller and a computer."""
+    build = entry.code.build if entry.code else None
+    is_on_chip = is_microcontroller(entry.target)
+    if build and build.precision is None and is_on_chip != is_microcontroller(ran_on):
+        now, before = ("single", "double") if is_on_chip else ("double", "single")
+        yield (
+            f"'{entry.name}' ran in {now} precision on {entry.target}, and '{own}' in {before} "
+            f"precision on {ran_on}. Set build.precision to choose."
+        )
 
 
 def stored_scenario(recorded: RecordedRun) -> Table:
@@ -158,7 +174,8 @@ def _entry(document: Document, name: str, recorded: RecordedRun, like: str) -> E
         )
         if EXTERNAL in (target, table.kind):
             raise OptionError((), "an external device cannot be given stored frames")
-        if recorded.in_memory.model and target != "inline":
+        require_c_source(table.kind, target)
+        if recorded.in_memory.model and target != "inline" and not is_microcontroller(target):
             raise OptionError(("target",), "the model is a class in memory, so it must be inline")
         timing = _timing(table, record)
         entry = entry_of(

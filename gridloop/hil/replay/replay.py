@@ -144,7 +144,9 @@ def _replay_steps(
         manifest.aborted = printable(f"The replay broke after {replayer.time:g} s: {cause}")
     finally:
         monitor.ended()
+    manifest.warnings += target.warnings()
     record = manifest.estimators[plan.entry.name]
     record.host = target.host
     record.memory = target.memory
+    record.serial = target.serial_counts()
     record.lost = printable(replayer.lost) if replayer.lost else None

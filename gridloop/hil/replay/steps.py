@@ -68,6 +68,7 @@ class Replayer:
                 reply = self._reply_to(frame, first)
                 frame, first = next(frames, (None, False))
             self._record(step, self._as_the_loop_allowed(reply, step, sequence))
+            self._record_news()
             self._report()
         self._monitor.progressed(self._recorded.manifest.duration, [self._tally])
         if not self.lost:
@@ -112,7 +113,7 @@ class Replayer:
         self._recorder.note(self.time, self._name, f"It starts afresh, as '{self._source}' did.")
 
     def _await_reply(self) -> Reply:
-        timeout = self._target.entry.timing.timeout
+        timeout = self._target.patience
         end = time.perf_counter() + timeout
         while (remaining := end - time.perf_counter()) > 0:
             reply = self._target.receive(min(remaining, _LONGEST_WAIT))
@@ -156,6 +157,12 @@ class Replayer:
         self._recorder.step(self._name, row, values, sigma)
         self._tally.steps += 1
         self._tally.failed += reply.status is not Status.OK
+
+    def _record_news(self) -> None:
+        while self._target.news:
+            when, text = self._target.news.popleft()
+            self._recorder.note(when, self._name, printable(f"It {text}"))
+            self._monitor.noted(f"'{self._name}' {text}")
 
     def _report(self) -> None:
         now = time.perf_counter()

@@ -13,7 +13,8 @@ import gridloop
 from gridloop.core.arguments import argument
 from gridloop.core.errors import InputError
 from gridloop.hil.boards.on_board import digest, files_under, same_line_ends
-from gridloop.hil.targets.factory import target_for
+from gridloop.hil.sweeps.flashed import Flashed, flashed_on
+from gridloop.hil.targets.factory import targets_for
 from gridloop.hil.targets.plugin_files import plugin_files, plugins_of
 from gridloop.hil.targets.ssh import SshTarget
 from gridloop.scenarios.document import Table
@@ -41,6 +42,8 @@ class Job:
     """Where to leave the run folder, if it is wanted."""
     scenario: Scenario | None = None
     """The scenario with its classes, if the job must run in this process."""
+    flashed: tuple[Flashed, ...] = ()
+    """The firmware that it needs on each serial device."""
 
     @classmethod
     def of(cls, scenario: Scenario, keep_classes: bool = False) -> "Job":
@@ -49,7 +52,8 @@ class Job:
         With `keep_classes`, it uses the very classes in memory even if they have a source.
         """
         with scenario.document.blame():
-            targets = [target_for(scenario, entry) for entry in scenario.estimators.values()]
+            targets = targets_for(scenario)
+            flashed = flashed_on(targets)
         if any(target.entry.target == EXTERNAL for target in targets):
             raise InputError(
                 "an external device takes one run at a time: use `gridloop run` for each"
@@ -65,12 +69,15 @@ class Job:
         classes = scenario.classes()
         # Nothing shows whether a class without a source has changed, so its runs are never reused.
         unknown = uuid.uuid4().hex if any(classes.values()) else ""
+        # Nor does anything show beforehand what a serial device holds.
+        device = uuid.uuid4().hex if flashed else ""
         return cls(
             table=table,
             files=files,
-            surroundings=_plugin_digest(scenario) + ascii(boards) + unknown,
+            surroundings=_plugin_digest(scenario) + ascii(boards) + unknown + device,
             remote=any(target.computer for target in targets),
             scenario=scenario if unknown or (classes and keep_classes) else None,
+            flashed=flashed,
         )
 
     @property

@@ -10,6 +10,7 @@ from gridloop.core.arguments import argument
 from gridloop.core.errors import InputError
 from gridloop.hil.notebook import Progress, tell
 from gridloop.hil.sweeps.axes import Setting, axes_of
+from gridloop.hil.sweeps.flashed import require_one_firmware
 from gridloop.hil.sweeps.jobs import Job
 from gridloop.hil.sweeps.trials import (
     default_folder,
@@ -66,6 +67,8 @@ def sweep(
     common = checked_overrides(overrides or {}) | ({} if strict is None else {"strict": strict})
     keep_classes = keeps_classes(target, jobs, scheduler)
     loaded = _load_points(scenario, changes, common, seed, target, keep_classes, say)
+    valid = [job for job in loaded if isinstance(job, Job)]
+    require_one_firmware((flashed for job in valid for flashed in job.flashed), seeds)
     trials, planned = plan_trials(points, loaded, seeds)
     identity = [grid, overrides or {}, target, seed]
     folder = Path(out) if out is not None else default_folder(document, "sweep", identity)
@@ -111,6 +114,7 @@ def _load_points(
             scenario = load(source, overrides | point, seed=seed, target=where)
             # A job holds only the resulting scenario, so its run cannot tell what was dropped.
             warnings += dropped_key_warnings(scenario.document, scenario.estimators)
+            warnings += scenario.notices
             loaded.append(Job.of(scenario, keep_classes))
         except InputError as error:
             loaded.append(_blaming_vary(error, point))

@@ -14,7 +14,7 @@ from gridloop.hil.agent.messages import Receipt
 from gridloop.hil.targets.log import Log
 from gridloop.hil.targets.reply import Reply
 from gridloop.network.protocol import Protocol, Server, warnings_of
-from gridloop.results.storage.manifest import Endpoint, Memory
+from gridloop.results.storage.manifest import Endpoint, Memory, SerialCounts
 from gridloop.scenarios.scenario import EstimatorEntry, Scenario
 
 _LONGEST_WAIT = 0.05  # s
@@ -53,6 +53,8 @@ class Target(ABC):
     def __init__(self, scenario: Scenario, entry: EstimatorEntry) -> None:
         self.scenario = scenario
         self.entry = entry
+        self.patience = entry.timing.timeout
+        """The seconds after which the testbed gives up waiting for an answer."""
         self.log = Log()
         self.outputs: list[str] = []
         self.detects = True
@@ -62,6 +64,9 @@ class Target(ABC):
         self.endpoints: list[Endpoint] = []
         self.receipts: deque[Receipt] = deque()
         """Those that are not recorded yet. A frame's receipt is here before its reply."""
+        self.news: deque[tuple[float, str]] = deque()
+        """Lines for the journal that are not recorded yet, each with its simulated time in seconds.
+        The text continues a sentence that begins with the estimator's name."""
         # In real time, waiting for a message that was really lost may take half of the deadline.
         longest_wait = entry.timing.deadline / 2 if scenario.clock == "realtime" else None
         self.protocols = [
@@ -109,6 +114,10 @@ class Target(ABC):
     def registers(self) -> list[dict[str, Any]]:
         """Return the rows that it adds to the run's `registers.csv`."""
         return []
+
+    def serial_counts(self) -> SerialCounts | None:
+        """Return the faults of its serial line so far, if it has one."""
+        return None
 
     def warnings(self) -> list[str]:
         """Return what has gone wrong in its servers, such as a client that was turned away."""

@@ -19,13 +19,13 @@ from gridloop.core.sockets import LOOPBACK, listen
 from gridloop.hil.agent.messages import EstimatorRequest
 from gridloop.hil.boards import ssh
 from gridloop.hil.boards.install import prepare_board
-from gridloop.hil.boards.inventory import SSH_PORT, Board
 from gridloop.hil.boards.on_board import LaunchRequest
 from gridloop.hil.targets.agent_base import Address
 from gridloop.hil.targets.base import TargetLostError
 from gridloop.hil.targets.local import ProcessTarget
 from gridloop.hil.targets.plugin_files import plugin_files, plugins_of
 from gridloop.network.mqtt.connection import CREDENTIALS
+from gridloop.scenarios.boards import SSH_PORT, Board
 from gridloop.scenarios.scenario import EstimatorEntry, Scenario
 
 _HEARTBEAT_EVERY = 1.0  # s

@@ -8,7 +8,8 @@ from gridloop.core.errors import OptionError, RunError, suggest
 from gridloop.hil.boards.locking import taking_turns
 from gridloop.hil.monitor import Monitor
 from gridloop.hil.targets.base import Target, TargetLostError
-from gridloop.hil.targets.factory import target_for
+from gridloop.hil.targets.factory import targets_for
+from gridloop.hil.targets.inline import InlineTarget
 from gridloop.scenarios.scenario import Scenario
 
 
@@ -23,7 +24,9 @@ def started_targets(
     """
     with ExitStack() as cleanup:
         with scenario.document.blame():
-            targets = [target_for(scenario, entry, debug) for entry in scenario.estimators.values()]
+            targets = targets_for(scenario, debug)
+            for notice in scenario.notices:
+                monitor.noted(notice)
             computers = [target.computer for target in targets if target.computer]
             cleanup.enter_context(taking_turns(computers, monitor.noted))
             for target in targets:
@@ -48,7 +51,7 @@ def _start_all(targets: Sequence[Target], cleanup: ExitStack) -> None:
         if target.starts_on_callers_thread:
             _start(target)
             continue
-        pool = serial if target.entry.target == "inline" else parallel
+        pool = serial if isinstance(target, InlineTarget) else parallel
         starts.append(pool.submit(_start, target))
     for start in starts:
         start.result()

@@ -1,0 +1,65 @@
+"""A serial device keeps the firmware that it was flashed with, so all runs must need the same."""
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+from gridloop.core.arguments import argument
+from gridloop.core.errors import InputError
+from gridloop.hil.targets.base import Target
+from gridloop.hil.targets.serial import SerialTarget
+
+_REMEDY = (
+    "Use qemu://cortex-m4 or a computer, where each run builds its own, or flash the device anew "
+    "for each `gridloop run`."
+)
+
+
+class Flashed(NamedTuple):
+    """The firmware that one run needs on one serial port."""
+
+    port: str
+    parts: dict[str, str]
+    """What it is built from, by the words that name each part to the user."""
+    follows_seed: bool
+    """Whether it holds a parameter that `[mismatch]` draws."""
+
+
+def flashed_on(targets: Iterable[Target]) -> tuple[Flashed, ...]:
+    """Return the firmware that each of the serial devices among the targets needs."""
+    return tuple(
+        _flashed(target, target.address.port)
+        for target in targets
+        if isinstance(target, SerialTarget) and target.address
+    )
+
+
+def _flashed(target: SerialTarget, port: str) -> Flashed:
+    setup = target.setup
+    parts = {
+        "source or build settings": (target.entry.kind, target.build),
+        "channels": setup.channels,
+        "frame rate": setup.period,
+        "model": (setup.parameters, setup.model_outputs, setup.branches),
+        "options": sorted(setup.options, key=lambda option: option.name),
+    }
+    has_drawn = any(parameter.tolerance for parameter in setup.parameters)
+    return Flashed(
+        port=port,
+        parts={name: repr(part) for name, part in parts.items()},
+        follows_seed=has_drawn and target.scenario.mismatch.scale != 0,
+    )
+
+
+def require_one_firmware(needed: Iterable[Flashed], seeds: int = 1) -> None:
+    """Raise `InputError` if runs with so many seeds each need several firmwares on one port."""
+    first: dict[str, Flashed] = {}
+    for flashed in needed:
+        known = first.setdefault(flashed.port, flashed).parts
+        problem = f"one flashed firmware on {flashed.port} cannot serve these runs, since"
+        if changed := [name for name, part in flashed.parts.items() if part != known[name]]:
+            raise InputError(f"{problem} they change its {' and its '.join(changed)}. {_REMEDY}")
+        if flashed.follows_seed and seeds > 1:
+            raise InputError(
+                f"{problem} [mismatch] draws another model for each of the {seeds} seeds "
+                f"({argument('seeds')}). {_REMEDY}"
+            )

@@ -1,0 +1,59 @@
+"""Works out whether a serial line is fast enough for an estimator's frames in real time."""
+
+import math
+
+from gridloop.c.setup import Setup
+from gridloop.c.wire.codec import BITS_PER_BYTE, Welcome, line_bytes
+from gridloop.scenarios.scenario import EstimatorEntry
+
+_STANDARD_RATES = (
+    *(300, 600, 1200, 2400, 4800, 9600, 19200, 38400, 57600, 115200, 230400, 460800, 921600),
+    *(1_000_000, 2_000_000, 3_000_000, 4_000_000),
+)
+
+
+def baud_rate_warning(
+    entry: EstimatorEntry, setup: Setup, baud: int, welcome: Welcome | None = None
+) -> str | None:
+    """Return a warning if a frame and its estimate take longer than the period or the deadline.
+
+        time = 10 (frame's bytes + estimate's bytes) / baud
+
+    Without the firmware's `welcome`, the estimate is taken to have the model's outputs.
+    """
+    is_double = entry.code and entry.code.build and entry.code.build.precision == "double"
+    real_size = welcome.real_size if welcome else (8 if is_double else 4)
+    outputs = welcome.output_count if welcome else len(setup.model_outputs)
+    diagnostics = welcome.diagnostic_count if welcome else 0
+    limit, allowed = "the frame period", setup.period
+    if entry.timing.deadline < allowed:
+        limit, allowed = "the deadline", entry.timing.deadline
+
+    plain, with_sigmas = (
+        line_bytes(setup, real_size, outputs=outputs, sigmas=sigmas, diagnostics=diagnostics)
+        for sigmas in (False, True)
+    )
+    needs = [BITS_PER_BYTE * sum(sizes) / allowed for sizes in (plain, with_sigmas)]  # baud
+    if baud > needs[1]:
+        return None
+    sizes, condition = (plain, "") if baud <= needs[0] else (with_sigmas, " if it gives sigmas")
+    seconds = BITS_PER_BYTE * sum(sizes) / baud
+    remedy = _least_rate(needs[bool(condition)])
+    if not condition and _least_rate(needs[1]) != remedy:
+        remedy += f", or {_least_rate(needs[1])} if the estimator gives sigmas"
+    return (
+        f"'{entry.name}': {baud} baud cannot carry its frames in real time{condition}. A frame of "
+        f"{sizes.frame} bytes and then its estimate of {sizes.estimate} bytes take "
+        f"{_milliseconds(seconds)}, but {limit} is {_milliseconds(allowed)}. Before any time for "
+        f"computing, that needs {remedy}. A native USB port ignores the baud rate, and may be fast "
+        "enough."
+    )
+
+
+def _least_rate(needed: float) -> str:
+    standard = next((rate for rate in _STANDARD_RATES if rate > needed), None)
+    return f"{standard} baud" if standard else f"{math.ceil(needed)} baud, above any standard rate"
+
+
+def _milliseconds(seconds: float) -> str:
+    return f"{1e3 * seconds:.3g} ms" if seconds < 1 else f"{seconds:.3g} s"

@@ -1,0 +1,219 @@
+"""The target `serial://`: firmware at the other end of a serial line.
+
+An agent on a thread of the testbed builds the frames, and its estimator is the wire's adapter.
+"""
+
+import shlex
+import threading
+from collections import deque
+from collections.abc import Callable
+from contextlib import suppress
+from functools import cached_property
+
+import serial
+
+from gridloop.c.setup import Setup, setup_of
+from gridloop.c.wire.adapter import SerialEstimator
+from gridloop.c.wire.digests import source_digest
+from gridloop.c.wire.handshake import REBUILD
+from gridloop.core.errors import EstimatorLostError, OptionError
+from gridloop.core.estimates import Estimate, Estimator
+from gridloop.core.frames import Frame
+from gridloop.core.hosts import HostDescription
+from gridloop.core.options import within
+from gridloop.hil.agent.loading import Finder, Preset
+from gridloop.hil.agent.messages import EstimatorRequest
+from gridloop.hil.boards.serial_port import PortError, close_port, describe_device, open_port
+from gridloop.hil.targets.base import TargetLostError
+from gridloop.hil.targets.baud_rate import baud_rate_warning
+from gridloop.hil.targets.inline import InlineTarget
+from gridloop.models.base import Model, rebuild_model
+from gridloop.results.storage.manifest import SerialCounts
+from gridloop.scenarios.scenario import EstimatorEntry, Scenario
+from gridloop.scenarios.serial_address import SerialAddress
+
+
+class SerialTarget(InlineTarget):
+    """Runs an estimator in C on a microcontroller.
+
+    A subclass whose port has no `address` overrides `_open_port` and `_describe_device`, and may
+    extend `prepare`, `_close_port` and `finish`.
+    """
+
+    can_return = True
+
+    def __init__(
+        self, scenario: Scenario, entry: EstimatorEntry, address: SerialAddress | None = None
+    ) -> None:
+        super().__init__(scenario, entry)
+        assert entry.code is not None and entry.code.build is not None
+        self.code = entry.code
+        self.build = entry.code.build
+        self.address = address
+        self.computer = address.port if address else None
+        self.port: serial.Serial | None = None
+        self.adapter: SerialEstimator | None = None
+        """That of the last start which succeeded."""
+        self.echoed = []  # the samples are decoded in this process
+        # The adapter keeps the time limit, for a step and again after a reset, and knows the cause.
+        self.patience = 2 * entry.timing.timeout + 1
+        self._busy_wait = False
+        self._adapters: list[SerialEstimator] = []
+        self._stopping = threading.Event()
+        self._warnings: dict[str, None] = {}
+
+    @cached_property
+    def model(self) -> Model:
+        """The estimator's model, as an agent would rebuild it."""
+        description = self.scenario.model_description(self.entry.name)
+        return rebuild_model(description, self.scenario.model.cls)
+
+    @cached_property
+    def setup(self) -> Setup:
+        """What the firmware must be built for. Raises `OptionError`."""
+        entry = self.entry
+        with within("estimators", entry.name):
+            return setup_of(self.model, entry.options, 1 / entry.timing.rate, self.build.parameters)
+
+    def _open_port(self) -> serial.Serial:
+        """Return the open port, for each `start`. Raises `TargetLostError`."""
+        assert self.address is not None
+        try:
+            return open_port(self.address)
+        except PortError as error:
+            raise TargetLostError(f"could not open its port: {error}") from None
+
+    def _close_port(self) -> None:
+        """Close the port if it is open, for each `stop`."""
+        port = self.port
+        self.port = None
+        if port is not None:
+            close_port(port)
+
+    def _describe_device(self) -> HostDescription:
+        """Return `host`, once the handshake is done."""
+        assert self.address is not None and self.adapter is not None
+        return describe_device(self.address, self.adapter.welcome)
+
+    def start(self) -> None:
+        self._stopping = threading.Event()
+        if self._abandoned.is_set():
+            raise TargetLostError("was given up")
+        self.port = self._open_port()
+        self.adapter = self._shake_hands(self.port)
+        self._adapters.append(self.adapter)
+        self._warn_of_firmware(self.adapter)
+        super().start()
+        self.host = self._describe_device()
+
+    def attach(self, say: Callable[[str], None]) -> None:
+        for text in self._warnings:
+            say(text)
+
+    def finish(self) -> None:
+        device = self.host
+        super().finish()  # which adds the load and the temperature of this computer
+        self.host = device
+
+    def abandon(self) -> None:
+        super().abandon()
+        self._stopping.set()
+
+    def stop(self) -> None:
+        self._stopping.set()
+        if self.port is not None:
+            with suppress(OSError):
+                self.port.cancel_write()  # a device that takes no bytes would hold up the agent
+        try:
+            super().stop()
+        finally:
+            self._close_port()
+
+    def hang_advice(self) -> str:
+        return ""
+
+    def warnings(self) -> list[str]:
+        return list(self._warnings)
+
+    def serial_counts(self) -> SerialCounts:
+        counts = [adapter.counts for adapter in self._adapters]
+        return SerialCounts(
+            gaps=sum(each.gaps for each in counts),
+            corrupt_packets=sum(each.corrupt_packets for each in counts),
+            resets=sum(each.resets for each in counts),
+        )
+
+    def _shake_hands(self, port: serial.Serial) -> SerialEstimator:
+        setup = self.setup
+        try:
+            return SerialEstimator(
+                port,
+                setup,
+                timeout=self.entry.timing.timeout,
+                start_timeout=self.entry.timing.start_timeout,
+                sigmas=self.model.sigmas,
+                precision=self.build.precision,
+                log=lambda text: self.log.write(text.encode(errors="replace")),
+                stop=self._stopping,
+            )
+        except EstimatorLostError as error:
+            raise TargetLostError(str(error)) from None
+        except OptionError as error:
+            problem = error.problem.replace(REBUILD, self._rebuilding())
+            raise OptionError(("estimators", self.entry.name, *error.key), problem) from None
+
+    def _rebuilding(self) -> str:
+        """Return how to get firmware for this run, as a sentence without its full stop."""
+        document = self.scenario.document
+        is_file = document.files and document.given is None
+        source = shlex.quote(str(document.files[0])) if is_file else "SCENARIO"
+        return (
+            f"Write it again with `gridloop firmware {source} --out DIR` and this run's --set and "
+            "--seed, then build and flash it"
+        )
+
+    def _warn_of_firmware(self, adapter: SerialEstimator) -> None:
+        if self.address is None:
+            return
+        welcome = adapter.welcome
+        contents = (path.read_bytes() for path in self.code.contents().values())
+        if welcome.source not in (0, source_digest(contents)):
+            self._warn(
+                f"'{self.entry.name}': the firmware was made from another version of "
+                f"{self.code.source.name} or of its other files, so the scores are not those of "
+                f"the code in the run folder. {self._rebuilding()}."
+            )
+        if self.scenario.clock == "realtime":
+            self._warn(baud_rate_warning(self.entry, self.setup, self.address.baud, welcome))
+
+    def _warn(self, text: str | None) -> None:
+        if text:
+            self._warnings[text] = None
+
+    def _estimator_request(self) -> EstimatorRequest:
+        return EstimatorRequest(kind=self.entry.kind, options={}, requires=[])
+
+    def _finder(self) -> Finder:
+        return lambda request: Preset(_OnDevice, {"adapter": self.adapter, "news": self.news})
+
+
+class _OnDevice(Estimator):
+    """Hands an adapter that has made its handshake to an agent, and reports the device's resets."""
+
+    def __init__(
+        self, model: Model, adapter: SerialEstimator, news: deque[tuple[float, str]]
+    ) -> None:
+        self._adapter = adapter
+        self._news = news
+        self.outputs = adapter.outputs
+        self.detects = adapter.detects
+
+    def step(self, frame: Frame) -> Estimate:
+        counts = self._adapter.counts
+        resets = counts.resets
+        try:
+            return self._adapter.step(frame)
+        finally:
+            if counts.resets > resets:
+                text = f"lost its state at {frame.time:g} s, since its device was reset."
+                self._news.append((frame.time, text))
