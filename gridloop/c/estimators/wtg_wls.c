@@ -15,12 +15,20 @@
  */
 #include "gridloop.h"
 
-#ifndef MAX_CHANNELS
+/* An AVR copies every text to its RAM, of which an Arduino Uno has 2 kB. MESSAGE leaves a text in
+ * the flash until it is needed, and then returns a copy that lasts until the next one. */
+static char message[sizeof "nothing determines wind_speed, rotor_speed, u_rms, i_rms"];
 #ifdef __AVR__
-#define MAX_CHANNELS 16 /* an Arduino Uno has 2 kB of RAM */
+#include <avr/pgmspace.h>
+#define MESSAGE(text) strcpy_P(message, PSTR(text))
+#define USUAL_CHANNELS 16
 #else
-#define MAX_CHANNELS 128
+#define MESSAGE(text) strcpy(message, text)
+#define USUAL_CHANNELS 128
 #endif
+
+#ifndef MAX_CHANNELS
+#define MAX_CHANNELS USUAL_CHANNELS
 #endif
 
 #define REAL(number) ((gl_real)(number)) /* keeps doubles out of a single-precision build */
@@ -236,7 +244,6 @@ static int choose_channels(const gl_frame *frame, const gl_real x[STATES], Trian
  * singular value of one is about |a d| / size. If that vanishes, the block's null vector is
  * (hypot(b, d), -a) / size, and a state that has a part in it is unobservable. */
 static const char *unobservable_states(Triangle R) {
-    static char text[sizeof "nothing determines wind_speed, rotor_speed, u_rms, i_rms"];
     const gl_real resolution = sizeof(gl_real) < 8 ? REAL(1e-6) : REAL(1e-8);
     gl_real columns[STATES]; /* their lengths */
     gl_real negligible = 0;
@@ -244,17 +251,17 @@ static const char *unobservable_states(Triangle R) {
         columns[j] = j % 2 ? GL_MATH(hypot)(R[j - 1][j], R[j][j]) : R[j][j];
         negligible = GL_MATH(fmax)(negligible, resolution * columns[j]);
     }
-    text[0] = '\0';
+    char *text = NULL;
     for (int j = 0; j < STATES; j++) {
         int other = j % 2 ? j - 1 : j + 1;
         gl_real size = GL_MATH(hypot)(columns[j], columns[other]);
         bool is_singular = R[j][j] * R[other][other] <= negligible * size;
         if (size <= negligible || (is_singular && columns[other] > REAL(1e-6) * size)) {
-            strcat(text, text[0] ? ", " : "nothing determines ");
+            text = text ? strcat(text, ", ") : MESSAGE("nothing determines ");
             strcat(text, SIGNAL_NAMES[SIGNAL_OF_STATE[j]]);
         }
     }
-    return text[0] ? text : NULL;
+    return text;
 }
 
 /* ---- The test for bad data ---- */
@@ -340,30 +347,31 @@ static gl_real sigma_factor(const gl_setup *setup, const char *channel) {
     return 1;
 }
 
-/* The texts are short, because an AVR keeps them in its RAM. */
 static const char *read_options(const gl_setup *setup) {
     gl_real iterations = gl_option(setup, "max_iterations", 100);
     options.alpha = gl_option(setup, "alpha", REAL(0.05));
     options.tolerance = gl_option(setup, "tolerance", REAL(0.01));
     options.cost_factor = gl_option(setup, "half_cost", false) != 0 ? REAL(0.5) : 1;
-    if (!(options.alpha > 0 && options.alpha < 1)) return "needs 0 < alpha < 1";
-    if (!(options.tolerance > 0)) return "needs tolerance > 0";
-    if (gl_option(setup, "correction", 0) != 0) return "needs correction = 0";
+    if (!(options.alpha > 0 && options.alpha < 1)) return MESSAGE("alpha should be within (0, 1)");
+    if (!(options.tolerance > 0)) return MESSAGE("tolerance should be above 0");
+    if (gl_option(setup, "correction", 0) != 0) return MESSAGE("correction can only be 0");
     if (!(iterations >= 0 && iterations <= 30000) || iterations != REAL((int)iterations)) {
-        return "needs max_iterations in 0..30000";
+        return MESSAGE("max_iterations should be a whole number, 0 to 30000");
     }
     options.max_iterations = (int)iterations;
     return NULL;
 }
 
 const char *gl_init(const gl_setup *setup, gl_declaration *declaration) {
-    if (!is_turbine(setup)) return "needs the plant 'wtg'";
-    if (setup->channel_count > MAX_CHANNELS) return "too many channels: raise -DMAX_CHANNELS";
+    if (!is_turbine(setup)) return MESSAGE("this estimator works on the plant 'wtg' only");
+    if (setup->channel_count > MAX_CHANNELS) {
+        return MESSAGE("too many channels: raise -DMAX_CHANNELS in build.flags");
+    }
     channel_count = setup->channel_count;
     for (int m = 0; m < channel_count; m++) {
         const gl_channel *channel = &setup->channels[m];
         gl_real factor = sigma_factor(setup, channel->name);
-        if (!(factor > 0)) return "needs sigma_factors > 0";
+        if (!(factor > 0)) return MESSAGE("sigma_factors should be above 0");
         channels[m].signal = signal_named(channel->signal);
         channels[m].weight = 1 / GL_MATH(fmax)(factor * channel->sigma, REAL(1e-6));
     }
@@ -400,7 +408,7 @@ void gl_step(const gl_frame *frame, gl_estimate *estimate) {
     has_solution = length < options.tolerance;
     if (!has_solution) {
         estimate->status = GL_NOT_CONVERGED;
-        estimate->message = "the iteration did not converge";
+        estimate->message = MESSAGE("the iteration did not converge");
         return;
     }
     memcpy(solution, x, sizeof solution);
