@@ -20,6 +20,8 @@ class CKind(Options):
     """What all built-in estimators in C have."""
 
     source: ClassVar[Path]
+    parameters: ClassVar[list[str]] = ["*"]
+    """The default of `build.parameters`."""
 
     build: Build | None = None
     """How to compile it."""
@@ -29,6 +31,7 @@ class TurbineWlsInC(CKind):
     """`wtg-wls` in C, without its correction of bad data. It fits an Arduino Uno."""
 
     source = _FOLDER / "wtg_wls.c"
+    parameters = []  # its equations use none, and they would take 115 bytes of an Uno's RAM
 
     alpha: Annotated[float, Field(gt=0, lt=1)] = 0.05
     """The false alarm probability of the chi-square test."""

@@ -57,8 +57,9 @@ def entry_of(
     elif is_c_kind(kind) or kind in C_KINDS:
         options = _plain_options(options, None)
         if kind in C_KINDS:
-            validate(C_KINDS[kind], options)
-            kind = str(C_KINDS[kind].source)
+            built_in = validate(C_KINDS[kind], options)
+            kind = str(built_in.source)
+            options["build"] = {"parameters": built_in.parameters} | options.get("build", {})
         code = find_c_code(kind, options.pop("build", {}), files, key, document)
         kind = code.kind
     else:
