@@ -122,6 +122,7 @@ def _values(structs: Structs, values: Sequence[Value]) -> Any:
             text=None if value.text is None else value.text.encode(),
             number=value.number,
             tolerance=value.tolerance,
+            remainder=value.remainder if np.dtype(structs.real) == np.float32 else 0.0,
         )
         for value in values
     ]

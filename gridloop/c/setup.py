@@ -3,6 +3,7 @@
 import json
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from ctypes import c_float
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -19,6 +20,12 @@ class Value(NamedTuple):
     text: str | None
     number: float
     tolerance: float
+
+    @property
+    def remainder(self) -> float:
+        """What rounding to single precision takes from the number."""
+        rounded = c_float(self.number).value
+        return self.number - rounded if math.isfinite(rounded) else 0.0
 
 
 @dataclass(frozen=True)

@@ -25,7 +25,9 @@ class Structs:
             phase_sigma=real,
             offset_sigma=real,
         )
-        self.value = _struct(name=c_char_p, text=c_char_p, number=real, tolerance=real)
+        self.value = _struct(
+            name=c_char_p, text=c_char_p, number=real, tolerance=real, remainder=real
+        )
         self.setup = _struct(
             period=real,
             channels=ctypes.POINTER(self.channel),

@@ -57,6 +57,7 @@ typedef struct {
     const char *text;  /* NULL unless it is text */
     gl_real number;    /* NAN if it is text; true is 1, and false is 0 */
     gl_real tolerance; /* a parameter's relative standard deviation, or 0 if none is stated */
+    gl_real remainder; /* what rounding to a float has taken from the number; 0 in double */
 } gl_value;
 
 /* It stays valid, with all that it points to, for as long as the estimator runs. */

@@ -24,6 +24,8 @@ _OPENING = """\
 #define GRIDLOOP_MODEL_H
 
 #include "gridloop.h"
+
+#define GL_IF_SINGLE(number) (sizeof(gl_real) < 8 ? (number) : 0)
 """
 
 
@@ -110,7 +112,9 @@ def _channel(channel: Channel) -> str:
 
 def _value(value: Value) -> str:
     text = "NULL" if value.text is None else c_string(value.text)
-    return f"{{{c_string(value.name)}, {text}, {_real(value.number)}, {_real(value.tolerance)}}}"
+    remainder = f"GL_IF_SINGLE({_real(value.remainder)})" if value.remainder else "0"
+    members = [c_string(value.name), text, _real(value.number), _real(value.tolerance), remainder]
+    return "{" + ", ".join(members) + "}"
 
 
 def _real(number: float) -> str:
