@@ -211,6 +211,15 @@ def test_single_precision_counts_a_current_below_the_resolution_of_the_soc():
     assert 0.7 - float(soc) == pytest.approx(0.05 * 5000 / (3600 * 800), rel=2e-3)
 
 
+@pytest.mark.parametrize("soc", [0.7, 0.85, 0.93, 0.99])
+def test_single_precision_evaluates_the_polynomial_to_the_last_digit(soc):
+    model = batteries({"pack": {"soc": soc, "soc_sigma": 0.1}})
+    voltage, slope = model.batteries["pack"].open_circuit(soc)
+    frame = Frame(1, 0.0, np.array([0.0, voltage]), np.zeros(2))
+    estimate = in_c(BATTERY, model, precision="single").step(frame)
+    assert abs(estimate.values[0] - soc) * slope < 1e-4  # V; a float has steps of 3e-5 here
+
+
 def test_single_precision_keeps_the_variance_that_an_exact_voltage_leaves():
     model = batteries({"cell": CELL}, sigmas=[1e-5, 1e-5])
     ours, twin = in_c(BATTERY, model, precision="single"), BatteryEkf(model)

@@ -10,12 +10,13 @@
  * OCV is the open-circuit voltage. eta is charge_efficiency while the battery charges, and 1
  * otherwise. The filter integrates the measured current, and corrects the result with the voltage.
  *
- * Two things make it safe in single precision:
+ * Three things make it safe in single precision:
  * - The states are compensated sums. 50 mA for a second change the SOC of an 800 Ah battery by
- *   2e-8, which a plain float near 0.7 would not notice. Do not build this file with -ffast-math,
- *   which removes the compensation.
+ *   2e-8, which a plain float near 0.7 would not notice.
+ * - The polynomial of the OCV is evaluated with compensation too, since its terms nearly cancel.
  * - The covariance is kept as its triangular root U, with P = U'U, and is changed only by
  *   rotations. So no rounding can make a variance negative.
+ * Do not build this file with -ffast-math, which removes the compensation.
  *
  * Options: process_noise, rc_noise, soc_sigma and voltage_sigma_scale, as for `battery-ekf`.
  *
@@ -39,7 +40,7 @@ static const char *const OUTPUT_FIELDS[OUTPUTS] = {"soc", "v1", "v2", "i"};
 /* Sigmas of the states that keep the covariance invertible if the start and the model are exact. */
 static const gl_real LEAST_NOISE[STATES] = {REAL(1e-9), REAL(1e-6), REAL(1e-6)};
 
-/* A number that grows by small amounts. What rounding drops from one is added to the next. */
+/* A rounded sum, and what the rounding has dropped from it. */
 typedef struct {
     gl_real value;
     gl_real dropped;
@@ -101,13 +102,16 @@ static const char *output_names[MAX_BATTERIES * OUTPUTS];
 
 static gl_real squared(gl_real number) { return number * number; }
 
-/* Kahan's compensated summation. */
-static void add(Sum *sum, gl_real amount) {
-    gl_real before = sum->value;
-    amount += sum->dropped;
-    sum->value = before + amount;
-    sum->dropped = amount - (sum->value - before);
+/* Returns a + b, and exactly what its rounding has dropped. */
+static Sum exact_sum(gl_real a, gl_real b) {
+    gl_real rounded = a + b;
+    gl_real from_b = rounded - a;
+    Sum sum = {rounded, (a - (rounded - from_b)) + (b - from_b)};
+    return sum;
 }
+
+/* Compensated summation: what was dropped from one amount is added to the next. */
+static void add(Sum *sum, gl_real amount) { *sum = exact_sum(sum->value, amount + sum->dropped); }
 
 /* Returns 1 - exp(-y), with all its digits also for a small y. Not every library has expm1. */
 static gl_real rise(gl_real y) {
@@ -138,16 +142,25 @@ static void add_noise(gl_real U[STATES][STATES], gl_real g[STATES]) {
 
 /* ---- The open-circuit voltage, in V, with its slope by the SOC ---- */
 
-/* Beyond 0 and 1 the curve continues as a straight line, since a polynomial would diverge. */
+/* Horner's scheme, with its derivative. Terms of 47 kV may add up to 450 V, which would cost a
+ * float several mV. So a second scheme sums what each rounding drops, also from the coefficients.
+ *
+ * Beyond 0 and 1 the curve continues as a straight line, since a polynomial would diverge. */
 static gl_real ocv_by_polynomial(List coefficients, gl_real soc, gl_real *slope) {
     gl_real inside = soc < 0 ? 0 : soc > 1 ? 1 : soc;
     gl_real voltage = 0;
+    gl_real dropped = 0;
     *slope = 0;
-    for (int k = coefficients.count - 1; k >= 0; k--) { /* Horner's scheme, with its derivative */
-        *slope = *slope * inside + voltage;
-        voltage = voltage * inside + coefficients.entries[k].number;
+    for (int k = coefficients.count - 1; k >= 0; k--) {
+        const gl_value *coefficient = &coefficients.entries[k];
+        *slope = *slope * inside + (voltage + dropped);
+        gl_real product = voltage * inside;
+        gl_real from_product = GL_MATH(fma)(voltage, inside, -product);
+        Sum sum = exact_sum(product, coefficient->number);
+        voltage = sum.value;
+        dropped = dropped * inside + (from_product + sum.dropped + coefficient->remainder);
     }
-    return voltage + *slope * (soc - inside);
+    return voltage + (dropped + *slope * (soc - inside));
 }
 
 /* The first and the last segment continue beyond the table. */
