@@ -7,13 +7,17 @@
 #include "gridloop.h"
 #include "gridloop_model.h"
 
-enum { HELLO = 0x01, PROBE = 0x02, FRAME = 0x03, MEASURE = 0x04 };       /* requests */
-enum { WELCOME = 0x81, STATE = 0x82, ESTIMATE = 0x83, USAGE = 0x84 };    /* answers */
-enum { PROBED, STARTED, DAMAGED, NO_SESSION, OUT_OF_ORDER, MALFORMED, UNKNOWN }; /* why a STATE */
-enum { READY, REFUSED, NO_ROOM };                                        /* how gl_init ended */
-enum { ONE_AGE = 1, ALL_AGES = 2, FRAME_SIGMAS = 4, EVENTS = 8 };        /* parts of a FRAME */
-enum { ALARM = 1, TOPOLOGY_ALARM = 2, MODEL_ALARM = 4 };                 /* flags of an ESTIMATE */
-enum { SIGMAS = 8, DIAGNOSTICS = 16, FINDINGS = 32, STATUS = 64 };       /* and its parts */
+/* The types of requests and of answers. */
+enum { HELLO = 0x01, PROBE = 0x02, FRAME = 0x03, MEASURE = 0x04 };
+enum { WELCOME = 0x81, STATE = 0x82, ESTIMATE = 0x83, USAGE = 0x84 };
+/* Why a STATE is sent. */
+enum { PROBED, STARTED, DAMAGED, NO_SESSION, OUT_OF_ORDER, MALFORMED, UNKNOWN };
+/* How gl_init has ended. */
+enum { READY, REFUSED, NO_ROOM };
+/* The bits of a FRAME's parts, and those of an ESTIMATE's. */
+enum { ONE_AGE = 1, ALL_AGES = 2, FRAME_SIGMAS = 4, EVENTS = 8 };
+enum { ALARM = 1, TOPOLOGY_ALARM = 2, MODEL_ALARM = 4 };
+enum { SIGMAS = 8, DIAGNOSTICS = 16, FINDINGS = 32, STATUS = 64 };
 
 #define LARGER(a, b) ((a) > (b) ? (a) : (b))
 #define ROOM(count) LARGER(count, 1) /* C has no empty arrays */
@@ -23,7 +27,7 @@ enum { SIGMAS = 8, DIAGNOSTICS = 16, FINDINGS = 32, STATUS = 64 };       /* and 
 #define CRC_START 0xFFFFFFFFUL
 #define CRC_RESIDUE 0xDEBB20E3UL /* the register after a packet and its correct CRC */
 #define LONGEST_BLOCK 254        /* of COBS */
-#define LONGEST_TEXT 2000        /* bytes */
+#define LONGEST_MESSAGE 2000     /* bytes, which hold the 500 characters that gridloop keeps */
 #define MOST_DISCARDED 256       /* bytes */
 
 #define REAL_SIZE ((uint32_t)sizeof(gl_real))
@@ -162,7 +166,7 @@ static void put_reals(const gl_real *numbers, int count) {
 static void put_flags(const bool *flags, int count) {
     uint8_t byte = 0;
     for (int i = 0; i < count; i++) {
-        if (flags[i]) byte |= (uint8_t)(1 << (i % 8));
+        if (flags[i]) byte = (uint8_t)(byte | 1 << (i % 8));
         if (i % 8 == 7 || i == count - 1) {
             put_u8(byte);
             byte = 0;
@@ -170,13 +174,13 @@ static void put_flags(const bool *flags, int count) {
     }
 }
 
-static void put_text(const char *text) {
-    for (int i = 0; text && i < LONGEST_TEXT && text[i]; i++) put_u8((uint8_t)text[i]);
+static void put_text(const char *text, size_t longest) {
+    for (size_t i = 0; text && i < longest && text[i]; i++) put_u8((uint8_t)text[i]);
     put_u8(0);
 }
 
 static void put_names(const char *const *names, int count) {
-    for (int i = 0; i < count; i++) put_text(names ? names[i] : NULL);
+    for (int i = 0; i < count; i++) put_text(names ? names[i] : NULL, (size_t)-1);
 }
 
 static void begin_answer(uint8_t type, uint32_t tag) {
@@ -211,7 +215,7 @@ static uint8_t get_u8(void) {
 
 static uint32_t get_u32(void) {
     uint32_t number = 0;
-    for (uint8_t shift = 0; shift < 32; shift += 8) number |= (uint32_t)get_u8() << shift;
+    for (int shift = 0; shift < 32; shift += 8) number |= (uint32_t)get_u8() << shift;
     return number;
 }
 
@@ -316,7 +320,7 @@ static void answer_hello(uint32_t tag) {
     put_u32((uint32_t)session.output_count);
     put_u32((uint32_t)session.diagnostic_count);
     put_u8(session.is_open ? READY : refusal ? REFUSED : NO_ROOM);
-    if (refusal) put_text(refusal);
+    if (refusal) put_text(refusal, LONGEST_MESSAGE);
     if (session.is_open) {
         put_u8(declaration.detects);
         put_u32(GL_MODEL_OPTIONS);
@@ -366,7 +370,7 @@ static void send_estimate(uint32_t tag, const gl_estimate *estimate, uint32_t ti
     }
     if (parts & STATUS) {
         put_u32((uint32_t)estimate->status);
-        put_text(estimate->message);
+        put_text(estimate->message, LONGEST_MESSAGE);
     }
     end_answer();
 }
@@ -382,8 +386,10 @@ static void step(uint32_t tag, gl_frame *frame) {
     session.sequence = frame->sequence;
     session.time_ns = frame->time_ns;
 
+    /* Through a volatile pointer, or link-time optimization could move work out of the timing. */
+    void (*volatile const call)(const gl_frame *, gl_estimate *) = gl_step;
     const uint32_t began = gl_port_ticks();
-    gl_step(frame, &estimate);
+    call(frame, &estimate);
     const uint32_t ticks = gl_port_ticks() - began;
 
     discard_input();

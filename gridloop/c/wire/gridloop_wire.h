@@ -32,7 +32,7 @@ extern "C" {
 void gl_wire_start(void);
 
 /* Reads the bytes that have come, and answers at most one request, for which it may call gl_init or
- * gl_step. It never waits for input. Returns false if there was none, so that the chip may sleep. */
+ * gl_step. It never waits for input. Returns false if there was none, so the chip may sleep. */
 bool gl_wire_poll(void);
 
 /* Optional: point this to a function that returns the most bytes of stack used so far. */

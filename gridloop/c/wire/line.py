@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Protocol
 
-from gridloop.c.wire.codec import BITS_PER_BYTE
+from gridloop.c.wire.codec import BITS_PER_BYTE, Reason
 from gridloop.c.wire.packets import Decoder, Garbage, Heard, Kind, Packet
 from gridloop.core.errors import EstimatorLostError
 
@@ -99,22 +99,28 @@ class Line:
     def forget_heard(self) -> None:
         """Begin the time that `describe_heard` is about."""
         self._text = ""
+        self._text_size = 0
         self._garbage_size = 0
         self._has_echo = False
         self._has_answers = False
+        self._starts = 0
 
     def describe_heard(self) -> str:
         """Return what has come in place of an answer, as a sentence without its full stop."""
         self._sort(self._decoder.flush())
+        if self._starts > 1:
+            return f"It started {self._starts} times, as when it crashes or its supply is too weak"
         if self._has_answers:
             return "It sent packets, but not the answer. The line may damage or lose bytes"
         if self._has_echo:
             return "All that was sent came back. The device echoes, or RX is joined to TX"
-        if self._garbage_size > len(self._text):
+        if self._garbage_size > self._text_size and not self._starts:
             return (
                 f"It sent {self._garbage_size} bytes that are neither packets nor text, as when "
                 f"its baud rate is not {self._port.baudrate}"
             )
+        if self._starts:
+            return "It started and then fell silent, as when gl_init hangs or it receives nothing"
         if self._text:
             return f"It sent only text, which ends in {self._text.strip()[-_QUOTED:]!r}"
         return "It sent nothing"
@@ -131,6 +137,7 @@ class Line:
         for item in heard:
             if isinstance(item, str):
                 self._text = (self._text + item)[-4 * _QUOTED :]
+                self._text_size += len(item)
                 self._log(item)
             elif isinstance(item, Garbage):
                 self._garbage_size += len(item.data)
@@ -138,7 +145,10 @@ class Line:
             elif item.kind < _FIRST_ANSWER:
                 self._has_echo = True
             else:
-                self._has_answers = True
+                if item.kind == Kind.STATE and item.body.startswith(bytes([Reason.STARTED])):
+                    self._starts += 1
+                else:
+                    self._has_answers = True
                 self._inbox.append(item)
 
     @contextmanager
