@@ -51,6 +51,8 @@ if TYPE_CHECKING:
     from gridloop.scenarios.boards import list_boards as list_boards
     from gridloop.scenarios.convert import Conversion as Conversion
     from gridloop.scenarios.convert import convert as convert
+    from gridloop.scenarios.firmware import Firmware as Firmware
+    from gridloop.scenarios.firmware import firmware as firmware
     from gridloop.scenarios.loader import load as load
     from gridloop.scenarios.scenario import Scenario as Scenario
 else:
@@ -81,6 +83,7 @@ else:
             "results.stress": ["Stress"],
             "results.sweep": ["Sweep"],
             "scenarios.convert": ["Conversion", "convert"],
+            "scenarios.firmware": ["Firmware", "firmware"],
             "scenarios.loader": ["load"],
             "scenarios.scenario": ["Scenario"],
         },

@@ -14,7 +14,7 @@ from typing import Annotated
 import typer
 
 from gridloop import __version__
-from gridloop.cli import boards, figures, recordings, runs, scenarios, stress, studies
+from gridloop.cli import boards, figures, firmware, recordings, runs, scenarios, stress, studies
 from gridloop.cli.common import Exit, print_error
 from gridloop.core.arguments import COMMAND_FLAGS, given_as
 from gridloop.core.errors import GridloopError, InputError
@@ -38,6 +38,7 @@ app.command()(studies.compare)
 app.command()(studies.sweep)
 app.command()(stress.stress)
 app.command()(studies.reproduce)
+app.command()(firmware.firmware)
 app.add_typer(boards.board, name="board")
 app.command()(boards.agent)
 

@@ -7,7 +7,7 @@ COMMAND_FLAGS = {"overrides": "--set"} | {
     name: f"--{name}"
     for name in (
         *("seed", "seeds", "clock", "direct", "strict", "target", "debug"),
-        *("vary", "jobs", "scheduler", "python", "identity"),
+        *("vary", "jobs", "scheduler", "python", "identity", "estimator"),
     )
 }
 """The flag of the `gridloop` command for each argument of the Python functions."""
