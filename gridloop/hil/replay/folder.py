@@ -21,6 +21,7 @@ from gridloop.results.storage.frames import INDEX
 from gridloop.results.storage.manifest import EstimatorRecord, Manifest, ReplayRecord
 from gridloop.results.storage.recorder import Recorder
 from gridloop.results.storage.tables import read_table, schemas
+from gridloop.scenarios.microcontrollers import QEMU_SCHEME
 from gridloop.scenarios.schema import EXTERNAL
 from gridloop.scenarios.snapshot import estimator_table, files_of_entry, obstacle_note
 
@@ -92,7 +93,7 @@ def _inherited_expectations(recorded: RecordedRun, plan: Plan) -> dict[str, dict
         if before | ignored != estimator_table(entry) | ignored:
             return {}
     # A budget of instructions or memory goes with the emulator, which a replay uses on request.
-    is_emulated = entry.target.startswith("qemu://")
+    is_emulated = entry.target.startswith(QEMU_SCHEME)
     unmeasured = _OF_THE_LOOP if is_emulated else _OF_THE_LOOP + EMULATED_FIGURES
     expect = {}
     for path, limits in manifest.expect.items():

@@ -7,11 +7,12 @@ from gridloop.hil.targets.debug import DebugTarget
 from gridloop.hil.targets.device.target import DeviceTarget
 from gridloop.hil.targets.inline import InlineTarget
 from gridloop.hil.targets.local import LocalTarget
+from gridloop.hil.targets.qemu import CORTEX_M4, QemuTarget
 from gridloop.hil.targets.serial import SerialTarget
 from gridloop.hil.targets.ssh import SshTarget
 from gridloop.hil.targets.tcp import TcpTarget
 from gridloop.scenarios.boards import RESERVED, list_boards
-from gridloop.scenarios.microcontrollers import serial_address_of
+from gridloop.scenarios.microcontrollers import QEMU_SCHEME, serial_address_of
 from gridloop.scenarios.scenario import EstimatorEntry, Scenario
 
 _BUILT_IN: dict[str, type[Target]] = {
@@ -65,12 +66,14 @@ def _remote_target(scenario: Scenario, entry: EstimatorEntry) -> Target:
     name = entry.target
     if name.startswith("tcp://"):
         return TcpTarget(scenario, entry)
+    if name.startswith(QEMU_SCHEME):
+        return QemuTarget(scenario, entry)
     if address := serial_address_of(name):
         return SerialTarget(scenario, entry, address)
     if not name.startswith("ssh://"):
         boards = list_boards()
         if name not in boards:
             known = [*RESERVED, *boards, "ssh://USER@HOST", "tcp://HOST:PORT"]
-            known += ["serial://PORT", "qemu://cortex-m4"]
+            known += ["serial://PORT", CORTEX_M4]
             raise InputError(f"there is no target or board '{name}'. {suggest(name, known)}")
     return SshTarget(scenario, entry, find_board(name))

@@ -36,10 +36,13 @@ class SocketPort:
         self._connection.sendall(data)
         return len(data)
 
-    def close(self) -> None:
-        """Close the socket, which ends a `read` on another thread."""
+    def cancel_write(self) -> None:
+        """End a `write` or a `read` on another thread, and all that follow."""
         with suppress(OSError):
             self._connection.shutdown(socket.SHUT_RDWR)
+
+    def close(self) -> None:
+        """Close the socket."""
         self._connection.close()
 
     def _is_readable(self, timeout: float | None) -> bool:
