@@ -1,9 +1,11 @@
 """Reads the flags of a compiler in the style of GCC and Clang."""
 
+import re
 from collections.abc import Iterator, Sequence
 from pathlib import PurePath
 
-from gridloop.c.build import LIBRARY_SUFFIXES
+from gridloop.c.build import LIBRARY_SUFFIXES, SOURCE_SUFFIXES
+from gridloop.core.errors import OptionError
 
 LINKED_SUFFIXES = (".o", ".a", *LIBRARY_SUFFIXES)
 """Those of files that are compiled already."""
@@ -23,6 +25,32 @@ _FOR_LINKER = (
     "-static",
     "-rdynamic",
 )
+_WITHOUT_NAN = ("-ffast-math", "-Ofast", "-ffinite-math-only", "-fno-honor-nans", "-ffp-model=fast")
+_OF_GRIDLOOP = ("-o", "-c", "-S", "-E", "-M", "-MM", "-fsyntax-only")
+
+
+def check_flags(flags: Sequence[str]) -> None:
+    """Raise `OptionError` for a user's flag with which an estimator cannot work."""
+    for index, flag in enumerate(flags):
+        if flag in _WITHOUT_NAN and "-fno-finite-math-only" not in flags[index:]:
+            raise OptionError(
+                (),
+                f"with {flag} the compiler removes each test for NAN, which marks a missing value. "
+                'Leave it out, or add "-fno-finite-math-only" after it.',
+            )
+        if flag in _OF_GRIDLOOP:
+            raise OptionError((), f"leave out {flag}, since gridloop chooses what is written")
+    for first, *value in grouped(flags):
+        if first in _WITH_VALUE and not value:
+            raise OptionError((), f"{first} needs a value after it")
+        if not first.startswith("-") and PurePath(first).suffix in SOURCE_SUFFIXES:
+            raise OptionError((), f"{first} belongs in build.sources")
+        if re.match(r"-[^D\s]\S*\s+-|-D\w+(=\S*)?\s+-[A-Za-z]", first):
+            raise OptionError(
+                (), f"'{first}' holds several flags. Give each as an entry of its own."
+            )
+    if any(macro.startswith("GRIDLOOP_SINGLE") for macro in values_of(flags, "-D")):
+        raise OptionError((), 'set build.precision = "single" in place of -DGRIDLOOP_SINGLE')
 
 
 def grouped(flags: Sequence[str]) -> Iterator[list[str]]:

@@ -1,16 +1,19 @@
 """Finds the files of an estimator in C or C++, and checks its table `build`."""
 
+import os
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
-from gridloop.c.build import LIBRARY_SUFFIXES, Build
+from gridloop.c.build import LIBRARY_SUFFIXES, SOURCE_SUFFIXES, Build
+from gridloop.c.flags import LINKED_SUFFIXES, check_flags, values_of
 from gridloop.core.errors import KeyPath, OptionError
 from gridloop.core.options import validate, within
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.user_code import UserCode
 
-_INCLUDE = re.compile(rb'^[ \t]*#[ \t]*include[ \t]*"([^"\n]+)"', re.MULTILINE)
+_INCLUDE = re.compile(rb'#[ \t]*include[ \t]*(["<])([^">\n]+)[">]')
+_FURTHER_SUFFIXES = (*SOURCE_SUFFIXES, *LINKED_SUFFIXES, ".s", ".S")
 
 
 def find_c_code(
@@ -21,21 +24,38 @@ def find_c_code(
         source = _existing(document.origin((*key, "kind")).path(kind))
     with within("build"):
         build = validate(Build, build_table)
+        _check_build(source, build)
         with within("sources"):
             sources = [
                 _existing(document.origin((*key, "build", "sources", index)).path(text))
                 for index, text in enumerate(build.sources)
             ]
-    compiled = [] if source.suffix in LIBRARY_SUFFIXES else [source, *sources]
-    seen = set(compiled)
-    headers = [header for file in compiled for header in _included_by(file, seen)]
     return UserCode(
         source=source,
         class_name="",
         listed=tuple(listed),
         build=build.model_copy(update={"sources": list(map(str, sources))}),
-        needed=(*sources, *headers),
+        needed=(
+            *sources,
+            *_headers(source, sources, build.flags),
+            *_libraries(source, build.flags),
+        ),
     )
+
+
+def _check_build(source: Path, build: Build) -> None:
+    for key in ("sources", "flags"):
+        if source.suffix in LIBRARY_SUFFIXES and getattr(build, key):
+            raise OptionError((key,), f"{source.name} is built already, so this has no effect")
+    for text in build.sources:
+        if Path(text).suffix not in _FURTHER_SUFFIXES:
+            raise OptionError(
+                ("sources",),
+                f"{text} is neither a source nor a library. A header is found by its #include, "
+                "and any other file belongs in `files`.",
+            )
+    with within("flags"):
+        check_flags(build.flags)
 
 
 def _existing(path: Path) -> Path:
@@ -44,11 +64,46 @@ def _existing(path: Path) -> Path:
     return path
 
 
-def _included_by(file: Path, seen: set[Path]) -> Iterator[Path]:
-    """Yield the files that `#include "..."` finds from this one, also through each other."""
-    for name in _INCLUDE.findall(file.read_bytes()):
-        header = (file.parent / name.decode(errors="replace")).resolve()
-        if header not in seen and header.is_file():
-            seen.add(header)
-            yield header
-            yield from _included_by(header, seen)
+def _found(names: Iterable[str], folders: Sequence[Path]) -> Iterator[Path]:
+    """Yield the file of each name, from the first folder that has it.
+
+    A full path is left out: it means a file that each target has for itself.
+    """
+    for name in names:
+        paths = [Path(os.path.normpath(folder / name)) for folder in folders]
+        if not Path(name).is_absolute():
+            yield from [path for path in paths if path.is_file()][:1]
+
+
+def _folders(source: Path, flags: Sequence[str], *names: str) -> list[Path]:
+    """Return the relative folders that these flags give, which start at the source's folder."""
+    paths = map(Path, values_of(flags, *names))
+    return [source.parent / path for path in paths if not path.is_absolute()]
+
+
+def _libraries(source: Path, flags: Sequence[str]) -> list[Path]:
+    """Return the user's own files that the flags give to the linker."""
+    names = [f"lib{name}{end}" for name in values_of(flags, "-l") for end in LINKED_SUFFIXES]
+    plain = [flag for flag in flags if flag.endswith(LINKED_SUFFIXES)]
+    return [*_found(names, _folders(source, flags, "-L")), *_found(plain, [source.parent])]
+
+
+def _headers(source: Path, sources: Sequence[Path], flags: Sequence[str]) -> list[Path]:
+    """Return the user's files that the sources include, also through each other."""
+    searched = _folders(source, flags, "-iquote", "-I", "-isystem", "-idirafter")
+    forced = _found(values_of(flags, "-include", "-imacros"), [source.parent, *searched])
+    headers = list(forced)
+    waiting = [file for file in (source, *sources, *headers) if file.suffix not in LINKED_SUFFIXES]
+    while waiting:
+        file = waiting.pop()
+        try:
+            text = file.read_bytes()
+        except OSError as error:
+            raise OptionError(("kind",), f"cannot read {file}: {error.strerror}") from None
+        for bracket, name in _INCLUDE.findall(text):
+            folders = [file.parent, *searched] if bracket == b'"' else searched
+            for header in _found([os.fsdecode(name)], folders):
+                if header not in (source, *sources, *headers):
+                    headers.append(header)
+                    waiting.append(header)
+    return headers

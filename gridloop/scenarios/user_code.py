@@ -36,14 +36,15 @@ class UserCode:
     build: Build | None = None
     """How to build it, if it is C or C++. Its `sources` are full paths."""
     needed: tuple[Path, ...] = ()
-    """Those further sources, and the user's headers that any source includes."""
+    """Those further sources, and the user's headers and libraries that the build reads."""
 
     @property
     def kind(self) -> str:
         """The kind, with the file's full path."""
-        return self._kind_at(str(self.source))
+        return self.kind_at(str(self.source))
 
-    def _kind_at(self, path: str) -> str:
+    def kind_at(self, path: str) -> str:
+        """Return the kind of a copy of the source at that path."""
         return path if self.build else f"{path}:{self.class_name}"
 
     def contents(self) -> dict[str, Path]:
@@ -78,7 +79,7 @@ class UserCode:
         if build:
             build = build.model_copy(update={"sources": [copies[path] for path in build.sources]})
         return MovedCode(
-            kind=self._kind_at(copies[str(self.source)]),
+            kind=self.kind_at(copies[str(self.source)]),
             build=build,
             files=[copies[str(path)] for path in self.listed],
             options={
