@@ -9,11 +9,14 @@ import numpy as np
 from gridloop.c.answers import Declaration, RawEstimate
 from gridloop.c.setup import Setup
 from gridloop.c.structs import Structs
-from gridloop.core.findings import InvalidEstimateError
 
 _GUARD_BYTE = 0xA5
 _GUARD_ENTRIES = 16
 _ALIGNMENT = 8  # bytes
+
+
+class OutOfBoundsError(Exception):
+    """`gl_step` has written where it must not, so its step is invalid."""
 
 
 class EstimateMemory:
@@ -67,7 +70,7 @@ class EstimateMemory:
         self._block[:] = self._blank
 
     def read(self) -> RawEstimate:
-        """Return what the step has written. Raises `InvalidEstimateError` if it wrote elsewhere."""
+        """Return what the step has written. Raises `OutOfBoundsError` if it wrote elsewhere."""
         block = self._block
         has_findings = block[self._head] != self._blank[self._head]
         if has_findings or any(block[part] != blank for part, blank in self._other_guards):
@@ -95,11 +98,11 @@ class EstimateMemory:
     def _check_guards(self) -> None:
         for name, guards in self._guards.items():
             if any(self._block[guard] != self._blank[guard] for guard in guards):
-                raise InvalidEstimateError(
+                raise OutOfBoundsError(
                     f"gl_step wrote outside estimate->{name}, "
                     f"whose length is {len(self._arrays[name])}"
                 )
         if self._block[self._pointers] != self._blank[self._pointers]:
-            raise InvalidEstimateError(
+            raise OutOfBoundsError(
                 "gl_step changed a pointer of its gl_estimate. Write into the arrays that are there"
             )

@@ -1,10 +1,13 @@
 """Loads an estimator's library into this process, after building it if it is given as source."""
 
 import ctypes
+import faulthandler
+import os
 import platform
 import re
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -21,6 +24,7 @@ _SIGNATURES = {
     "gl_init": "const char *gl_init(const gl_setup *setup, gl_declaration *declaration)",
     "gl_step": "void gl_step(const gl_frame *frame, gl_estimate *estimate)",
 }
+_UNBUFFERED = 2  # _IONBF
 _ELF_MAGIC = b"\x7fELF"
 _ELF_MACHINES = {3: "x86", 40: "32-bit ARM", 62: "x86-64", 183: "64-bit ARM", 243: "RISC-V"}
 
@@ -56,7 +60,30 @@ def load_library(file: Path, settings: Build) -> Library:
         output = Path(scratch, f"{file.stem}.so")
         warnings = build(host_toolchain(), sources, flags, output, file.parent)
         print(warnings, end="", file=sys.stderr, flush=True)
-        return _opened(output, file.name, settings.precision)
+        return _opened(_lasting_copy(output), file.name, settings.precision)
+
+
+def _lasting_copy(path: Path) -> Path:
+    """Return a copy in memory that lasts as long as this process, where the system has such files.
+
+    Debuggers and sanitizers read it later, a crash leaves nothing behind, and it can be loaded
+    even if the temporary folder is mounted with `noexec`.
+    """
+    if sys.platform == "linux":
+        with suppress(OSError, AttributeError):  # some builds of Python lack the function
+            copy = Path(f"/proc/{os.getpid()}/fd/{os.memfd_create(path.name[:200])}")
+            copy.write_bytes(path.read_bytes())
+            return copy
+    return path
+
+
+def prepare_process() -> None:
+    """Let what C prints leave at once, so that a crash loses none of it."""
+    faulthandler.disable()  # Python's stack says nothing about a crash in C
+    if sys.platform != "win32":
+        libc = ctypes.CDLL(None)
+        stdout = ctypes.c_void_p.in_dll(libc, "__stdoutp" if sys.platform == "darwin" else "stdout")
+        libc.setvbuf(stdout, None, _UNBUFFERED, ctypes.c_size_t(0))
 
 
 def _library_flags() -> list[str]:

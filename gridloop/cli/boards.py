@@ -185,7 +185,9 @@ def agent(
     estimator: Annotated[
         list[str] | None,
         option(
-            "FILE.py:CLASS", "An estimator to offer besides the installed ones. Can be repeated."
+            "KIND",
+            "An estimator to offer besides the installed ones: FILE.py:CLASS, or a file of C or "
+            "C++. Can be repeated.",
         ),
     ] = None,
 ) -> None:

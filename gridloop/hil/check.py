@@ -4,7 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import asdict, replace
 from typing import Any, TypedDict
 
-from gridloop.core.errors import InputError, OptionError
+from gridloop.core.errors import InputError, OptionError, RunError
 from gridloop.core.estimates import Estimator
 from gridloop.core.options import named_parameters, within
 from gridloop.core.registry import ESTIMATORS
@@ -92,6 +92,9 @@ def check(
         name: entry for name, entry in loaded.estimators.items() if entry.target in _ON_THIS_MACHINE
     }
     with started_targets(replace(loaded, estimators=here), Monitor()) as targets:
+        for started in targets:
+            if started.lost_at_start:
+                raise RunError(f"'{started.entry.name}' {started.lost_at_start}")
         outputs = {started.entry.name: started.outputs for started in targets}
     analyses = _Analyses(loaded)
     return {

@@ -12,6 +12,7 @@ import socket
 import sys
 from typing import TYPE_CHECKING
 
+from gridloop.hil.agent.crashes import supervise
 from gridloop.hil.agent.watchdog import read_first_line, refuse_breakpoints, watch_standard_input
 
 if TYPE_CHECKING:
@@ -35,6 +36,8 @@ def main() -> None:
     callback: Callback = json.loads(line)
     scratch = sys.argv[1] if len(sys.argv) > 1 else None
     watch_standard_input(callback["heartbeat_timeout"], scratch)
+    if callback.get("supervised"):
+        supervise()
     faulthandler.enable()
     refuse_breakpoints()
     os.environ.update(callback["environment"])

@@ -1,11 +1,9 @@
 """`gridloop agent --listen`: serves runs to whoever has the token, each in a process of its own."""
 
 import faulthandler
-import hashlib
 import ipaddress
 import math
 import multiprocessing
-import os
 import select
 import signal
 import socket
@@ -14,19 +12,20 @@ import time
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
-from functools import partial
 from multiprocessing.process import BaseProcess
 from pathlib import Path
 
-from gridloop.core.errors import InputError, OptionError
-from gridloop.core.registry import ESTIMATORS
+from gridloop.core.arrays import Floats
+from gridloop.core.errors import InputError
 from gridloop.core.sockets import join_address, listen, split_address
 from gridloop.core.text import printable
 from gridloop.hil.agent.backlog import SWITCH_INTERVAL
 from gridloop.hil.agent.control import Connection
+from gridloop.hil.agent.crashes import CapturedOutput, describe_signal
 from gridloop.hil.agent.handshake import admit
-from gridloop.hil.agent.loading import Preset, load_class
-from gridloop.hil.agent.messages import EstimatorRequest, SensorEndpoint
+from gridloop.hil.agent.loading import Preset
+from gridloop.hil.agent.messages import Broken, EstimatorRequest, Message, Progress, SensorEndpoint
+from gridloop.hil.agent.offered import find_offered, offered_file
 from gridloop.hil.agent.session import serve
 from gridloop.network.protocol import Client, Protocol
 
@@ -39,20 +38,17 @@ _GRACE = 2.0  # s beyond the testbed's own timeout, so that the testbed is the o
 _KEEPALIVE = {"TCP_KEEPIDLE": 5, "TCP_KEEPINTVL": 2, "TCP_KEEPCNT": 5, "TCP_USER_TIMEOUT": 15_000}
 
 
-def source_digest(path: Path) -> str:
-    """Return a file's SHA-256, which is the same for Windows and Unix line ends."""
-    return hashlib.sha256(path.read_bytes().replace(b"\r\n", b"\n")).hexdigest()
-
-
 def serve_forever(
     address: str, estimators: Sequence[str], token: str, say: Callable[[str], None]
 ) -> None:
     """Serve runs at `HOST:PORT` until this process is interrupted.
 
-    It offers the installed estimators and those in `estimators`, each given as `FILE.py:CLASS`.
+    It offers the installed estimators and those in `estimators`, each given as `FILE.py:CLASS`
+    or as a file of C or C++.
+
     Raises `InputError` if it cannot listen there, or would listen beyond loopback without a token.
     """
-    offered = dict(map(_offered_file, estimators))
+    offered = dict(map(offered_file, estimators))
     host, port = split_address(address)
     if not token and not _is_loopback(host):
         raise InputError(
@@ -74,11 +70,12 @@ def serve_forever(
                     if len(runs) >= MOST_CALLERS:
                         caller.close()
                         continue
+                    output = CapturedOutput() if start_method == "fork" else None
                     child = processes.Process(  # type: ignore[attr-defined]
-                        target=_serve_caller, args=(caller, listener, offered, token, say)
+                        target=_serve_caller, args=(caller, listener, offered, token, say, output)
                     )
                     child.start()
-                    runs.append(_Run(child, caller))
+                    runs.append(_Run(child, caller, output))
         finally:
             for run in runs:
                 run.child.kill()
@@ -90,6 +87,7 @@ class _Run:
 
     child: BaseProcess
     caller: socket.socket
+    output: CapturedOutput | None
     last_connected: float = field(default_factory=time.monotonic)
 
     def clean_up_if_over(self) -> bool:
@@ -98,11 +96,24 @@ class _Run:
             self.last_connected = time.monotonic()
         if self.child.is_alive() and time.monotonic() - self.last_connected < _GRACE:
             return False
+        if self.child.exitcode is not None:
+            self._tell_of_crash(self.child.exitcode)
         self.child.kill()
         self.child.join()
+        if self.output:
+            self.output.close()
         with self.caller, suppress(OSError):
             self.caller.shutdown(socket.SHUT_RDWR)  # later children have inherited it too
         return True
+
+    def _tell_of_crash(self, status: int) -> None:
+        """Say how the child has ended. One that ended in order has shut the connection down."""
+        problem = f"exited with status {status}"
+        if status < 0:
+            problem = describe_signal(-status, is_c=bool(self.output and self.output.has_begun))
+        with suppress(OSError):
+            message = Broken(type="broken", problem=problem)
+            _Forwarding(self.caller, self.output).send(message, timeout=_GRACE)
 
     def _has_caller_hung_up(self) -> bool:
         # Only Linux can tell. Elsewhere the child's own time limit ends it.
@@ -113,12 +124,23 @@ class _Run:
         return bool(poller.poll(0))
 
 
-def _offered_file(kind: str) -> tuple[str, Path]:
-    """Return the kind as a testbed names it, which is without folders, and its file."""
-    file, _, class_name = kind.rpartition(":")
-    if not file.endswith(".py") or not Path(file).is_file():
-        raise InputError(f"'{kind}' is not of the form file.py:Class, with a file that exists")
-    return f"{Path(file).name}:{class_name}", Path(file).resolve()
+class _Forwarding(Connection):
+    """Sends whatever C code has printed ahead of each message."""
+
+    def __init__(self, sock: socket.socket, output: CapturedOutput | None) -> None:
+        super().__init__(sock)
+        self._output = output
+
+    def send(
+        self,
+        message: Message | str,
+        numbers: Floats | None = None,
+        timeout: float = 10.0,
+        with_next: bool = False,
+    ) -> None:
+        if self._output and self._output.has_begun and (printed := self._output.take()):
+            super().send(Progress(type="progress", log=printed), None, timeout, with_next=True)
+        super().send(message, numbers, timeout, with_next)
 
 
 def _is_loopback(host: str) -> bool:
@@ -135,6 +157,7 @@ def _serve_caller(
     offered: dict[str, Path],
     token: str,
     say: Callable[[str], None],
+    output: CapturedOutput | None,
 ) -> None:
     """Admit one caller and serve its run. This is the whole life of a child process."""
     listener.close()
@@ -145,10 +168,12 @@ def _serve_caller(
         testbed_host = caller.getpeername()[0]
         agent_host = caller.getsockname()[0]
         _enable_keepalive(caller)
-        connection = Connection(caller)
+        connection = _Forwarding(caller, output)
         admit(connection, token)
     except OSError as error:
         say(printable(f"Refused a caller: {error}"))
+        with suppress(OSError):
+            caller.shutdown(socket.SHUT_RDWR)
         return
     say(f"Serving a run for {testbed_host}")
     if sys.platform != "win32":
@@ -158,9 +183,14 @@ def _serve_caller(
         # Sensors are read from the caller alone, whatever host its message names.
         return protocol.connect(testbed_host, sensor["port"], sensor["timeout"], source=agent_host)
 
+    def find(request: EstimatorRequest) -> type | Preset:
+        if output and "build" in request:
+            output.begin()
+        return find_offered(offered, request)
+
     serve(
         connection,
-        find=partial(_find_offered, offered),
+        find=find,
         connect=connect_to_caller,
         set_time_limit=_exit_after,
     )
@@ -171,25 +201,6 @@ def _enable_keepalive(caller: socket.socket) -> None:
     for option, value in _KEEPALIVE.items():
         if hasattr(socket, option):
             caller.setsockopt(socket.IPPROTO_TCP, getattr(socket, option), value)
-
-
-def _find_offered(offered: dict[str, Path], request: EstimatorRequest) -> type | Preset:
-    """Return an installed estimator, or an offered one whose files equal the testbed's."""
-    kind = request["kind"]
-    if ":" not in kind:
-        installed: type = ESTIMATORS.find(kind)
-        return installed
-    if kind not in offered:
-        raise OptionError(
-            ("kind",), f"this agent does not offer {kind}: start it with --estimator {kind}"
-        )
-    os.chdir(offered[kind].parent)
-    for name, digest in request["digests"].items():
-        if not Path(name).is_file() or digest != source_digest(Path(name)):
-            raise OptionError(
-                ("kind",), f"the agent's copy of {name} differs from this one: copy it there again"
-            )
-    return load_class(offered[kind], kind.rpartition(":")[2])
 
 
 def _exit_after(seconds: float | None) -> None:

@@ -13,7 +13,7 @@ import numpy as np
 
 from gridloop.c.adapter import LibraryEstimator
 from gridloop.c.build import Build
-from gridloop.c.library import load_library
+from gridloop.c.library import load_library, prepare_process
 from gridloop.c.setup import setup_of
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.estimates import OBJECT_OPTIONS, Estimator
@@ -89,6 +89,7 @@ def load_class(path: Path, name: str) -> type | Preset:
 def load_c_class(path: Path, request: EstimatorRequest) -> type:
     """Build and load an estimator in C or C++, and return the class of its adapter."""
     build = Build(**request["build"])
+    prepare_process()
     library = load_library(path, build)
 
     class Loaded(LibraryEstimator):

@@ -9,6 +9,7 @@ The side that opened the connection sends `Hello`, and gets `Welcome` or `Refuse
     Ping           ->       Pong             (only when a board is checked)
     Finish         ->       Finished
 
+An agent with C code may send `Progress` before any of its messages.
 An agent may send `Broken` in place of any of its messages, and then ends. In a run, it gets no
 measurement from these, but reads them from the sensors' servers, over each sensor's own protocol.
 """
@@ -37,6 +38,8 @@ class Callback(TypedDict):
     """If given, the agent ends when its standard input has been silent for so many seconds."""
     environment: dict[str, str]
     """Environment variables to set."""
+    supervised: NotRequired[bool]
+    """Whether a further process prints the agent's exit status: see `crashes.supervise`."""
 
 
 class _Message(TypedDict):
@@ -134,6 +137,15 @@ class Setup(_Message):
     """The seconds that a step may take."""
     start_timeout: float
     """The seconds that the estimator's constructor may take."""
+
+
+class Progress(_Message):
+    """What an agent with C code is doing, or what it has printed."""
+
+    type: Literal["progress"]
+    stage: NotRequired[Literal["build", "init"]]
+    """What it begins now. Each has a time limit of its own."""
+    log: NotRequired[str]
 
 
 class Ready(_Message):
@@ -244,6 +256,7 @@ Message = (
     | Welcome
     | Refused
     | Setup
+    | Progress
     | Ready
     | FrameRequest
     | Receipt

@@ -9,6 +9,7 @@ from contextlib import ExitStack, suppress
 
 from threadpoolctl import threadpool_limits
 
+from gridloop.c.compiler import BUILD_TIMEOUT
 from gridloop.core.errors import EstimatorLostError, OptionError
 from gridloop.core.frames import Frame
 from gridloop.core.registry import PROTOCOLS
@@ -17,12 +18,14 @@ from gridloop.hil.agent.aligner import Aligner
 from gridloop.hil.agent.backlog import Backlog, Poll
 from gridloop.hil.agent.control import Connection, ProtocolError
 from gridloop.hil.agent.host import UsageMeter, describe_host
-from gridloop.hil.agent.loading import Finder, build_estimator, find_class
+from gridloop.hil.agent.loading import Finder, Preset, build_estimator, find_class
 from gridloop.hil.agent.messages import (
     Answer,
     Broken,
+    EstimatorRequest,
     Finished,
     Pong,
+    Progress,
     Ready,
     Receipt,
     Refused,
@@ -98,6 +101,8 @@ def _serve(
     model = rebuild_model(setup["model"], model_class)
     threadpool_limits(1)  # the number of BLAS threads changes the last digits
     set_time_limit(setup["start_timeout"])
+    if "build" in setup["estimator"] and take_receipt is None:  # C is never loaded by the testbed
+        find = _telling_stages(find, connection, set_time_limit, setup["start_timeout"])
     stepper = Stepper(build_estimator(setup["estimator"], model, find), model)
     set_time_limit(None)
     threadpool_limits(1)  # again, for a BLAS that the estimator has imported
@@ -123,6 +128,22 @@ def _serve(
         connection.send(_as_text_if_plain(answer), numbers, timeout)
         set_time_limit(None)
     connection.send(Finished(type="finished", usage=meter.stop()))
+
+
+def _telling_stages(
+    find: Finder, connection: Connection, set_time_limit: TimeLimit, start_timeout: float
+) -> Finder:
+    """Return a finder of C code, whose build does not count towards `start_timeout`."""
+
+    def find_and_tell(request: EstimatorRequest) -> type | Preset:
+        connection.send(Progress(type="progress", stage="build"))
+        set_time_limit(BUILD_TIMEOUT)
+        found = find(request)
+        connection.send(Progress(type="progress", stage="init"))
+        set_time_limit(start_timeout)
+        return found
+
+    return find_and_tell
 
 
 def _connect_sensors(

@@ -6,6 +6,7 @@ import traceback
 
 import numpy as np
 
+from gridloop.c.estimate_memory import OutOfBoundsError
 from gridloop.core.arrays import Floats
 from gridloop.core.errors import EstimatorLostError, StepMissedError
 from gridloop.core.estimates import Estimator, Status, TimedEstimate
@@ -40,6 +41,10 @@ class Stepper:
         except StepMissedError as error:
             compute = math.nan
             outcome = Outcome(status=Status.MISSING, message=str(error))
+            numbers = None
+        except OutOfBoundsError as error:
+            compute = math.nan
+            outcome = Outcome(status=Status.INVALID, message=str(error))
             numbers = None
         except Exception as error:
             compute = time.perf_counter() - started

@@ -5,6 +5,7 @@ from abc import abstractmethod
 from contextlib import suppress
 from typing import NamedTuple
 
+from gridloop.c.compiler import BUILD_TIMEOUT
 from gridloop.core.errors import OptionError
 from gridloop.core.frames import Frame
 from gridloop.core.hosts import HostDescription
@@ -55,6 +56,9 @@ class AgentTarget(Target):
         """The address from which the agent must connect, where only one is admitted."""
         # An inline agent shares the GIL with the testbed, so busy-waiting would only slow it down.
         self._busy_wait = scenario.clock == "lockstep" and entry.target != "inline"
+        self._build = entry.code.build if entry.code else None
+        self._stage: str | None = None
+        """How far an agent with C code has come in its start: see `Progress`."""
         self._channels = {channel.name for channel in scenario.channels_of(*entry.sensors)}
 
     @abstractmethod
@@ -78,9 +82,16 @@ class AgentTarget(Target):
         return request
 
     def start(self) -> None:
+        self._stage = self.lost_at_start = None
         addresses = self._connect()
         self._send(self._setup(addresses), self.entry.timing.start_timeout)
-        ready = self._await_ready()
+        try:
+            ready = self._await_ready()
+        except TargetLostError as error:
+            if self._stage != "init" or self.outputs or self._abandoned.is_set():
+                raise
+            self._lose_at_start(error)
+            return
         try:
             outputs = [str(name) for name in ready["outputs"]]
             host: HostDescription = {**ready["host"]}
@@ -94,6 +105,13 @@ class AgentTarget(Target):
         assert self._connection is not None
         self._connection.busy_wait = self._busy_wait
 
+    def _lose_at_start(self, error: TargetLostError) -> None:
+        """Let the run go on without C code that has crashed or hung in `gl_init`."""
+        self.lost_at_start = TargetLostError(f"did not return from gl_init, and {error}")
+        model = self.scenario.model_for(self.entry.name)
+        self.outputs = list(model.outputs) or [channel.name for channel in model.channels]
+        self.stop()
+
     def request(self, sequence: int, tick: int) -> None:
         marks = [server.mark for server in self._servers]
         # A `FrameRequest`, written out because the JSON encoder is several times slower.
@@ -106,6 +124,8 @@ class AgentTarget(Target):
             self._connection.send(*pack_frame(frame), self.entry.timing.timeout)
 
     def receive(self, timeout: float) -> Reply | None:
+        if self.lost_at_start:
+            raise self.lost_at_start
         message = self._receive(timeout)
         if message is not None and message["type"] == "receipt":
             self.receipts.append(self._checked(message))
@@ -196,9 +216,12 @@ class AgentTarget(Target):
         )
 
     def _await_ready(self) -> Ready:
-        limit = self.entry.timing.start_timeout
+        stage = self._stage
+        limit = BUILD_TIMEOUT if stage == "build" else self.entry.timing.start_timeout
         for wait in self._short_waits(limit):
             message = self._receive(wait)
+            if message is None and self._stage != stage:
+                return self._await_ready()
             if message is None:
                 continue
             if message["type"] == "ready":
@@ -207,6 +230,8 @@ class AgentTarget(Target):
                 key = ("estimators", self.entry.name, *message.get("key", ()))
                 raise OptionError(key, str(message.get("problem")))
             raise TargetLostError(_MALFORMED)
+        if stage == "build":
+            raise TargetLostError(f"was not compiled within {limit:g} s")
         raise TargetLostError(f"was not ready within {limit:g} s (timing.start_timeout)")
 
     def _send(self, message: Message | str, timeout: float) -> None:
@@ -220,6 +245,10 @@ class AgentTarget(Target):
         assert self._connection is not None
         try:
             message = self._connection.receive(timeout)
+            while message is not None and message["type"] == "progress":
+                self._stage = message.get("stage", self._stage)
+                self.log.write(str(message.get("log", "")).encode(errors="replace"))
+                message = self._connection.receive(timeout)
         except ProtocolError as error:
             raise TargetLostError(f"broke the protocol: {error}") from None
         except OSError:

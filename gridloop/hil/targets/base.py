@@ -58,6 +58,8 @@ class Target(ABC):
         self.log = Log()
         self.outputs: list[str] = []
         self.detects = True
+        self.lost_at_start: TargetLostError | None = None
+        """Why C code did not return from `gl_init`. `start` passes, and `receive` raises this."""
         self.host: HostDescription = {}
         self.memory: Memory | None = None
         """What the firmware uses, if the target is an emulator. `finish` completes it."""

@@ -13,12 +13,15 @@ from contextlib import suppress
 from pathlib import Path
 
 import gridloop
+from gridloop.core.errors import OptionError
 from gridloop.core.sockets import LOOPBACK, listen
 from gridloop.hil.agent.control import Connection
+from gridloop.hil.agent.crashes import describe_signal
 from gridloop.hil.agent.handshake import admit
 from gridloop.hil.agent.messages import Callback
 from gridloop.hil.targets.agent_base import Address, AgentTarget
 from gridloop.hil.targets.base import TargetLostError
+from gridloop.hil.targets.c_tools import command_prefix
 
 # With -P, a user's `random.py` in the current folder cannot shadow a library.
 _AGENT_ARGUMENTS = ("-u", "-P", "-m", "gridloop.hil.agent")
@@ -68,6 +71,7 @@ class ProcessTarget(AgentTarget):
         address: Address,
         heartbeat_timeout: float | None = None,
         environment: Mapping[str, str] | None = None,
+        supervised: bool = False,
     ) -> str:
         """Tell the agent where to connect. Return the token that it must show there."""
         host, port = address
@@ -78,6 +82,7 @@ class ProcessTarget(AgentTarget):
             source=self._agent_address,
             heartbeat_timeout=heartbeat_timeout,
             environment=dict(environment or {}),
+            supervised=supervised,
         )
         self._write_input(json.dumps(callback).encode() + b"\n")
         return callback["token"]
@@ -141,8 +146,11 @@ class ProcessTarget(AgentTarget):
         status = self._await_exit()
         if status is None:
             return super()._cause_of_disconnection()
+        return self._describe_exit(status)
+
+    def _describe_exit(self, status: int) -> str:
         if status < 0:
-            return f"was ended by signal {-status} ({signal.strsignal(-status)})"
+            return describe_signal(-status, is_c=self._build is not None)
         last_line = self.log.tail().strip().rpartition("\n")[2][:_LONGEST_QUOTE]
         if last_line:
             return f"exited with status {status}, after printing: {last_line}"
@@ -153,9 +161,17 @@ class LocalTarget(ProcessTarget):
     """Runs the agent in a process of its own on this machine, over sockets on the loopback."""
 
     def _connect(self) -> list[Address]:
+        if self._build and self.scenario.model.is_in_memory:
+            model = self.scenario.model.cls.__name__
+            raise OptionError(
+                ("estimators", self.entry.name, "kind"),
+                f"C runs in a process of its own, which the model {model} cannot reach, "
+                "since it is a class in memory. Install the model as a plugin.",
+            )
+        prefix = command_prefix(self._build) if self._build else []
         self._serve_sensors(LOOPBACK)
         with listen(LOOPBACK) as listener:
-            self._spawn([sys.executable, *_AGENT_ARGUMENTS], child_environment())
+            self._spawn([*prefix, sys.executable, *_AGENT_ARGUMENTS], child_environment())
             token = self._send_callback(listener.getsockname())
             self._accept_agent(listener, token)
         return [(LOOPBACK, server.port) for server in self._servers]

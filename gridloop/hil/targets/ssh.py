@@ -16,6 +16,7 @@ from pathlib import Path
 from gridloop.core.arguments import argument
 from gridloop.core.errors import InputError
 from gridloop.core.sockets import LOOPBACK, listen
+from gridloop.hil.agent.crashes import ENDED
 from gridloop.hil.agent.messages import EstimatorRequest
 from gridloop.hil.boards import ssh
 from gridloop.hil.boards.install import prepare_board
@@ -34,6 +35,7 @@ _TUNNEL_CHECK_EVERY = 0.01  # s
 _OUTPUT_KEPT = 8192  # bytes
 # ssh prints this for each tunnel: the board's port, and then the testbed's.
 _ALLOCATED = re.compile(rb"Allocated port (\d+) for remote forward to \S+:(\d+)\r?\n")
+_ENDED = re.compile(rb"\n?%b(-?\d+)\r?\n?" % ENDED.encode())
 
 
 class SshTarget(ProcessTarget):
@@ -76,6 +78,7 @@ class SshTarget(ProcessTarget):
                 (host, callback_port),
                 heartbeat_timeout=max(self.entry.timing.timeout, _SHORTEST_HEARTBEAT_TIMEOUT),
                 environment=self._broker_credentials(),
+                supervised=self._build is not None,
             )
             threading.Thread(
                 target=self._send_heartbeats, args=(self._process,), name="heartbeat", daemon=True
@@ -133,10 +136,12 @@ class SshTarget(ProcessTarget):
         self._recent_output = (self._recent_output + data)[-_OUTPUT_KEPT:]
         for board_port, testbed_port in _ALLOCATED.findall(self._recent_output):
             self._tunnels[int(testbed_port)] = int(board_port)
-        super()._handle_output(_ALLOCATED.sub(b"", data))
+        super()._handle_output(_ENDED.sub(b"", _ALLOCATED.sub(b"", data)))
 
     def _cause_of_disconnection(self) -> str:
         status = self._await_exit()
+        if ended := _ENDED.search(self._recent_output):
+            return self._describe_exit(int(ended[1]))
         output = self._recent_output.decode(errors="replace")
         has_started_before = bool(self.outputs)
         if not has_started_before:

@@ -9,8 +9,9 @@ from gridloop.core.errors import InputError, OptionError
 from gridloop.core.sockets import split_address
 from gridloop.hil.agent.control import Connection
 from gridloop.hil.agent.handshake import RefusedError, introduce
-from gridloop.hil.agent.listener import TOKEN_VARIABLE, source_digest
+from gridloop.hil.agent.listener import TOKEN_VARIABLE
 from gridloop.hil.agent.messages import EstimatorRequest
+from gridloop.hil.agent.offered import source_digest
 from gridloop.hil.targets.agent_base import Address, AgentTarget
 from gridloop.hil.targets.base import TargetLostError
 from gridloop.scenarios.scenario import EstimatorEntry, Scenario
@@ -65,7 +66,10 @@ class TcpTarget(AgentTarget):
         code = self.entry.code
         if not code:
             return request
-        request["kind"] = f"{code.source.name}:{code.class_name}"
+        request["kind"] = code.kind_at(code.source.name)
+        if code.build:
+            sources = [code.beside_source(Path(path)) for path in code.build.sources]
+            request["build"]["sources"] = sources
         listed_files = {str(path) for path in code.listed}
         for option, value in self.entry.options.items():
             if isinstance(value, str) and value in listed_files:
