@@ -76,7 +76,8 @@ def replay(
         str | None,
         typer.Argument(
             metavar="[KIND]",
-            help="An installed kind, FILE.py:CLASS, or the name of one of the run's estimators. "
+            help="An installed kind, FILE.py:CLASS, a file of C or C++, "
+            "or the name of one of the run's estimators. "
             "By default, the run's own estimator.",
         ),
     ] = None,

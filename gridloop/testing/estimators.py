@@ -70,6 +70,8 @@ def check_estimator(
         f"It did not recover after measurements were missing: it gives no {listing(lost, 3)}. "
         "Check that no NaN enters its state. If it only needs longer, pass more `frames`.",
     )
+    if entry.code and entry.code.build:
+        return  # C imports nothing
     if entry.code or not entry.given:  # a class without a source is for no board
         require_board_imports(ESTIMATORS, entry.code.kind if entry.code else entry.kind, loaded)
 

@@ -117,8 +117,8 @@ def digest(files: dict[str, Path]) -> str:
 
 
 def same_line_ends(name: str, content: bytes) -> bytes:
-    """Turn CRLF into LF in Python source, where it means the same. Data stays as it is."""
-    return content.replace(b"\r\n", b"\n") if name.endswith(".py") else content
+    """Turn CRLF into LF in source code, where it means the same. Data stays as it is."""
+    return content.replace(b"\r\n", b"\n") if name.endswith((".py", ".c", ".h")) else content
 
 
 def files_under(folder: Path, root: Path) -> dict[str, Path]:

@@ -1,9 +1,11 @@
 """Decides which of a run's estimators a replay means, and whose frames a new estimator gets."""
 
+from pathlib import PurePath
 from typing import Any
 
 import numpy as np
 
+from gridloop.c.build import is_c_kind
 from gridloop.core.arguments import argument
 from gridloop.core.arrays import Mask
 from gridloop.core.errors import InputError, listing
@@ -14,10 +16,11 @@ from gridloop.scenarios.values import kind_text, registered_kind
 
 
 def method_of(kind: Any) -> str:
-    """Return an installed kind, or the name of the class that a kind stands for."""
+    """Return an installed kind, or the name of the class or the C file that a kind stands for."""
     if isinstance(kind, type):
         kind = registered_kind(ESTIMATORS, kind) or kind
-    return str(kind_text(kind)).rpartition(":")[2]
+    text = str(kind_text(kind))
+    return PurePath(text).name if is_c_kind(text) else text.rpartition(":")[2]
 
 
 def own_estimator(recorded: RecordedRun, kind: Any, frames_of: str | None) -> str | None:
@@ -54,7 +57,8 @@ def default_frames(recorded: RecordedRun, kind: Any) -> str:
         source = manifest.replay["frames_of"]
         names = [name for name in names if recorded.in_the_loop(name) == source]
     same_kind = [name for name in names if method_of(records[name].kind) == method_of(kind)]
-    users = [name for name in names if ":" in records[name].kind and not records[name].lost]
+    own = [name for name in names if ":" in records[name].kind or is_c_kind(records[name].kind)]
+    users = [name for name in own if not records[name].lost]
     preferred = same_kind or users or names
     if any(_setup(recorded, name) != _setup(recorded, preferred[0]) for name in preferred):
         choices = [

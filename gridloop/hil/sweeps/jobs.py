@@ -134,7 +134,8 @@ def gridloop_digest() -> str:
     """Return a hash of gridloop's own source."""
     package = Path(gridloop.__file__).parent
     files = files_under(package, package)
-    return digest({name: path for name, path in files.items() if name.endswith(".py")})
+    sources = (".py", ".c", ".h")
+    return digest({name: path for name, path in files.items() if name.endswith(sources)})
 
 
 def _plugin_digest(scenario: Scenario) -> str:
