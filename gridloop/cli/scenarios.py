@@ -82,6 +82,9 @@ def new(
         Path | None,
         option("FILE", "Start from your own grid: a MATPOWER, pandapower or PSS/E RAW file."),
     ] = None,
+    language: Annotated[
+        str | None, option("c", "Also write an estimator in C beside it, for you to edit.")
+    ] = None,
 ) -> None:
     """Create a commented scenario file for you to edit.
 
@@ -92,21 +95,28 @@ def new(
       gridloop new my.toml
       gridloop new my.toml --from nordic/steady
       gridloop new my.toml --grid case14.m
+      gridloop new my.toml --language c
     """
     from gridloop.cli.terminal import say
+    from gridloop.scenarios.authoring.c_template import write_with_c_estimator
     from gridloop.scenarios.authoring.grid_template import grid_scenario
     from gridloop.scenarios.authoring.template import extending_template, write_new
 
     if parent and grid:
         raise InputError("give either --from or --grid, not both")
-    if grid:
-        scenario = grid_scenario(file, grid)
-        write_new(file, scenario.text)
-        for warning in scenario.warnings:
-            say(warning, "yellow")
+    if language not in (None, "c", "C"):
+        raise InputError(f"--language can only be c, not '{language}'")
+    parent = parent or _DEFAULT_PARENT
+    text, warnings = grid_scenario(file, grid) if grid else (extending_template(file, parent), [])
+    if language:
+        inherited = [] if grid else list(gridloop.load(parent).estimators)
+        written = f"{file} and {write_with_c_estimator(file, text, inherited)}. Edit them"
     else:
-        write_new(file, extending_template(file, parent or _DEFAULT_PARENT))
-    say(f"Wrote {file}. Edit it, then: gridloop run {shlex.quote(str(file))}")
+        write_new(file, text)
+        written = f"{file}. Edit it"
+    for warning in warnings:
+        say(warning, "yellow")
+    say(f"Wrote {written}, then: gridloop run {shlex.quote(str(file))}")
 
 
 def check(
@@ -202,3 +212,22 @@ def schema() -> None:
     from gridloop.scenarios.authoring.json_schema import scenario_schema
 
     print_json(scenario_schema())
+
+
+def header(
+    folder: Annotated[
+        bool, typer.Option("--folder", help="Print only the folder that holds it.")
+    ] = False,
+) -> None:
+    """Print gridloop.h, the interface of estimators in C.
+
+    A run finds this file by itself. You need it for your editor, or to build a library.
+
+    \b
+    Examples:
+      gridloop header > gridloop.h
+      cc -shared -fPIC -I "$(gridloop header --folder)" my.c -o my.so -lm
+    """
+    from gridloop.c import INCLUDE
+
+    print(INCLUDE if folder else (INCLUDE / "gridloop.h").read_text(encoding="utf-8").rstrip())

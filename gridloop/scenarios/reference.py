@@ -10,6 +10,7 @@ from collections.abc import Iterator
 
 from pydantic import BaseModel
 
+from gridloop.c.build import Build
 from gridloop.scenarios.authoring.json_schema import FILE_KEYS, Schema, Schemas
 from gridloop.scenarios.authoring.kinds import actions, summary_of
 from gridloop.scenarios.schema import Bounds, EstimatorTable, ScenarioFile, Timing
@@ -24,7 +25,10 @@ Times are in seconds. A *profile* is a number, or
 [an input that varies in time](../guides/scenarios.md#inputs-that-vary-in-time). Each sensor, link,
 estimator, fault, event and expectation also takes `enabled = false`, which removes it.
 """
-_KIND = 'One of the kinds below, or `FILE.py:CLASS`. With `target = "external"` it may be left out.'
+_KIND = (
+    "One of the kinds below, `FILE.py:CLASS`, or [a file of C or C++](../guides/c.md). "
+    'With `target = "external"` it may be left out.'
+)
 _WORDS = {
     "number": "number",
     "integer": "integer",
@@ -71,6 +75,7 @@ class _Page:
             "Timing": schemas.of(Timing),
             "Each expectation": schemas.of(Bounds),
             "Every estimator": {"properties": estimator_keys, "required": ["kind"]},
+            "The table `build` of an estimator in C or C++": schemas.of(Build),
         }
         for title, schema in tables.items():
             yield f"## {title}\n"

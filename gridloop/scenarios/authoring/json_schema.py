@@ -1,16 +1,19 @@
 """The JSON Schema of the scenario file, generated from the classes that check it."""
 
+import re
 from typing import Any
 
 from pydantic import BaseModel
 from pydantic.json_schema import models_json_schema
 
+from gridloop.c.build import LIBRARY_SUFFIXES, SOURCE_SUFFIXES, Build
 from gridloop.plants.replay import Column
 from gridloop.scenarios.authoring.kinds import SECTIONS, actions, kinds_of, summary_of
 from gridloop.scenarios.files import FORMAT
 from gridloop.scenarios.schema import Bounds, EstimatorTable, ScenarioFile, Timing
 
 Schema = dict[str, Any]
+_C_SUFFIXES = (*SOURCE_SUFFIXES, *LIBRARY_SUFFIXES)
 FILE_KEYS: Schema = {
     "format": {"const": FORMAT, "description": "The version of the file's format."},
     "extends": {
@@ -19,6 +22,7 @@ FILE_KEYS: Schema = {
     },
 }
 """The keys that are consumed as the file is read, and so are not in `ScenarioFile`."""
+_C_KIND = {"type": "string", "pattern": f"({'|'.join(map(re.escape, _C_SUFFIXES))})$"}
 _ENABLED = {"enabled": {"type": "boolean", "description": "False removes an inherited table."}}
 
 
@@ -27,7 +31,7 @@ class Schemas:
 
     def __init__(self) -> None:
         self.kinds = {section: kinds_of(section) for section in SECTIONS}
-        models: list[type[BaseModel]] = [ScenarioFile, EstimatorTable, Timing, Bounds]
+        models: list[type[BaseModel]] = [ScenarioFile, EstimatorTable, Timing, Bounds, Build]
         models.append(Column)  # pydantic 2.11.0 refers to it, but would not define it
         models += [event for events in actions().values() for event in events.values()]
         models += [kind.options for kinds in self.kinds.values() for kind in kinds.values()]
@@ -93,7 +97,11 @@ def _by_kind(schemas: Schemas, section: str, common: Schema) -> Schema:
         rules.append({"if": has_kind, "then": _only(keys | common | {"kind": {}})})
         offered |= {key: {"description": rule.get("description", "")} for key, rule in keys.items()}
     if section == "estimators":
-        choices.append({"type": "string", "pattern": r"\.py:"})
+        choices += [{"type": "string", "pattern": r"\.py:"}, _C_KIND]
+        # An estimator in Python may have an option of this name.
+        is_c = {"properties": {"kind": _C_KIND}, "required": ["kind"]}
+        rules.append({"if": is_c, "then": {"properties": {"build": schemas.of(Build)}}})
+        offered["build"] = {"description": summary_of(Build)}
     properties = offered | common | {"kind": {"anyOf": choices}}
     return {"type": "object", "properties": properties, "allOf": rules}
 
