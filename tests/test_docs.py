@@ -43,7 +43,8 @@ def test_toml_examples_load(block):
         "scada.csv", "Date_time,Ws_avg\n2017-06-06T00:10:00+02:00,8\n2017-06-09T00:00:00+02:00,9\n"
     )
     write("smoother.py", (ROOT / "examples/smoother.py").read_text())
-    write("weights.npy", "")
+    for name in ("weights.npy", "my.c", "matrix.c", "wrapper.c", "observer_ert_rtw/observer.c"):
+        write(name, "")
 
     text = TOML_BLOCKS[block]
     is_complete = "extends" in text or "[plant]\nkind" in text

@@ -14,6 +14,7 @@ import pytest
 
 import gridloop
 from tests.acceptance.lab import Lab, sh
+from tests.c import sources
 from tests.network.mqtt.brokers import ONE_FILTER, Mosquitto
 from tests.support import (
     GRIDLOOP,
@@ -99,6 +100,16 @@ def test_a_users_estimator_runs_as_it_does_here(lab, quick, clock, direct):
     log = (there.path / "logs/mine.log").read_text()
     assert "user 4242" in log and "ZeroDivisionError" in log
     assert there.figure("mine.host.peak_memory") > 1e7 and there.figure("mine.host.cpu_load") > 0
+
+
+def test_c_is_compiled_on_the_board_and_its_crash_is_named(lab, quick):
+    overrides = sources.project(step='if (frame->sequence == 4) { printf("bye"); raise(SIGBUS); }')
+    overrides |= {"duration": 5, "warmup": 0}
+    there, here = quick(overrides, target="pi"), quick(overrides)
+    assert there.estimates("mine").equals(here.estimates("mine"))
+    assert list(there.steps("mine")["status"][:4]) == ["ok", "ok", "ok", "missing"]
+    assert "signal 7 (Bus error)" in there.steps("mine")["message"][3]
+    assert sources.log_of(there) == "bye"
 
 
 def test_requires_and_plugins_are_brought_to_the_board(lab, quick, tmp_path, monkeypatch):
