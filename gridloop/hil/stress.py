@@ -1,12 +1,17 @@
 """Runs a scenario under each of the standard conditions, as a sweep."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from gridloop.core.errors import InputError
 from gridloop.hil.notebook import Progress, tell
-from gridloop.hil.sweeps.flashed import flashed_on, require_one_firmware
+from gridloop.hil.sweeps.flashed import (
+    Flashed,
+    SeveralFirmwaresError,
+    flashed_on,
+    require_one_firmware,
+)
 from gridloop.hil.sweeps.jobs import Job
 from gridloop.hil.sweeps.trials import (
     default_folder,
@@ -17,7 +22,7 @@ from gridloop.hil.sweeps.trials import (
 )
 from gridloop.hil.targets.factory import targets_for
 from gridloop.results.stress import MARKER, Stress, write_stress
-from gridloop.scenarios.conditions import standard_conditions
+from gridloop.scenarios.conditions import Condition, standard_conditions
 from gridloop.scenarios.estimator_entries import dropped_key_warnings
 from gridloop.scenarios.loader import Source, changed, load
 from gridloop.scenarios.scenario import Scenario
@@ -50,10 +55,7 @@ def stress(
     base = load(scenario, overrides, seed=seed, target=target)
     for warning in (*dropped_key_warnings(base.document, base.estimators), *base.notices):
         say(warning)
-    with base.document.blame():
-        flashed = flashed_on(targets_for(base))
-    require_one_firmware(flashed, seeds)
-    conditions = standard_conditions(base, patterns)
+    conditions = list(_within_firmware(base, standard_conditions(base, patterns), seeds))
     common = _without_expectations(base) | ({} if target else _inline_where_equal(base))
     points = []
     loaded: list[Job | InputError] = []
@@ -63,13 +65,9 @@ def stress(
             try:
                 label = f"the condition '{condition.name}'"
                 stressed = changed(base, common | condition.overrides, label)
-                job = Job.of(stressed, keeps_classes(target, jobs, scheduler))
-                require_one_firmware((*flashed, *job.flashed))
-                loaded.append(job)
+                loaded.append(Job.of(stressed, keeps_classes(target, jobs, scheduler)))
             except InputError as error:
                 loaded.append(error)
-                if flashed:
-                    say(f"The condition '{condition.name}' is refused: {error}")
     require_run_count(seeds * len(points))
     trials, planned = plan_trials(points, loaded, seeds)
     identity = [overrides or {}, patterns, target, seed]
@@ -86,6 +84,35 @@ def stress(
         say=say,
         progress=progress,
     )
+
+
+def _within_firmware(
+    base: Scenario, conditions: Iterable[Condition], seeds: int
+) -> Iterator[Condition]:
+    """Yield the conditions, leaving out those for which a serial device must be flashed anew.
+
+    Run and refused, they would count as conditions under which every estimator breaks.
+    """
+    flashed = _flashed_for(base)
+    require_one_firmware(flashed, seeds)
+    for condition in conditions:
+        try:
+            if flashed and condition.overrides:
+                stressed = changed(base, condition.overrides, f"the condition '{condition.name}'")
+                require_one_firmware((*flashed, *_flashed_for(stressed)))
+        except SeveralFirmwaresError as error:
+            if condition.name == "exact":  # all others are measured against it
+                raise
+            yield Condition(condition.name, f"It is refused: {error}", None)
+            continue
+        except InputError:  # the condition gets its row with that reason
+            pass
+        yield condition
+
+
+def _flashed_for(scenario: Scenario) -> tuple[Flashed, ...]:
+    with scenario.document.blame():
+        return flashed_on(targets_for(scenario))
 
 
 def _without_expectations(scenario: Scenario) -> dict[str, Any]:

@@ -114,6 +114,25 @@ def test_a_sweep_that_needs_several_firmwares_is_refused(scenario, vary, overrid
         gridloop.sweep(scenario, vary, overrides, seeds=seeds, target=PORT)
 
 
+def test_a_stress_test_leaves_out_the_conditions_that_need_other_firmware(scenario):
+    class StopError(Exception):
+        pass
+
+    def stop_before_the_runs(done, total):
+        raise StopError(total)
+
+    planned = []
+    for target in (PORT, "inline"):
+        with pytest.raises(StopError) as stopped:
+            gridloop.stress(scenario, target=target, out=target[:6], progress=stop_before_the_runs)
+        planned += stopped.value.args
+    assert planned == [7, 10]
+    page = Path("serial/report.html").read_text()
+    assert page.count("is left out. It is refused: one flashed firmware") == 3
+    with pytest.raises(gridloop.InputError, match="one flashed firmware"):
+        gridloop.stress(scenario, {"mismatch.parameters": {"*": 0.01}}, target=PORT)
+
+
 def test_the_board_list_has_format_2_only_while_it_holds_a_serial_board():
     Path("config").mkdir()
     path = Path(shutil.copy(ROOT / "tests/formats/boards-1.toml", "config/boards.toml"))

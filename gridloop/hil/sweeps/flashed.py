@@ -14,6 +14,10 @@ _REMEDY = (
 )
 
 
+class SeveralFirmwaresError(InputError):
+    """Runs need different firmware on one serial device."""
+
+
 class Flashed(NamedTuple):
     """The firmware that one run needs on one serial port."""
 
@@ -37,7 +41,7 @@ def _flashed(target: SerialTarget, port: str) -> Flashed:
     setup = target.setup
     parts = {
         "source or build settings": (target.entry.kind, target.build),
-        "channels": setup.channels,
+        "channels or their sigmas": setup.channels,
         "frame rate": setup.period,
         "model": (setup.parameters, setup.model_outputs, setup.branches),
         "options": sorted(setup.options, key=lambda option: option.name),
@@ -51,15 +55,16 @@ def _flashed(target: SerialTarget, port: str) -> Flashed:
 
 
 def require_one_firmware(needed: Iterable[Flashed], seeds: int = 1) -> None:
-    """Raise `InputError` if runs with so many seeds each need several firmwares on one port."""
+    """Raise `SeveralFirmwaresError` unless each port has one firmware, with so many seeds."""
     first: dict[str, Flashed] = {}
     for flashed in needed:
         known = first.setdefault(flashed.port, flashed).parts
         problem = f"one flashed firmware on {flashed.port} cannot serve these runs, since"
         if changed := [name for name, part in flashed.parts.items() if part != known[name]]:
-            raise InputError(f"{problem} they change its {' and its '.join(changed)}. {_REMEDY}")
+            what = " and its ".join(changed)
+            raise SeveralFirmwaresError(f"{problem} they change its {what}. {_REMEDY}")
         if flashed.follows_seed and seeds > 1:
-            raise InputError(
+            raise SeveralFirmwaresError(
                 f"{problem} [mismatch] draws another model for each of the {seeds} seeds "
                 f"({argument('seeds')}). {_REMEDY}"
             )
