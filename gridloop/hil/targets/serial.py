@@ -100,9 +100,13 @@ class SerialTarget(InlineTarget):
         if self._abandoned.is_set():
             raise TargetLostError("was given up")
         self.port = self._open_port()
-        self.adapter = self._shake_hands(self.port)
-        self._adapters.append(self.adapter)
-        self._warn_of_firmware(self.adapter)
+        adapter = self._shake_hands(self.port)
+        if self.adapter is None:
+            self._warn_of_firmware(adapter)
+        elif adapter.welcome != self.adapter.welcome:
+            raise TargetLostError("came back with other firmware")
+        self.adapter = adapter
+        self._adapters.append(adapter)
         super().start()
         self.host = self._describe_device()
 

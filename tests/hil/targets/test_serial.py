@@ -4,6 +4,7 @@ import os
 import signal
 import threading
 import time
+from contextlib import ExitStack
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ import serial
 import gridloop
 from gridloop.c.setup import setup_of
 from gridloop.c.wire.digests import source_digest
+from gridloop.hil.boards.locking import taking_turns
 from gridloop.results.report.score_tables import overview
 from tests.c.bench import HERE, Board, at_step, build_firmware, flip_a_bit
 
@@ -128,6 +130,8 @@ def test_a_corrupt_byte_and_a_reset_are_counted_gaps(program, clock):
         assert statuses(replay, "chip-replay") == statuses(run)
         assert replay.summary["estimators"]["chip-replay"]["serial"] == NO_FAULTS
         assert says(replay, "That device saw another sequence of frames")
+        on_this_machine = gridloop.replay(run, report=False)
+        assert says(on_this_machine, "ran in double precision on local")
 
 
 @pytest.mark.parametrize("clock", CLOCKS)
@@ -209,6 +213,21 @@ def test_a_named_board_is_checked_swept_and_its_run_repeated(program):
     assert again.estimates("chip").equals(run.estimates("chip"))
     assert list(sweep.table["status"]) == ["passed"] * 2
     assert "move to uno" in said[0]
+
+
+def test_a_run_waits_until_another_has_left_the_device(program):
+    with Board(program) as board, ExitStack() as other_run:
+        other_run.enter_context(taking_turns([board.path], print))
+        other_run.enter_context(serial.Serial(board.path, exclusive=True))
+
+        class EndsTheOtherRun(gridloop.Monitor):
+            def noted(self, text):
+                if text == f"Waiting for another run on {board.path} to end":
+                    other_run.close()
+
+        Path("link").symlink_to(board.path)
+        target = f"serial://{Path.cwd()}/link"
+        assert gridloop.run(SCENARIO, target=target, monitor=EndsTheOtherRun(), report=False).passed
 
 
 def test_a_port_that_cannot_be_opened_is_explained(program):
