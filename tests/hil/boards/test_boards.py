@@ -68,6 +68,7 @@ def test_the_agent_asks_for_the_packages_own_versions_and_carries_no_plant():
     assert set(map(Requirement, AGENT_REQUIRES)) <= set(map(Requirement, declared))
     assert {name.split("/")[1] for name in agent_files()} == {
         "__init__.py",
+        "c",
         "core",
         "models",
         "estimators",
