@@ -16,8 +16,9 @@ from gridloop.core.arguments import argument
 from gridloop.core.errors import InputError, listing, suggest
 from gridloop.core.options import within
 from gridloop.scenarios.loader import Source, load
-from gridloop.scenarios.microcontrollers import has_c_source
+from gridloop.scenarios.microcontrollers import has_c_source, serial_address_of
 from gridloop.scenarios.scenario import EstimatorEntry, Scenario
+from gridloop.scenarios.serial_address import DEFAULT_BAUD
 from gridloop.scenarios.user_code import UserCode
 
 
@@ -65,7 +66,8 @@ def firmware(
         model = loaded.model_for(entry.name)
         setup = setup_of(model, entry.options, 1 / entry.timing.rate, code.build.parameters)
         parts = parts_of(code, setup)
-        files = project_files(parts)
+        address = serial_address_of(entry.target)
+        files = project_files(parts, address.baud if address else DEFAULT_BAUD)
     kept = write_project(Path(out), files, inputs=code.contents().values())
     return Firmware(
         path=Path(out),
