@@ -71,6 +71,14 @@ def test_the_wheel_and_the_sdist_carry_the_licences(dist):
             assert sdist_files.extractfile(f"{release}/{name}").read() == text
 
 
+def test_the_wheel_carries_every_file_for_c(dist):
+    (wheel,) = dist.glob("*.whl")
+    files = [path for path in (ROOT / "gridloop" / "c").rglob("*") if path.is_file()]
+    needed = {path.relative_to(ROOT).as_posix() for path in files if path.suffix != ".pyc"}
+    with zipfile.ZipFile(wheel) as wheel_files:
+        assert needed - set(wheel_files.namelist()) == set()
+
+
 def test_a_wheel_and_a_git_install_work_from_another_folder(dist):
     tool("git")
     if not (ROOT / ".git").exists():
