@@ -18,7 +18,7 @@ from gridloop.core.errors import EstimatorLostError, StepMissedError
 from gridloop.core.frames import Events
 from tests.c.bench import Board, at_step, flip_a_bit
 from tests.c.witness import HANG, PRINT, SETUP, SLEEP, build_witness, connected, frame
-from tests.support import estimator_file
+from tests.support import estimator_file, eventually
 
 FRAMES = [frame(sequence) for sequence in range(1, 7)]
 
@@ -283,6 +283,22 @@ def test_the_handshake_can_be_abandoned():
     threading.Timer(0.1, stop.set).start()
     with babbler(b"") as port, pytest.raises(EstimatorLostError, match="was stopped"):
         SerialEstimator(port, SETUP, timeout=30, start_timeout=30, stop=stop)
+
+
+def test_an_abandoned_step_keeps_what_the_device_has_printed(program):
+    stop = threading.Event()
+    log = []
+    with connected(program, stop=stop, log=log.append) as device:
+        size = device.counts.bytes_received + len("stuck")
+
+        def stop_when_printed():
+            eventually(lambda: device.counts.bytes_received >= size)
+            stop.set()
+
+        threading.Thread(target=stop_when_printed).start()
+        with pytest.raises(EstimatorLostError, match="was stopped"):
+            device.step(frame(1, HANG))
+    assert log == ["stuck"]
 
 
 def test_garbage_in_place_of_all_answers_is_an_error(program):

@@ -127,6 +127,7 @@ class Line:
 
     def _read(self, at_least: int) -> None:
         if self._stop.is_set():
+            self._sort(self._decoder.flush())  # what it printed before it hung
             raise EstimatorLostError("was stopped")
         with self._using_port():
             data = self._port.read(max(self._port.in_waiting, at_least))
