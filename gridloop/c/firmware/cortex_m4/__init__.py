@@ -5,6 +5,7 @@ file. The estimator is then compiled with the scenario's flags, and linked with 
 """
 
 import posixpath
+import re
 import shlex
 import shutil
 import subprocess
@@ -32,7 +33,12 @@ _CXX_SUFFIXES = (".cpp", ".cc", ".cxx", ".C")
 _PROCESSOR = ("-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16")
 _SECTIONS = ("-ffunction-sections", "-fdata-sections")
 _CXX_FLAGS = ("-fno-exceptions", "-fno-rtti", "-fno-threadsafe-statics")
+_SYMBOL_SUFFIX = re.compile(r"_v\d+_(single|double)$")  # which gridloop.h adds to gl_step
 _INSTALL = "sudo apt install gcc-arm-none-eabi libnewlib-arm-none-eabi"
+_ENTRY_POINT_ADVICE = (
+    "The estimator must include gridloop.h, and define gl_init and gl_step as it declares them. "
+    "Choose the precision with build.precision, and not by defining GRIDLOOP_SINGLE."
+)
 _CXX_LIBRARY_ADVICE = (
     "The C++ standard library for this processor is not installed. If the code needs it, install "
     "it with `sudo apt install libstdc++-arm-none-eabi-newlib`."
@@ -115,6 +121,8 @@ def build_firmware(parts: Parts, project: Path) -> Built:
     except BuildError as error:
         if lacks_cxx_library and any(word in error.problem for word in ("No such file", "std::")):
             raise BuildError(error.key, f"{error.problem}\n{_CXX_LIBRARY_ADVICE}") from None
+        if re.search(r"undefined reference to .gl_(init|step)_v", error.problem):
+            raise BuildError(error.key, f"{error.problem}\n{_ENTRY_POINT_ADVICE}") from None
         raise
     return Built(project / FIRMWARE, warnings, f"{compiler} {_ask('gcc', '-dumpversion')}")
 
@@ -124,8 +132,8 @@ def place_of(firmware: Path, address: int) -> str | None:
     found = _ask("addr2line", "-f", "-C", "-s", "-e", str(firmware), hex(address)).splitlines()
     if len(found) != 2 or found[0] == "??":
         return None
-    function, line = found
-    line = line.partition(" (discriminator")[0]
+    function = _SYMBOL_SUFFIX.sub("", found[0])
+    line = found[1].partition(" (discriminator")[0]
     return function if "?" in line else f"{function} ({line})"
 
 

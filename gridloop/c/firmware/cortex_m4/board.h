@@ -14,6 +14,7 @@
 extern "C" {
 #endif
 
+#define NO_RETURN __attribute__((noreturn))
 #define REGISTER(address) (*(volatile uint32_t *)(address))
 
 /* ---- Any Cortex-M4 ---- */
@@ -61,21 +62,23 @@ static inline void uart_send(uart *port, uint8_t byte) {
 /* ---- firmware.ld ---- */
 
 typedef void constructor(void);
-extern constructor *const constructors_start[], *const constructors_end[];
-extern uint32_t stack_bottom[], stack_top[], data_in_flash[], data_start[], bss_start[];
-extern char heap_start[], heap_limit[], flash_used[];
+extern constructor *const gl_constructors_start[], *const gl_constructors_end[];
+extern uint32_t gl_stack_bottom[], gl_stack_top[];
+extern uint32_t gl_data_in_flash[], gl_data_start[], gl_bss_start[];
+extern char gl_heap_start[], gl_heap_limit[], gl_flash_used[];
 
-/* ---- startup.c, runtime.c and monitor.c ---- */
+/* ---- The other files. The prefix leaves all plain names, even main, to the estimator. ---- */
 
-extern char *heap_peak;
+extern char *gl_heap_peak;
 
-uint32_t stack_used(void);
+uint32_t gl_stack_used(void);
+void gl_serve(void);
 
-void monitor_start(void);
-void monitor_poll(void);
-void monitor_exception(const uint32_t *stacked) __attribute__((noreturn));
-void monitor_abort(const char *cause, const void *caller) __attribute__((noreturn));
-void monitor_assertion(const char *condition, const char *file, int line) __attribute__((noreturn));
+void gl_monitor_start(void);
+void gl_monitor_poll(void);
+NO_RETURN void gl_monitor_exception(const uint32_t *stacked);
+NO_RETURN void gl_monitor_abort(const char *cause, const void *caller);
+NO_RETURN void gl_monitor_assertion(const char *condition, const char *file, int line);
 
 #ifdef __cplusplus
 }

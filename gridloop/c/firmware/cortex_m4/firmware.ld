@@ -1,56 +1,59 @@
 /* The memory of Arm's board MPS2 with the image AN386, as QEMU emulates it. */
 MEMORY {
-    FLASH (rx) : ORIGIN = 0x00000000, LENGTH = 4M
+    /* The first kilobyte holds nothing else, so that using a null pointer can be a fault. */
+    VECTORS (r) : ORIGIN = 0x00000000, LENGTH = 1K
+    FLASH (rx) : ORIGIN = 0x00000400, LENGTH = 4M - 1K
     RAM (rw) : ORIGIN = 0x20000000, LENGTH = 4M
 }
 
 /* The flag -Wl,--defsym=STACK_SIZE=BYTES sets another size. */
 PROVIDE(STACK_SIZE = 256K);
 
-ENTRY(reset)
+ENTRY(gl_reset)
 
 SECTIONS {
-    .vectors : { KEEP(*(.vectors)) } > FLASH
+    /DISCARD/ : { *(.fini_array*) }
 
-    /* The code leaves the first kilobyte free, so that using a null pointer can be a fault. */
-    .text ORIGIN(FLASH) + 1K : {
-        *(.text .text.*)
-        *(.rodata .rodata.*)
-        *(.ARM.extab*)
-        . = ALIGN(4);
-        constructors_start = .;
+    .vectors : { KEEP(*(.vectors)) } > VECTORS
+
+    .constructors : {
+        gl_constructors_start = .;
         KEEP(*(.preinit_array))
         KEEP(*(SORT_BY_INIT_PRIORITY(.init_array.*)))
         KEEP(*(.init_array))
-        constructors_end = .;
+        gl_constructors_end = .;
     } > FLASH
 
     .ARM.exidx : { *(.ARM.exidx*) } > FLASH
 
-    /* The stack grows down from here, so an overflow leaves the RAM and is a fault at once. */
+    /* Sections are chosen by their flags, so that those with names of your own are counted too. */
+    .text : {
+        INPUT_SECTION_FLAGS(SHF_ALLOC & !SHF_WRITE) *(*)
+        . = ALIGN(8);
+    } > FLASH
+
+    /* The stack grows down to the start of the RAM, so an overflow is a fault at once. */
     .stack (NOLOAD) : {
-        stack_bottom = .;
+        gl_stack_bottom = .;
         . += STACK_SIZE;
         . = ALIGN(8);
-        stack_top = .;
+        gl_stack_top = .;
     } > RAM
 
-    .data : ALIGN(8) {
-        data_start = .;
-        *(.data .data.*)
-    } > RAM AT > FLASH
-
-    /* Sections with other names come here, so the symbols that follow include them. */
-    .bss (NOLOAD) : ALIGN(8) {
-        bss_start = .;
+    .bss (NOLOAD) : {
+        gl_bss_start = .;
         *(.bss .bss.* COMMON .noinit .noinit.*)
         . = ALIGN(8);
-        heap_start = .;
-    } > RAM AT > RAM
+    } > RAM
 
-    data_in_flash = LOADADDR(.data);
-    heap_limit = ORIGIN(RAM) + LENGTH(RAM);
-    flash_used = SIZEOF(.vectors) + data_in_flash - ADDR(.text) + bss_start - data_start;
+    .data : {
+        gl_data_start = .;
+        INPUT_SECTION_FLAGS(SHF_ALLOC & SHF_WRITE) *(*)
+        . = ALIGN(8);
+        gl_heap_start = .;
+    } > RAM AT > FLASH
 
-    /DISCARD/ : { *(.fini_array*) }
+    gl_data_in_flash = LOADADDR(.data);
+    gl_heap_limit = ORIGIN(RAM) + LENGTH(RAM);
+    gl_flash_used = SIZEOF(.vectors) + gl_data_in_flash + SIZEOF(.data) - ORIGIN(FLASH);
 }

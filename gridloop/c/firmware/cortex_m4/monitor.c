@@ -39,24 +39,24 @@ static void send_number(uint32_t number) {
     }
 }
 
-void monitor_start(void) {
+void gl_monitor_start(void) {
     uart_start(LOG_UART);
     uart_start(MONITOR_UART);
     NVIC_ENABLE = 1u << MONITOR_IRQ;
     send_text("start");
-    send_number((uint32_t)flash_used);
-    send_number((uint32_t)heap_start - (uint32_t)data_start);
+    send_number((uint32_t)gl_flash_used);
+    send_number((uint32_t)gl_heap_start - (uint32_t)gl_bss_start);
     send_text("\n");
 }
 
-void monitor_poll(void) {
+void gl_monitor_poll(void) {
     if (!uart_has_byte(MONITOR_UART)) return;
     MONITOR_UART->interrupts = 2;
     NVIC_UNPEND = 1u << MONITOR_IRQ;
     (void)MONITOR_UART->data;
     send_text("memory");
-    send_number((uint32_t)(heap_peak - heap_start));
-    send_number(stack_used());
+    send_number((uint32_t)(gl_heap_peak - gl_heap_start));
+    send_number(gl_stack_used());
     send_text("\n");
 }
 
@@ -106,29 +106,29 @@ const char *WRAPPER(gl_init)(const gl_setup *setup, gl_declaration *declaration)
 /* ---- Stopping ---- */
 
 /* Ends the line and resets the chip. With -no-reboot, that ends QEMU. */
-__attribute__((noreturn)) static void stop(void) {
+NO_RETURN static void stop(void) {
     send_text("\n");
     SCB_AIRCR = 0x05FA0004;
     for (;;) __asm__ volatile("wfi");
 }
 
-void monitor_exception(const uint32_t *stacked) {
+void gl_monitor_exception(const uint32_t *stacked) {
     uint32_t number;
     __asm__ volatile("mrs %0, ipsr" : "=r"(number));
     uint32_t status = SCB_CFSR;
     uint32_t address = status & 0x80 ? SCB_MMFAR : SCB_BFAR;
-    bool is_on_stack = stacked >= stack_bottom && stacked < stack_top;
+    bool is_on_stack = stacked >= gl_stack_bottom && stacked < gl_stack_top;
     uint32_t pc = is_on_stack ? stacked[6] : 0;
     send_text("\nexception");
     send_number(number);
     send_number(status);
     send_number(address);
     send_number(pc);
-    send_number((uint32_t)stacked - (uint32_t)stack_bottom);
+    send_number((uint32_t)stacked - (uint32_t)gl_stack_bottom);
     stop();
 }
 
-void monitor_abort(const char *cause, const void *caller) {
+void gl_monitor_abort(const char *cause, const void *caller) {
     send_text("abort");
     send_number((uint32_t)caller);
     send_text(" ");
@@ -136,7 +136,7 @@ void monitor_abort(const char *cause, const void *caller) {
     stop();
 }
 
-void monitor_assertion(const char *condition, const char *file, int line) {
+void gl_monitor_assertion(const char *condition, const char *file, int line) {
     send_text("assertion");
     send_number((uint32_t)line);
     send_text(" ");

@@ -24,13 +24,13 @@ static void sleep_until_input(void) {
     NVIC_DISABLE = 1u << WIRE_IRQ;
 }
 
-int main(void) {
+void gl_serve(void) {
     uart_start(WIRE_UART);
-    gl_wire_stack_used = stack_used;
+    gl_wire_stack_used = gl_stack_used;
     gl_wire_start();
     for (;;) {
         while (gl_wire_poll()) {}
-        monitor_poll();
+        gl_monitor_poll();
         sleep_until_input();
     }
 }

@@ -41,36 +41,36 @@ int _close(void) __attribute__((weak, alias("unsupported")));
 
 /* ---- The heap, which printf needs ---- */
 
-char *heap_peak = heap_start;
+char *gl_heap_peak = gl_heap_start;
 
 WEAK void *_sbrk(ptrdiff_t change) {
-    static char *end = heap_start;
-    if (change > heap_limit - end) {
+    static char *end = gl_heap_start;
+    if (change > gl_heap_limit - end) {
         errno = ENOMEM;
         return (void *)-1;
     }
     end += change;
-    if (end > heap_peak) heap_peak = end;
+    if (end > gl_heap_peak) gl_heap_peak = end;
     return end - change;
 }
 
 /* ---- The ways to end ---- */
 
-WEAK void abort(void) { monitor_abort("abort", CALLER); }
+WEAK void abort(void) { gl_monitor_abort("abort", CALLER); }
 
 WEAK void exit(int status) {
     (void)status;
-    monitor_abort("exit", CALLER);
+    gl_monitor_abort("exit", CALLER);
 }
 
 WEAK void _exit(int status) {
     (void)status;
-    monitor_abort("_exit", CALLER);
+    gl_monitor_abort("_exit", CALLER);
 }
 
 WEAK void __assert_func(const char *file, int line, const char *function, const char *condition) {
     (void)function;
-    monitor_assertion(condition, file, line);
+    gl_monitor_assertion(condition, file, line);
 }
 
 /* ---- C++, whose library need not be installed ---- */
@@ -82,11 +82,11 @@ WEAK int __aeabi_atexit(void *object, void (*destructor)(void *), void *library)
     return 0;
 }
 
-WEAK void __cxa_pure_virtual(void) { monitor_abort("a pure virtual function", CALLER); }
+WEAK void __cxa_pure_virtual(void) { gl_monitor_abort("a pure virtual function", CALLER); }
 
 static void *allocate(size_t size) {
     void *memory = malloc(size ? size : 1);
-    if (!memory) monitor_abort("new without enough memory", CALLER);
+    if (!memory) gl_monitor_abort("new without enough memory", CALLER);
     return memory;
 }
 

@@ -1,4 +1,4 @@
-/* Takes a Cortex-M4 from its reset to main.
+/* Takes a Cortex-M4 from its reset to the port's main loop.
  *
  * SPDX-License-Identifier: BSD-3-Clause
  */
@@ -6,8 +6,7 @@
 
 #define STACK_PAINT 0xC5AC3E71u /* fills the stack at the start */
 
-int main(void);
-void reset(void);
+void gl_reset(void);
 
 static void protect(uint32_t region, uint32_t log2_size, uint32_t access) {
     MPU_RBAR = 0x10 | region; /* from address 0 */
@@ -23,40 +22,42 @@ static void set_traps(void) {
 }
 
 static void prepare_memory(void) {
-    const uint32_t *initial = data_in_flash;
+    const uint32_t *initial = gl_data_in_flash;
     volatile uint32_t *word; /* so that the loops do not become calls, which need the stack */
     uint32_t *in_use;
     __asm__ volatile("mov %0, sp" : "=r"(in_use));
-    for (word = stack_bottom; word < in_use; word++) *word = STACK_PAINT;
-    for (word = data_start; word < bss_start; word++) *word = *initial++;
-    for (word = bss_start; word < (uint32_t *)heap_start; word++) *word = 0;
+    for (word = gl_stack_bottom; word < in_use; word++) *word = STACK_PAINT;
+    for (word = gl_data_start; word < (uint32_t *)gl_heap_start; word++) *word = *initial++;
+    for (word = gl_bss_start; word < gl_data_start; word++) *word = 0;
 }
 
 /* Returns the bytes down to the deepest word that is no longer paint. */
-uint32_t stack_used(void) {
-    const uint32_t *deepest = stack_bottom;
+uint32_t gl_stack_used(void) {
+    const uint32_t *deepest = gl_stack_bottom;
     while (*deepest == STACK_PAINT) deepest++;
-    return (uint32_t)stack_top - (uint32_t)deepest;
+    return (uint32_t)gl_stack_top - (uint32_t)deepest;
 }
 
-void reset(void) {
+void gl_reset(void) {
     SCB_CPACR |= 0xFu << 20; /* the floating-point unit */
     set_traps();
     __asm__ volatile("dsb\n isb" ::: "memory");
     prepare_memory();
-    monitor_start();
+    gl_monitor_start();
     __asm__ volatile("cpsie i"); /* so that the testbed can stop a constructor that hangs */
-    for (constructor *const *next = constructors_start; next < constructors_end; next++) (*next)();
+    for (constructor *const *next = gl_constructors_start; next < gl_constructors_end; next++) {
+        (*next)();
+    }
     __asm__ volatile("cpsid i"); /* an interrupt only ends a sleep, and runs no handler */
-    main();
+    gl_serve();
 }
 
 /* The stack may have overflowed, so the report starts a new one, on which it never returns. */
 __attribute__((naked)) static void exception(void) {
     __asm__("mov r0, sp\n"
-            "ldr r1, =stack_bottom + 256\n"
+            "ldr r1, =gl_stack_bottom + 256\n"
             "mov sp, r1\n"
-            "b monitor_exception\n"
+            "b gl_monitor_exception\n"
             ".ltorg");
 }
 
@@ -66,7 +67,7 @@ __attribute__((section(".vectors"), used)) static const struct {
     uint32_t *stack;
     void (*handlers[15 + MONITOR_IRQ + 1])(void);
 } vectors = {
-    stack_top,
-    {reset, exception, exception, exception, FOUR_EXCEPTIONS, FOUR_EXCEPTIONS, FOUR_EXCEPTIONS,
+    gl_stack_top,
+    {gl_reset, exception, exception, exception, FOUR_EXCEPTIONS, FOUR_EXCEPTIONS, FOUR_EXCEPTIONS,
      FOUR_EXCEPTIONS},
 };
