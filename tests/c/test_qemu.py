@@ -11,6 +11,7 @@ from pathlib import Path
 import pytest
 
 import gridloop
+from gridloop.c.firmware.cortex_m4.reports import instructions_in
 from gridloop.results.report.score_tables import overview
 from tests.support import GRIDLOOP, At, eventually, processes_with, tool
 
@@ -59,14 +60,22 @@ def scores(result):
 
 
 def test_loops_of_known_length_are_counted_exactly():
-    # SysTick would wrap in the last two, and the counter that is used wraps in the last.
-    turns = [1, 498, 499, 500, 501, 502, 100_000, 10_000_000, 700_000_000]
+    turns = [1, 498, 499, 500, 501, 502, 100_000, 20_000_000]  # SysTick would wrap in the last
     flag = f"-DTURNS={','.join(map(str, turns))}"
     result = run(keys(flag, steps=len(turns)) | {"warmup": 1, "timing.timeout": 120})
     expected = [2 * count + 4 for count in turns]
     assert result.steps("c")["instructions"].tolist() == expected
     assert scores(result)["instructions"]["max"] == expected[-1]
     assert scores(result)["instructions"]["mean"] == sum(expected[1:]) / len(expected[1:])
+
+
+@pytest.mark.parametrize("count", [1_342_177_270, 1_342_177_290, 10**10])
+@pytest.mark.parametrize("phase", [0, 39, 9_999_999])
+def test_a_count_is_right_where_32_bits_of_ticks_wrap(count, phase):
+    def ticks(instructions, period):
+        return (phase + 128 * (instructions + 3)) // period - phase // period
+
+    assert instructions_in(ticks(count, 40) % 2**32, ticks(count, 10**7), ticks(1, 40)) == count
 
 
 def test_three_runs_and_a_replay_give_the_same_counts_also_under_load():
@@ -111,6 +120,17 @@ def test_memory_grows_by_what_the_estimator_adds():
     assert large["stack"] - small["stack"] == 20_000
 
 
+def test_own_names_sections_and_processor_flags_work():
+    Path("more.c").write_text(
+        '__attribute__((section(".table"))) const int table[1000] = {9};\n'
+        '__attribute__((section(".fast"))) int state[10] = {7};\n'
+        "int reset(int i) { return table[i] * state[i]; }\nint main(void) { return 0; }\n"
+    )
+    overrides = keys("-DSTEP=int reset(int); estimate->values[0] = reset(zero)", "-mfloat-abi=soft")
+    overrides["estimators.c"]["build"]["sources"] = ["more.c"]
+    assert run(overrides).estimates("c").iloc[-1, -1] == 63
+
+
 def test_a_budget_can_pass_only_on_the_emulator():
     limits = {"instructions.max": 1000, "instructions.p50": 1, "memory.stack": 2000}
     limits |= {"memory.flash": 100, "timing.latency.max": 1e6, "timing.deadline_misses": 1e6}
@@ -131,7 +151,7 @@ def test_real_time_earns_a_warning():
 @pytest.mark.parametrize(
     ("step", "cause"),
     [
-        ("*nowhere = 1", r"hard fault in gl_step.*on_the_chip.c:\d+\): a null pointer"),
+        ("*nowhere = 1", r"hard fault in gl_step \(on_the_chip.c:\d+\): a null pointer"),
         ('*(volatile char *)"constant" = 1', "a forbidden access"),
         ("zero = 5 / zero", "division by zero"),
         ("((void (*)(void))nowhere)()", "holds no code"),
@@ -200,7 +220,10 @@ def test_cpp_in_double_precision_with_awkward_names_builds_alike_with_make():
     assert AWKWARD.encode() + b"\0" in built.read_bytes()
     sizes = subprocess.check_output([tool("arm-none-eabi-size"), built], text=True)
     code, data = map(int, sizes.splitlines()[1].split()[:2])
-    assert scores(result)["memory"]["flash"] == pytest.approx(code + data, abs=16)  # padding
+    flash = scores(result)["memory"]["flash"]
+    assert 0 <= flash - (code + data) < 64  # a section is aligned to 64 bytes
+    symbols = subprocess.check_output([tool("arm-none-eabi-nm"), built], text=True)
+    assert re.search(rf"{flash:08x} . gl_flash_used", symbols)
 
 
 def test_a_sweep_builds_each_seeds_model():

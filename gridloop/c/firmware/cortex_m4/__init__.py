@@ -36,8 +36,7 @@ _CXX_FLAGS = ("-fno-exceptions", "-fno-rtti", "-fno-threadsafe-statics")
 _SYMBOL_SUFFIX = re.compile(r"_v\d+_(single|double)$")  # which gridloop.h adds to gl_step
 _INSTALL = "sudo apt install gcc-arm-none-eabi libnewlib-arm-none-eabi"
 _ENTRY_POINT_ADVICE = (
-    "The estimator must include gridloop.h, and define gl_init and gl_step as it declares them. "
-    "Choose the precision with build.precision, and not by defining GRIDLOOP_SINGLE."
+    "The estimator must include gridloop.h, and define gl_init and gl_step as it declares them."
 )
 _CXX_LIBRARY_ADVICE = (
     "The C++ standard library for this processor is not installed. If the code needs it, install "
@@ -63,7 +62,10 @@ class _Recipe:
         self.sources = [f"estimator/{source}" for source in parts.sources]
         self.has_cxx = any(source.endswith(_CXX_SUFFIXES) for source in parts.sources)
         usual = [flag for flag in estimator_flags(parts.precision) if flag != f"-I{INCLUDE}"]
-        self.common = [*_PROCESSOR, *_SECTIONS, *usual]
+        # With an option given twice, GCC links a C library for another processor, without a word.
+        chosen = {flag.partition("=")[0] for flag in parts.flags}
+        processor = [flag for flag in _PROCESSOR if flag.partition("=")[0] not in chosen]
+        self.common = [*processor, *_SECTIONS, *usual]
         # Of the scenario's flags, the first step gets the processor's and the wire's capacities.
         joined = map("".join, grouped(parts.flags))
         self.shared = [flag for flag in joined if flag.startswith(("-m", "-DGL_WIRE_"))]
