@@ -38,6 +38,8 @@ def check_flags(flags: Sequence[str]) -> None:
                 f"with {flag} the compiler removes each test for NAN, which marks a missing value. "
                 'Leave it out, or add "-fno-finite-math-only" after it.',
             )
+        if flag.startswith("@"):
+            raise OptionError((), f"give the flags themselves, and not the file {flag[1:]}")
         if flag in _OF_GRIDLOOP:
             raise OptionError((), f"leave out {flag}, since gridloop chooses what is written")
     for first, *value in grouped(flags):

@@ -3,6 +3,10 @@
 import subprocess
 from pathlib import Path
 
+from gridloop.c.adapter import LibraryEstimator
+from gridloop.c.build import Build
+from gridloop.c.library import load_library
+from gridloop.c.setup import setup_of
 from tests.support import ONLY_RAW, tool, write
 
 _PASSTHROUGH = """\
@@ -64,3 +68,9 @@ def project(step=""):
 
 def log_of(run, name="mine"):
     return Path(run.path, "logs", f"{name}.log").read_text()
+
+
+def adapter(model, file="mine.c", options=None, **build):
+    """Load well-behaved C into the tests' own process."""
+    library = load_library(Path(file), Build(**build))
+    return LibraryEstimator(model, library, setup_of(model, options or {}, 0.25, ["*"]))

@@ -12,14 +12,10 @@ import pytest
 
 import gridloop
 from gridloop.c import INCLUDE, cache
-from gridloop.c.adapter import LibraryEstimator
-from gridloop.c.build import Build
-from gridloop.c.library import load_library
-from gridloop.c.setup import setup_of
 from gridloop.c.structs import Structs
 from gridloop.core.errors import OptionError
 from gridloop.core.frames import Events, Frame
-from tests.c.sources import passthrough
+from tests.c.sources import adapter, passthrough
 from tests.support import frame_of, tool, write
 
 STRUCTS = ("channel", "value", "setup", "declaration", "event", "frame", "estimate")
@@ -28,11 +24,6 @@ STRUCTS = ("channel", "value", "setup", "declaration", "event", "frame", "estima
 @pytest.fixture(scope="module")
 def turbine():
     return gridloop.load("wtg/noise").model_for("paper")
-
-
-def adapter(model, file="mine.c", options=None, **build):
-    library = load_library(Path(file), Build(**build))
-    return LibraryEstimator(model, library, setup_of(model, options or {}, 0.25, ["*"]))
 
 
 def gain(model, **build):

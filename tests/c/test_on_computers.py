@@ -10,7 +10,7 @@ import pytest
 
 import gridloop
 from gridloop.testing import check_estimator
-from tests.c.sources import ALONE, log_of, passthrough, project
+from tests.c.sources import ALONE, adapter, log_of, passthrough, project
 from tests.support import ROOT, listening_agent, tool, write
 
 
@@ -135,8 +135,9 @@ def test_the_guides_wrapper_for_simulink(quick):
         expected.append(state)
     assert list(run.estimates("observer")["rotor_speed"]) == expected
     assert log_of(run, "observer") == ""
-    with pytest.raises(gridloop.InputError, match="sample time"):
-        quick(ALONE | {"sensors.scada.rate": 2}, "my.toml")
+    with pytest.raises(gridloop.InputError, match="sample time"):  # its period is 0.25 s
+        build = gridloop.load("my.toml").estimators["observer"].code.build
+        adapter(run.model("observer"), "wrapper.c", **build.model_dump())
 
 
 @pytest.mark.parametrize(
@@ -145,6 +146,7 @@ def test_the_guides_wrapper_for_simulink(quick):
         ({"flags": ["-O2", "-ffast-math"]}, "test for NAN"),
         ({"flags": ["-fno-finite-math-only", "-Ofast"]}, "test for NAN"),
         ({"flags": ["-O3 -g"]}, "several flags"),
+        ({"flags": ["@flags.txt"]}, "flags themselves"),
         ({"flags": ["-I"]}, "needs a value"),
         ({"flags": ["more.c"]}, "belongs in build.sources"),
         ({"flags": ["-DGRIDLOOP_SINGLE"]}, "build.precision"),

@@ -3,9 +3,9 @@
  * An estimator defines gl_init and gl_step, and keeps its state in static variables. Each instance
  * has a process or a chip of its own. Nothing here needs a heap or an operating system.
  *
- * Within one version, a struct only gains members at its end, and gridloop allocates all structs.
- * So a library that was built with an earlier copy of this file keeps working. A further role, such
- * as a controller, gets entry points of its own beside these two.
+ * Within one version, a struct only gains members at its end, those that stand in arrays do not
+ * change, and gridloop allocates all structs. So a library that was built with an earlier copy of
+ * this file keeps working. A further role, such as a controller, gets entry points of its own.
  *
  * SPDX-License-Identifier: BSD-3-Clause
  */
