@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 
+from gridloop.c.build import is_c_kind
 from gridloop.core import limits
 from gridloop.core.errors import OptionError, dotted, suggest
 from gridloop.core.options import validate, within
@@ -89,7 +90,8 @@ def dropped_key_warnings(document: Document, names: Iterable[str]) -> list[str]:
         table = document.table["estimators"].get(name, {})
         for key in ("requires", "files"):
             if before.get(key) and key not in table:
-                is_allowed = key == "requires" or ":" in str(kind_text(table.get("kind")))
+                kind = str(kind_text(table.get("kind")))
+                is_allowed = key == "requires" or ":" in kind or is_c_kind(kind)
                 again = "again, or to [] if none is needed" if is_allowed else "to [] to confirm"
                 warnings.append(
                     f"The new kind of the estimator '{name}' drops its {key} = {before[key]!r}. "

@@ -1,5 +1,4 @@
 /* An estimator for gridloop: one adaptive Kalman filter for each measured signal.
- * Make it your own.
  *
  * It uses no heap, so the same file runs on this computer, on a board and on a microcontroller.
  * `gridloop header` prints gridloop.h, which describes all that you get and can give.
