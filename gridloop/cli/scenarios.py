@@ -226,7 +226,7 @@ def header(
     \b
     Examples:
       gridloop header > gridloop.h
-      cc -shared -fPIC -I "$(gridloop header --folder)" my.c -o my.so -lm
+      gridloop header --folder
     """
     from gridloop.c import INCLUDE
 
