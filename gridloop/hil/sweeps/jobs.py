@@ -10,12 +10,14 @@ from pathlib import Path
 from typing import Any
 
 import gridloop
+from gridloop.c.firmware.cortex_m4 import compiler_version
 from gridloop.core.arguments import argument
 from gridloop.core.errors import InputError
 from gridloop.hil.boards.on_board import digest, files_under, same_line_ends
 from gridloop.hil.sweeps.flashed import Flashed, flashed_on
 from gridloop.hil.targets.factory import targets_for
 from gridloop.hil.targets.plugin_files import plugin_files, plugins_of
+from gridloop.hil.targets.qemu import QemuTarget
 from gridloop.hil.targets.ssh import SshTarget
 from gridloop.scenarios.document import Table
 from gridloop.scenarios.scenario import Scenario
@@ -71,10 +73,13 @@ class Job:
         unknown = uuid.uuid4().hex if any(classes.values()) else ""
         # Nor does anything show beforehand what a serial device holds.
         device = uuid.uuid4().hex if flashed else ""
+        # Counts of instructions from another compiler must not be mixed with new ones.
+        is_emulated = any(isinstance(target, QemuTarget) for target in targets)
+        compiler = compiler_version() if is_emulated else ""
         return cls(
             table=table,
             files=files,
-            surroundings=_plugin_digest(scenario) + ascii(boards) + unknown + device,
+            surroundings=_plugin_digest(scenario) + ascii(boards) + unknown + device + compiler,
             remote=any(target.computer for target in targets),
             scenario=scenario if unknown or (classes and keep_classes) else None,
             flashed=flashed,
@@ -134,7 +139,7 @@ def gridloop_digest() -> str:
     """Return a hash of gridloop's own source."""
     package = Path(gridloop.__file__).parent
     files = files_under(package, package)
-    sources = (".py", ".c", ".h")
+    sources = (".py", ".c", ".h", ".ld")
     return digest({name: path for name, path in files.items() if name.endswith(sources)})
 
 

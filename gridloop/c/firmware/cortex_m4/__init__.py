@@ -126,7 +126,12 @@ def build_firmware(parts: Parts, project: Path) -> Built:
         if re.search(r"undefined reference to .gl_(init|step)_v", error.problem):
             raise BuildError(error.key, f"{error.problem}\n{_ENTRY_POINT_ADVICE}") from None
         raise
-    return Built(project / FIRMWARE, warnings, f"{compiler} {_ask('gcc', '-dumpversion')}")
+    return Built(project / FIRMWARE, warnings, compiler_version())
+
+
+def compiler_version() -> str:
+    """Return the compiler's name, and its version if it is installed."""
+    return f"{TOOL_PREFIX}gcc {_ask('gcc', '-dumpversion')}"
 
 
 def place_of(firmware: Path, address: int) -> str | None:
