@@ -5,8 +5,10 @@ import shutil
 from pathlib import Path
 
 import pytest
+from typer.testing import CliRunner
 
 import gridloop
+from gridloop.cli.main import app
 from tests.support import ROOT
 
 SOURCE = '#include "gridloop.h"\n#include "../shared/gain.h"\n'
@@ -121,3 +123,15 @@ def test_the_estimator_must_be_one_in_c(write):
         write({"estimators.mine.build.flags": ["-DA=1\n\techo"]})
     assert not Path("fw").exists()
     assert write(second, estimator="second").estimator == "second"
+
+
+def test_the_command_says_what_it_has_kept(write):
+    write()
+    Path("fw/port_template.c").write_text("my work")
+    kinds = ["--set", "estimators.mine.kind=code/mine.c", "--set", "estimators.b.kind=wtg-wls-c"]
+    precision = ["--set", "estimators.mine.build.precision=double"]
+    command = ["firmware", "wtg/noise", "--out", "fw", "--estimator", "mine", *kinds, *precision]
+    output = CliRunner().invoke(app, command, catch_exceptions=False).output
+    assert "'mine', in double precision" in output
+    assert "Kept your version of port_template.c" in output
+    assert "GRIDLOOP_SINGLE" not in Path("fw/Makefile").read_text()
