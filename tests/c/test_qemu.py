@@ -12,7 +12,9 @@ import pytest
 
 import gridloop
 from gridloop.c.firmware.cortex_m4.reports import instructions_in
+from gridloop.core.paths import flatten
 from gridloop.results.report.score_tables import overview
+from gridloop.results.scoring.expectations import known_figures
 from tests.support import GRIDLOOP, At, eventually, processes_with, tool
 
 pytestmark = pytest.mark.acceptance
@@ -141,6 +143,10 @@ def test_a_budget_can_pass_only_on_the_emulator():
     assert QEMU in local.summary["reasons"][0]
     assert emulated.steps("c")["compute"].isna().all()
     assert "instructions" not in local.steps("c")
+    added = flatten(scores(emulated)).keys() - flatten(scores(local)).keys()
+    sections = ("instructions.", "memory.", "serial.")
+    known = {path for path in known_figures([], []) if path.startswith(sections)}
+    assert {path for path in added if not path.startswith("host.")} == known
 
 
 def test_real_time_earns_a_warning():

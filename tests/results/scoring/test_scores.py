@@ -130,7 +130,10 @@ def test_the_figures_that_a_scenario_may_expect_are_those_of_a_summary(quick):
     scenario = gridloop.load("wtg/noise")
     scores = quick(ONLY_RAW | faults).summary["estimators"]["raw"]
     figures = {path for path in flatten(scores) if not path.startswith("host.")}
-    assert figures - {"kind", "target"} == set(known_figures(scenario.signals, scenario.channels))
+    known = set(known_figures(scenario.signals, scenario.channels))
+    # tests/c/test_qemu.py checks those that only a microcontroller has.
+    of_chips = {path for path in known if path.startswith(("instructions.", "memory.", "serial."))}
+    assert figures - {"kind", "target"} == known - of_chips
 
 
 def test_detection_delay_runs_from_the_episode_that_a_frame_holds(quick):
