@@ -15,15 +15,15 @@
  */
 #include "gridloop.h"
 
-/* An AVR copies every text to its RAM, of which an Arduino Uno has 2 kB. MESSAGE leaves a text in
- * the flash until it is needed, and then returns a copy that lasts until the next one. */
-static char message[sizeof "nothing determines wind_speed, rotor_speed, u_rms, i_rms"];
+/* An AVR copies every text to its RAM, of which an Arduino Uno has 2 kB. TEXT leaves a text in the
+ * flash until it is needed, and then returns a copy that lasts until the next one. */
+static char text_in_use[sizeof "nothing determines wind_speed, rotor_speed, u_rms, i_rms"];
 #ifdef __AVR__
 #include <avr/pgmspace.h>
-#define MESSAGE(text) strcpy_P(message, PSTR(text))
+#define TEXT(text) strcpy_P(text_in_use, PSTR(text))
 #define USUAL_CHANNELS 16
 #else
-#define MESSAGE(text) strcpy(message, text)
+#define TEXT(text) strcpy(text_in_use, text)
 #define USUAL_CHANNELS 128
 #endif
 
@@ -71,23 +71,23 @@ static bool has_solution;
 
 /* ---- The model: eqs. (7) to (15) of the wind turbine paper ---- */
 
-/* Returns the steady pitch and its gradient, by eq. (8):
- *
- *     pitch = sum over k of a_k exp(-((w / v - b_k) / c_k)^2) */
+/* Returns a exp(-((ratio - b) / c)^2), and adds its derivative by the ratio to the slope. */
+static gl_real bell(gl_real ratio, gl_real a, gl_real b, gl_real c, gl_real *slope) {
+    gl_real distance = (ratio - b) / c;
+    gl_real value = a * GL_MATH(exp)(-distance * distance);
+    *slope -= 2 * value * distance / c;
+    return value;
+}
+
+/* Returns the steady pitch and its gradient. By eq. (8), it is a sum of four bells over w / v. */
 static gl_real steady_pitch(const gl_real x[STATES], gl_real gradient[STATES]) {
-    static const gl_real a[] = {REAL(2.778), REAL(0.8212), REAL(0.4885), REAL(0.2784)};
-    static const gl_real b[] = {REAL(0.4469), REAL(0.8423), REAL(1.037), REAL(1.169)};
-    static const gl_real c[] = {REAL(0.3078), REAL(0.2008), REAL(0.1354), REAL(0.08579)};
     gl_real wind = x[WIND] < REAL(1e-3) ? REAL(1e-3) : x[WIND]; /* keeps w / v finite */
     gl_real ratio = x[SPEED] / wind;
-    gl_real pitch = 0;
-    gl_real slope = 0; /* by the ratio */
-    for (int k = 0; k < 4; k++) {
-        gl_real distance = (ratio - b[k]) / c[k];
-        gl_real term = a[k] * GL_MATH(exp)(-distance * distance);
-        pitch += term;
-        slope -= 2 * term * distance / c[k];
-    }
+    gl_real slope = 0;
+    gl_real pitch = bell(ratio, REAL(2.778), REAL(0.4469), REAL(0.3078), &slope);
+    pitch += bell(ratio, REAL(0.8212), REAL(0.8423), REAL(0.2008), &slope);
+    pitch += bell(ratio, REAL(0.4885), REAL(1.037), REAL(0.1354), &slope);
+    pitch += bell(ratio, REAL(0.2784), REAL(1.169), REAL(0.08579), &slope);
     gradient[WIND] = -slope * ratio / wind;
     gradient[SPEED] = slope / wind;
     return pitch;
@@ -257,7 +257,7 @@ static const char *unobservable_states(Triangle R) {
         gl_real size = GL_MATH(hypot)(columns[j], columns[other]);
         bool is_singular = R[j][j] * R[other][other] <= negligible * size;
         if (size <= negligible || (is_singular && columns[other] > REAL(1e-6) * size)) {
-            text = text ? strcat(text, ", ") : MESSAGE("nothing determines ");
+            text = text ? strcat(text, ", ") : TEXT("nothing determines ");
             strcat(text, SIGNAL_NAMES[SIGNAL_OF_STATE[j]]);
         }
     }
@@ -348,30 +348,30 @@ static gl_real sigma_factor(const gl_setup *setup, const char *channel) {
 }
 
 static const char *read_options(const gl_setup *setup) {
-    gl_real iterations = gl_option(setup, "max_iterations", 100);
-    options.alpha = gl_option(setup, "alpha", REAL(0.05));
-    options.tolerance = gl_option(setup, "tolerance", REAL(0.01));
-    options.cost_factor = gl_option(setup, "half_cost", false) != 0 ? REAL(0.5) : 1;
-    if (!(options.alpha > 0 && options.alpha < 1)) return MESSAGE("alpha should be within (0, 1)");
-    if (!(options.tolerance > 0)) return MESSAGE("tolerance should be above 0");
-    if (gl_option(setup, "correction", 0) != 0) return MESSAGE("correction can only be 0");
+    gl_real iterations = gl_option(setup, TEXT("max_iterations"), 100);
+    options.alpha = gl_option(setup, TEXT("alpha"), REAL(0.05));
+    options.tolerance = gl_option(setup, TEXT("tolerance"), REAL(0.01));
+    options.cost_factor = gl_option(setup, TEXT("half_cost"), false) != 0 ? REAL(0.5) : 1;
+    if (!(options.alpha > 0 && options.alpha < 1)) return TEXT("alpha should be within (0, 1)");
+    if (!(options.tolerance > 0)) return TEXT("tolerance should be above 0");
+    if (gl_option(setup, TEXT("correction"), 0) != 0) return TEXT("correction can only be 0");
     if (!(iterations >= 0 && iterations <= 30000) || iterations != REAL((int)iterations)) {
-        return MESSAGE("max_iterations should be a whole number, 0 to 30000");
+        return TEXT("max_iterations should be a whole number, 0 to 30000");
     }
     options.max_iterations = (int)iterations;
     return NULL;
 }
 
 const char *gl_init(const gl_setup *setup, gl_declaration *declaration) {
-    if (!is_turbine(setup)) return MESSAGE("this estimator works on the plant 'wtg' only");
+    if (!is_turbine(setup)) return TEXT("this estimator works on the plant 'wtg' only");
     if (setup->channel_count > MAX_CHANNELS) {
-        return MESSAGE("too many channels: raise -DMAX_CHANNELS in build.flags");
+        return TEXT("too many channels: raise -DMAX_CHANNELS in build.flags");
     }
     channel_count = setup->channel_count;
     for (int m = 0; m < channel_count; m++) {
         const gl_channel *channel = &setup->channels[m];
         gl_real factor = sigma_factor(setup, channel->name);
-        if (!(factor > 0)) return MESSAGE("sigma_factors should be above 0");
+        if (!(factor > 0)) return TEXT("sigma_factors should be above 0");
         channels[m].signal = signal_named(channel->signal);
         channels[m].weight = 1 / GL_MATH(fmax)(factor * channel->sigma, REAL(1e-6));
     }
@@ -408,7 +408,7 @@ void gl_step(const gl_frame *frame, gl_estimate *estimate) {
     has_solution = length < options.tolerance;
     if (!has_solution) {
         estimate->status = GL_NOT_CONVERGED;
-        estimate->message = MESSAGE("the iteration did not converge");
+        estimate->message = TEXT("the iteration did not converge");
         return;
     }
     memcpy(solution, x, sizeof solution);
