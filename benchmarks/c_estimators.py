@@ -3,7 +3,8 @@
     python -m benchmarks.c_estimators [CASE]...
 
 Each run gives the same frames to the twin, to the C file in double precision on this computer, and
-to the C file in single precision on the emulated Cortex-M4.
+to the C file in single precision on the emulated Cortex-M4. The cases are the keys of `CASES` and
+`OTHER_PARTS`. The Uno's needs the tools of the tests.
 """
 
 import sys
@@ -38,7 +39,7 @@ LOSSY = {
 }
 # The rounding of the OCV polynomial matters most at a high SOC.
 NEARLY_FULL = {"plant.batteries.alpha.soc": 0.98, "plant.batteries.beta.soc": 0.88, "duration": 600}
-EVERY_TEN_SECONDS = {"sensors.batteries.rate": 0.1, "sensors.grid.rate": 0.1}
+EVERY_50_SECONDS = {"sensors.batteries.rate": 0.02, "sensors.grid.rate": 0.02}
 
 
 class Case(NamedTuple):
@@ -58,14 +59,14 @@ CASES = {
     "wtg/field": Case("wtg/field", TURBINE),
     "wtg/lossy": Case("wtg/noise", TURBINE, overrides=LOSSY | {"sensors.scada.link": "radio"}),
     "ieee33/noise": Case("ieee33/noise", IN_GRID),
-    "ieee33/bad-data": Case("ieee33/bad-data", IN_GRID),
-    "ieee33/field": Case("ieee33/field", IN_GRID),
+    "ieee33/bad-data": Case("ieee33/bad-data", IN_GRID, seeds=(13,)),
+    "ieee33/field": Case("ieee33/field", IN_GRID, seeds=(14,)),
     "ieee33/lossy": Case(
-        "ieee33/noise", IN_GRID, overrides=LOSSY | {"sensors.batteries.link": "radio"}
+        "ieee33/noise", IN_GRID, seeds=(15,), overrides=LOSSY | {"sensors.batteries.link": "radio"}
     ),
     "ieee33/full": Case("ieee33/noise", IN_GRID, overrides=NEARLY_FULL),
     "a123": Case(A123, BATTERY, seeds=(11,)),  # a recording, which no seed changes
-    "ieee33/day": Case("ieee33/day", IN_GRID, seeds=(11,), overrides=EVERY_TEN_SECONDS),
+    "ieee33/day": Case("ieee33/day", IN_GRID, seeds=(11,), overrides=EVERY_50_SECONDS),
 }
 
 
@@ -168,14 +169,39 @@ def trickle(seed=11, steps=86_400, current=0.05):
     return f"| `trickle` | {steps:,} | {difference:.0e} | {100 * change:.2g} % |"
 
 
+def on_an_uno(seed=11):
+    """Return the memory and the time of the turbine's sketch on the emulated Uno."""
+    from tests.c.uno import build_sketch, emulated_uno
+
+    case = CASES["wtg/gross-errors"]
+    with TemporaryDirectory() as scratch:
+        project, build, out = (Path(scratch, name) for name in ("project", "build", "run"))
+        table = TURBINE | {"kind": "wtg-wls-c"}
+        gridloop.firmware(case.scenario, {"estimators.uno": table}, out=project)
+        firmware, flash, ram = build_sketch(project, build)
+        with emulated_uno(firmware) as uno:
+            run = side_by_side(case, seed, out, uno={"target": uno.address})
+        compute = 1e3 * run.steps("uno")["compute"]
+        return (
+            f"Uno: flash {flash}, RAM {ram}, stack {uno.stack} bytes; "
+            f"a step takes {compute.median():.1f} ms, at most {compute.max():.1f} ms; "
+            f"RMSE within {100 * rmse_changes(run, 'uno').max(skipna=False):.2g} %, "
+            f"{other_verdicts(run, 'uno')} other verdicts"
+        )
+
+
+OTHER_PARTS = {"trickle": trickle, "uno": on_an_uno}
+
+
 def main(titles):
     print("| Case | Steps | Double | RMSE in single | Other verdicts | Median | Most | Memory |")
     for title in titles:
         try:
-            print(trickle() if title == "trickle" else row(title, CASES[title]), flush=True)
+            text = row(title, CASES[title]) if title in CASES else OTHER_PARTS[title]()
+            print(text, flush=True)
         except gridloop.InputError as error:
             print(f"{title} cannot run: {error}")
 
 
 if __name__ == "__main__":
-    main(sys.argv[1:] or [*CASES, "trickle"])
+    main(sys.argv[1:] or [*CASES, *OTHER_PARTS])
