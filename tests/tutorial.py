@@ -1,4 +1,4 @@
-"""Follows docs/getting-started/tutorial.md as a reader would."""
+"""Follows a tutorial of docs/getting-started as a reader would."""
 
 import os
 import re
@@ -12,14 +12,13 @@ from tests.support import ROOT
 _BLOCK = re.compile(r'^```(?:sh|\w+ title="(.*?)")\n(.*?)^```', re.MULTILINE | re.DOTALL)
 
 
-def follow(is_wanted, adapt=lambda command: command):
+def follow(is_wanted, adapt=lambda command: command, page="tutorial.md"):
     """Append each titled block to its file, run the wanted commands, and return their output.
 
     `adapt` may change a command before it runs. The result is keyed by the page's own commands.
     """
-    page = (ROOT / "docs/getting-started/tutorial.md").read_text()
     printed = {}
-    for file_name, text in _BLOCK.findall(page):
+    for file_name, text in _BLOCK.findall((ROOT / "docs/getting-started" / page).read_text()):
         if file_name:
             with Path(file_name).open("a") as file:
                 file.write(text)

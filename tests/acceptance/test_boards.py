@@ -428,3 +428,13 @@ def test_the_tutorial_on_a_board(lab):
 
     printed = follow(is_wanted, lambda command: command.replace("pi4", "pi"))
     assert "1 passed" in printed["pytest --gridloop-target pi4"]
+
+
+def test_the_tutorial_in_c_on_a_board(lab):
+    def is_wanted(command):
+        return any(word in command for word in ("new", "laptop", "pi4")) and " add " not in command
+
+    follow(is_wanted, lambda command: command.replace("pi4", "pi"), page="c-tutorial.md")
+    on_board = gridloop.open_run("runs/pi")
+    assert on_board.figure("mine.target") == "pi"
+    assert on_board.estimates("mine").equals(gridloop.open_run("runs/laptop").estimates("mine"))
