@@ -96,14 +96,16 @@ def _by_kind(schemas: Schemas, section: str, common: Schema) -> Schema:
         has_kind = {"properties": {"kind": {"const": name}}, "required": ["kind"]}
         rules.append({"if": has_kind, "then": _only(keys | common | {"kind": {}})})
         offered |= {key: {"description": rule.get("description", "")} for key, rule in keys.items()}
+    rule_for_c: Schema = {}
     if section == "estimators":
         choices += [{"type": "string", "pattern": r"\.py:"}, _C_KIND]
-        # An estimator in Python may have an option of this name.
+        # An estimator in Python may have an option `build` of its own. The rule is not in `allOf`,
+        # whose readers expect each entry to name one kind.
         is_c = {"properties": {"kind": _C_KIND}, "required": ["kind"]}
-        rules.append({"if": is_c, "then": {"properties": {"build": schemas.of(Build)}}})
+        rule_for_c = {"if": is_c, "then": {"properties": {"build": schemas.of(Build)}}}
         offered["build"] = {"description": summary_of(Build)}
     properties = offered | common | {"kind": {"anyOf": choices}}
-    return {"type": "object", "properties": properties, "allOf": rules}
+    return {"type": "object", "properties": properties, "allOf": rules, **rule_for_c}
 
 
 def _any_event(schemas: Schemas) -> Schema:
