@@ -1,16 +1,18 @@
 """Loads an estimator's library into this process, after building it if it is given as source."""
 
+import atexit
 import ctypes
 import faulthandler
 import os
 import platform
 import re
+import shutil
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
-from tempfile import TemporaryDirectory
+from tempfile import TemporaryDirectory, mkdtemp
 from typing import Any, get_args
 
 from gridloop.c.build import LIBRARY_SUFFIXES, Build, Precision
@@ -39,14 +41,15 @@ class Library:
 
 
 def load_library(file: Path, settings: Build) -> Library:
-    """Return the estimator in a source or a built library. Raises `OptionError`.
+    """Return the estimator in a source or a built library. Raises `OptionError`."""
+    return open_library(built_library(file, settings), file.name, settings.precision)
 
-    A library has one state in each process, and its crash ends the process. So only an agent with
-    a process of its own may call this. The compiler's warnings go to the standard error.
-    """
+
+def built_library(file: Path, settings: Build) -> Path:
+    """Return the library that a file is or compiles to. Warnings go to the standard error."""
     file = file.absolute()
     if file.suffix in LIBRARY_SUFFIXES:
-        return _opened(file, file.name, settings.precision)
+        return file
     sources = [file, *(Path(source).absolute() for source in settings.sources)]
     precision = settings.precision or "double"
     flags = [
@@ -60,11 +63,11 @@ def load_library(file: Path, settings: Build) -> Library:
         output = Path(scratch, f"{file.stem}.so")
         warnings = build(host_toolchain(), sources, flags, output, file.parent)
         print(warnings, end="", file=sys.stderr, flush=True)
-        return _opened(_lasting_copy(output), file.name, settings.precision)
+        return _lasting_copy(output)
 
 
 def _lasting_copy(path: Path) -> Path:
-    """Return a copy in memory that lasts as long as this process, where the system has such files.
+    """Return a copy that lasts as long as this process: in memory, if the system has such files.
 
     Debuggers and sanitizers read it later, a crash leaves nothing behind, and it can be loaded
     even if the temporary folder is mounted with `noexec`.
@@ -74,7 +77,9 @@ def _lasting_copy(path: Path) -> Path:
             copy = Path(f"/proc/{os.getpid()}/fd/{os.memfd_create(path.name[:200])}")
             copy.write_bytes(path.read_bytes())
             return copy
-    return path
+    folder = mkdtemp(prefix="gridloop-library-")
+    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    return Path(shutil.copy(path, folder))
 
 
 def prepare_process() -> None:
@@ -102,7 +107,12 @@ def _search_paths(flags: Sequence[str], sources: Sequence[Path]) -> list[str]:
     return [part for path in folders for part in ("-Xlinker", "-rpath", "-Xlinker", str(path))]
 
 
-def _opened(path: Path, name: str, asked_for: Precision | None) -> Library:
+def open_library(path: Path, name: str, asked_for: Precision | None) -> Library:
+    """Load a library, which messages call `name`. This runs its static constructors.
+
+    A library has one state in each process, and its crash ends the process. So only an agent with
+    a process of its own may call this.
+    """
     try:
         library = ctypes.CDLL(str(path))
     except OSError as error:

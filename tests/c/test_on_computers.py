@@ -28,6 +28,9 @@ def test_crashes_and_hangs_lose_only_their_estimator(quick):
     overrides = passthrough(
         top="""
         static int fault;
+        #ifdef EARLY
+        __attribute__((constructor)) static void early(void) { printf("fault 5"); raise(SIGBUS); }
+        #endif
         static int deeper(volatile int n) { volatile char a[999] = {1}; return deeper(n) + a[n]; }
         """,
         init='fault = gl_option(setup, "fault", 0); if (fault == 1) { printf("init"); abort(); }',
@@ -44,9 +47,11 @@ def test_crashes_and_hangs_lose_only_their_estimator(quick):
         2: r"signal 11 \(Segmentation fault\); SIGSEGV",
         3: "exited with status 0, after printing: fault 3",
         4: "gave no answer within 2 s",
+        5: "stopped at 0 s: .* SIGBUS",
     }
     for fault in expected:
         overrides[f"estimators.c{fault}"] = {"kind": "mine.c", "fault": fault}
+    overrides["estimators.c5"]["build"] = {"flags": ["-DEARLY"]}
     run = quick(overrides | {"estimators.c4.timing.timeout": 2}, target=None, debug=True)
     assert set(run.steps("mine")["status"]) == {"ok"}
     for fault, message in expected.items():

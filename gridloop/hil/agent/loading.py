@@ -13,7 +13,7 @@ import numpy as np
 
 from gridloop.c.adapter import LibraryEstimator
 from gridloop.c.build import Build
-from gridloop.c.library import load_library, prepare_process
+from gridloop.c.library import built_library, open_library, prepare_process
 from gridloop.c.setup import setup_of
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.estimates import OBJECT_OPTIONS, Estimator
@@ -87,15 +87,15 @@ def load_class(path: Path, name: str) -> type | Preset:
 
 
 def load_c_class(path: Path, request: EstimatorRequest) -> type:
-    """Build and load an estimator in C or C++, and return the class of its adapter."""
+    """Build an estimator in C or C++, and return an adapter's class. None of its code runs yet."""
     build = Build(**request["build"])
     prepare_process()
-    library = load_library(path, build)
+    built = built_library(path, build)
 
     class Loaded(LibraryEstimator):
         def __init__(self, model: Model, /, **options: Any) -> None:
             setup = setup_of(model, options, request["period"], build.parameters)
-            super().__init__(model, library, setup)
+            super().__init__(model, open_library(built, path.name, build.precision), setup)
 
     return Loaded
 
