@@ -29,6 +29,7 @@ _CXX_SUFFIXES = (".cpp", ".cc", ".cxx", ".C")
 _COMMON_FLAGS = ("-O2", "-g", "-Wall", "-ffp-contract=off")
 _C_FLAGS = ("-Werror=implicit-function-declaration",)
 _WORKING_FOLDER = re.compile(rb'^# \d+ ".*//"\r?$', re.MULTILINE)  # GCC's note for a debugger
+_ASSEMBLER_INCLUDE = re.compile(rb"\.(incbin|include)\b", re.IGNORECASE)
 _LONGEST_MESSAGES = 20_000  # characters
 
 
@@ -103,25 +104,28 @@ def _compile(
     command = [*_found(toolchain, is_cxx), *own_flags, *for_compiling(flags, is_cxx), name]
     failure = f"{source.name} does not compile"
     key = _key(command, source, folder, failure)
-    if cached := cache.fetch(key):
+    if key and (cached := cache.fetch(key)):
         output.write_bytes(cached.content)
         return cached.messages
     arguments = ["-c", f"-fdebug-prefix-map={folder}=.", "-o", str(output)]
     _, messages = _run([*command, *arguments], folder, failure)
     if not output.is_file():
         raise BuildError(("kind",), f"{shlex.join(command)} wrote no object file\n{messages}")
-    if _key(command, source, folder, failure) == key:  # no file was saved meanwhile
+    if key and _key(command, source, folder, failure) == key:  # no file was saved meanwhile
         cache.store(key, cache.Compiled(output.read_bytes(), messages))
     return messages
 
 
-def _key(command: Sequence[str], source: Path, folder: Path, failure: str) -> str:
+def _key(command: Sequence[str], source: Path, folder: Path, failure: str) -> str | None:
+    """Return the key in the cache, or None if the assembler reads files that it would not hold."""
     # -dD adds the macros, which tell the compiler's version and what -march=native stands for.
     text, _ = _run([*command, "-E", "-dD"], folder, failure)
+    text = _WORKING_FOLDER.sub(b"", text, count=1) + source.read_bytes()
+    if _ASSEMBLER_INCLUDE.search(text):
+        return None
     program = Path(command[0]).stat()
     total = hashlib.sha256(repr((command, program.st_size, program.st_mtime_ns)).encode())
-    total.update(_WORKING_FOLDER.sub(b"", text, count=1))
-    total.update(source.read_bytes())
+    total.update(text)
     return total.hexdigest()
 
 

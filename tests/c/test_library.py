@@ -163,6 +163,15 @@ def test_the_cache_saves_compiling_and_is_never_stale(turbine, monkeypatch):
     assert gain_and_compilations() == (4, 6)
 
 
+def test_an_embedded_file_is_never_stale(turbine):
+    embed = r'__asm__(".data; weights: .incbin \"weights.bin\"; .text");'
+    hidden = 'extern char weights[] __attribute__((visibility("hidden")));'
+    passthrough(top=embed + hidden, init="gain = weights[0];")
+    for weight in (3, 4):
+        Path("weights.bin").write_bytes(bytes([weight] * 8))
+        assert gain(turbine) == weight
+
+
 def test_the_cache_stays_small_under_parallel_use(monkeypatch):
     monkeypatch.setenv("GRIDLOOP_CACHE", str(Path("cache").resolve()))
     monkeypatch.setattr(cache, "LARGEST_CACHE", 50_000)
