@@ -121,6 +121,14 @@ def test_a_missing_compiler_is_named(turbine, monkeypatch):
         adapter(turbine)
 
 
+def test_the_header_refuses_a_compiler_that_ignores_nan(turbine, monkeypatch):
+    passthrough()
+    monkeypatch.setenv("CC", "cc -ffinite-math-only")
+    with pytest.raises(OptionError, match="tests for missing values"):
+        adapter(turbine)
+    assert gain(turbine, flags=["-fno-finite-math-only"]) == 1
+
+
 def test_a_library_of_another_kind_is_explained(turbine):
     passthrough()
     command = [tool("cc"), "-shared", "-fPIC", "-DGRIDLOOP_SINGLE", f"-I{INCLUDE}", "mine.c"]

@@ -17,6 +17,10 @@
 #include <stdint.h>
 #include <string.h>
 
+#if defined(__FINITE_MATH_ONLY__) && __FINITE_MATH_ONLY__
+#error "-ffast-math and -Ofast remove the tests for missing values: add -fno-finite-math-only"
+#endif
+
 #ifdef __cplusplus
 extern "C" {
 #endif
