@@ -5,6 +5,7 @@ import re
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
 
+from gridloop.c import INCLUDE
 from gridloop.c.build import LIBRARY_SUFFIXES, SOURCE_SUFFIXES, Build
 from gridloop.c.flags import LINKED_SUFFIXES, check_flags, values_of
 from gridloop.core.errors import KeyPath, OptionError
@@ -12,7 +13,9 @@ from gridloop.core.options import validate, within
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.user_code import UserCode
 
-_INCLUDE = re.compile(rb'#[ \t]*include[ \t]*(["<])([^">\n]+)[">]')
+_INCLUDE_LINE = re.compile(rb'#[ \t]*include[ \t]*(["<])([^">\n]+)[">]')
+_COMMENT = re.compile(rb"/\*.*?\*/|//[^\n]*", re.DOTALL)
+_STRUCT = re.compile(rb"typedefstruct\{([^}]*)\}(gl_\w+);")  # in text without white space
 _FURTHER_SUFFIXES = (*SOURCE_SUFFIXES, *LINKED_SUFFIXES, ".s", ".S")
 
 
@@ -30,16 +33,16 @@ def find_c_code(
                 _existing(document.origin((*key, "build", "sources", index)).path(text))
                 for index, text in enumerate(build.sources)
             ]
+    headers = _headers(source, sources, build.flags)
+    for header in headers:
+        if header.name == "gridloop.h":
+            _check_copy_of_header(header)
     return UserCode(
         source=source,
         class_name="",
         listed=tuple(listed),
         build=build.model_copy(update={"sources": list(map(str, sources))}),
-        needed=(
-            *sources,
-            *_headers(source, sources, build.flags),
-            *_libraries(source, build.flags),
-        ),
+        needed=(*sources, *headers, *_libraries(source, build.flags)),
     )
 
 
@@ -56,6 +59,23 @@ def _check_build(source: Path, build: Build) -> None:
             )
     with within("flags"):
         check_flags(build.flags)
+
+
+def _check_copy_of_header(copy: Path) -> None:
+    """The compiler prefers the user's copy, so other structs in it would mix up the numbers."""
+    ours = _structs_in(INCLUDE / copy.name)
+    for name, members in _structs_in(copy).items():
+        if not ours.get(name, b"").startswith(members):  # an earlier copy may lack the last ones
+            raise OptionError(
+                ("kind",),
+                f"{name.decode()} in {copy} differs from gridloop's own. Delete that copy, or "
+                "replace it with what `gridloop header` prints.",
+            )
+
+
+def _structs_in(header: Path) -> dict[bytes, bytes]:
+    code = b"".join(_COMMENT.sub(b"", header.read_bytes()).split())
+    return {name: members for members, name in _STRUCT.findall(code)}
 
 
 def _existing(path: Path) -> Path:
@@ -100,7 +120,7 @@ def _headers(source: Path, sources: Sequence[Path], flags: Sequence[str]) -> lis
             text = file.read_bytes()
         except OSError as error:
             raise OptionError(("kind",), f"cannot read {file}: {error.strerror}") from None
-        for bracket, name in _INCLUDE.findall(text):
+        for bracket, name in _INCLUDE_LINE.findall(text):
             folders = [file.parent, *searched] if bracket == b'"' else searched
             for header in _found([os.fsdecode(name)], folders):
                 if header not in (source, *sources, *headers):

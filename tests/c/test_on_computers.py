@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 
 import gridloop
+from gridloop.c import INCLUDE
 from gridloop.testing import check_estimator
 from tests.c.sources import ALONE, adapter, log_of, passthrough, project
 from tests.support import ROOT, listening_agent, tool, write
@@ -119,7 +120,7 @@ def test_the_address_sanitizer_names_the_line_under_a_wrapper(quick, monkeypatch
 def test_a_built_library_keeps_the_contract():
     passthrough()
     command = [tool("cc"), "-shared", "-fPIC", "-DGRIDLOOP_SINGLE", "mine.c", "-o", "mine.so"]
-    subprocess.run([*command, "-I", ROOT / "gridloop/c/include"], check=True)
+    subprocess.run([*command, "-I", INCLUDE], check=True)
     check_estimator("wtg/noise", "mine", ALONE | {"estimators.mine.kind": "mine.so"}, frames=10)
 
 
@@ -162,3 +163,13 @@ def test_the_guides_wrapper_for_simulink(quick):
 def test_a_wrong_build_table_is_refused(build, message):
     with pytest.raises(gridloop.InputError, match=message):
         gridloop.load("wtg/noise", passthrough() | {"estimators.mine.build": build})
+
+
+def test_a_copy_of_the_header_may_be_older_but_not_different():
+    overrides = passthrough()
+    header = (INCLUDE / "gridloop.h").read_text()
+    write("gridloop.h", header.replace("    int event_count;", "// older").replace("\n", "\r\n"))
+    gridloop.load("wtg/noise", overrides)
+    write("gridloop.h", header.replace("gl_real time; ", "float time; "))
+    with pytest.raises(gridloop.InputError, match=r"gl_frame in .*gridloop\.h differs"):
+        gridloop.load("wtg/noise", overrides)
