@@ -4,6 +4,7 @@ from pathlib import PurePath
 from typing import Literal
 
 from gridloop.core.options import Names, Options
+from gridloop.core.registry import ESTIMATORS
 
 Precision = Literal["single", "double"]
 
@@ -12,8 +13,12 @@ LIBRARY_SUFFIXES = (".so", ".dylib", ".dll")
 
 
 def is_c_kind(kind: str) -> bool:
-    """Return whether a kind names a file of C or C++, or a library that was built from one."""
-    return PurePath(kind).suffix in SOURCE_SUFFIXES + LIBRARY_SUFFIXES
+    """Return whether a kind names a file of C or C++, or a library that was built from one.
+
+    An installed kind comes first, even if its name ends as such a file's does.
+    """
+    has_suffix = PurePath(kind).suffix in SOURCE_SUFFIXES + LIBRARY_SUFFIXES
+    return has_suffix and kind not in ESTIMATORS.kinds()
 
 
 class Build(Options):

@@ -24,7 +24,7 @@ from gridloop.core.errors import OptionError
 
 BUILD_TIMEOUT = 1800.0  # s
 
-_CXX_SUFFIXES = (".cpp", ".cc", ".cxx", ".C")
+_CXX_SUFFIXES = (".cpp", ".cc", ".cxx")
 # Without fused multiply-adds, each operation rounds alike on every processor.
 _COMMON_FLAGS = ("-O2", "-g", "-Wall", "-ffp-contract=off")
 _C_FLAGS = ("-Werror=implicit-function-declaration",)

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from gridloop.c.build import is_c_kind
+from gridloop.c.build import SOURCE_SUFFIXES, is_c_kind
 from gridloop.core.errors import KeyPath, OptionError
 from gridloop.core.options import named_parameters, validate, validate_arguments, within
 from gridloop.core.registry import ESTIMATORS
@@ -64,10 +64,11 @@ def entry_of(
         kind = code.kind
     else:
         refuse_lost_class(kind)
+        _refuse_other_c_suffix(kind)
         code = find_user_code(kind, document.origin((*key, "kind")), files)
         kind = code.kind if code else kind
         if code is None and files:
-            problem = "only an estimator given as file.py:Class can bring files"
+            problem = "only an estimator given as file.py:Class can bring files, or one in C or C++"
             raise OptionError(("files",), problem)
         # A user's file is checked where it runs, since it may import what only that target has.
         installed = None if code or target.startswith("tcp://") else ESTIMATORS.find(kind)
@@ -85,6 +86,14 @@ def entry_of(
         code=code,
         given=given,
     )
+
+
+def _refuse_other_c_suffix(kind: str) -> None:
+    """Compilers disagree on the language of a file such as FILTER.C, so the user must choose."""
+    looks_like_c = Path(kind).suffix.lower() in (*SOURCE_SUFFIXES, ".c++", ".h", ".hpp", ".ino")
+    if looks_like_c and kind not in ESTIMATORS.kinds():
+        problem = f"rename {kind}, so that it ends in .c for C or in .cpp for C++, in lower case"
+        raise OptionError(("kind",), problem)
 
 
 def _checked_class(

@@ -12,7 +12,7 @@ import gridloop
 from gridloop.c import INCLUDE
 from gridloop.testing import check_estimator
 from tests.c.sources import ALONE, adapter, log_of, passthrough, project
-from tests.support import ROOT, listening_agent, tool, write
+from tests.support import ROOT, install_plugin, listening_agent, tool, write
 
 
 def test_a_project_runs_again_from_its_folder_and_replays_exactly(quick):
@@ -173,3 +173,12 @@ def test_a_copy_of_the_header_may_be_older_but_not_different():
     write("gridloop.h", header.replace("gl_real time; ", "float time; "))
     with pytest.raises(gridloop.InputError, match=r"gl_frame in .*gridloop\.h differs"):
         gridloop.load("wtg/noise", overrides)
+
+
+def test_a_kind_that_only_looks_like_c(quick, monkeypatch):
+    with pytest.raises(gridloop.InputError, match=r"rename MINE\.C, .* lower case"):
+        gridloop.load("wtg/noise", passthrough("MINE.C"))
+    home = "gridloop.estimators.passthrough:Passthrough"
+    points = f'entry-points."gridloop.estimators"."method.c" = "{home}"'
+    install_plugin(write("p/pyproject.toml", f'[project]\nname = "p"\n{points}').parent, monkeypatch)
+    assert set(quick(ALONE | {"estimators.mine.kind": "method.c"}).steps("mine")["status"]) == {"ok"}
