@@ -44,8 +44,9 @@ def require_options_read(setup: Setup, was_read: Sequence[bool]) -> None:
     """Raise `OptionError` for the first option that `gl_init` has not asked for."""
     for option, is_read in zip(setup.options, was_read, strict=True):
         if not is_read:
-            hint = "its spelling" if option.text is None else "its spelling, and that it is text"
-            problem = f"gl_init does not read this option. Check {hint}."
+            problem = "gl_init does not read this option. Check its spelling."
+            if option.text is not None:
+                problem += " It is text, which gl_find_option reads, but gl_option does not."
             raise OptionError(tuple(option.name.split(".")), problem)
 
 
