@@ -180,5 +180,9 @@ def test_a_kind_that_only_looks_like_c(quick, monkeypatch):
         gridloop.load("wtg/noise", passthrough("MINE.C"))
     home = "gridloop.estimators.passthrough:Passthrough"
     points = f'entry-points."gridloop.estimators"."method.c" = "{home}"'
-    install_plugin(write("p/pyproject.toml", f'[project]\nname = "p"\n{points}').parent, monkeypatch)
-    assert set(quick(ALONE | {"estimators.mine.kind": "method.c"}).steps("mine")["status"]) == {"ok"}
+    install_plugin(
+        write("p/pyproject.toml", f'[project]\nname = "p"\n{points}').parent, monkeypatch
+    )
+    assert set(quick(ALONE | {"estimators.mine.kind": "method.c"}).steps("mine")["status"]) == {
+        "ok"
+    }
