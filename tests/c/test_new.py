@@ -8,12 +8,12 @@ import pytest
 import gridloop
 from gridloop.cli.scenarios import header, new
 from tests.c.sources import log_of
-from tests.support import tool, write
+from tests.support import ONLY_RAW, tool, write
 
 
 def test_the_starter_beats_the_raw_readings_without_a_warning(quick, capsys):
     new(Path("a b/my.toml"), language="c")
-    run = quick({"duration": 200, "estimators.improved.enabled": False}, "a b/my.toml")
+    run = quick(ONLY_RAW | {"duration": 200}, "a b/my.toml")
     assert run.summary["warnings"] == [] and log_of(run) == ""
     assert run.figure("mine.groups.electrical.rmse") < run.figure("mine.groups.electrical.raw_rmse")
 

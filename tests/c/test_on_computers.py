@@ -50,11 +50,12 @@ def test_crashes_and_hangs_lose_only_their_estimator(quick):
         4: "gave no answer within 2 s",
         5: "stopped at 0 s: .* SIGBUS",
     }
+    overrides |= {"estimators.mine.enabled": False, "estimators.raw.enabled": True}
     for fault in expected:
         overrides[f"estimators.c{fault}"] = {"kind": "mine.c", "fault": fault}
     overrides["estimators.c5"]["build"] = {"flags": ["-DEARLY"]}
     run = quick(overrides | {"estimators.c4.timing.timeout": 2}, target=None, debug=True)
-    assert set(run.steps("mine")["status"]) == {"ok"}
+    assert set(run.steps("raw")["status"]) == {"ok"}
     for fault, message in expected.items():
         assert re.search(message, run.steps(f"c{fault}")["message"].iloc[-1])
         assert ("init" if fault == 1 else f"fault {fault}") in log_of(run, f"c{fault}")
