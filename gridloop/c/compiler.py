@@ -46,6 +46,12 @@ class Toolchain:
     install: str
     """The command that installs them, such as `sudo apt install build-essential`."""
 
+    def fingerprint(self) -> str:
+        """Return a text that changes with the commands, and when their programs are replaced."""
+        programs = filter(None, (shutil.which(self.c[0]), shutil.which(self.cxx[0])))
+        times = [Path(program).stat().st_mtime_ns for program in programs]
+        return ascii([self.c, self.cxx, times])
+
 
 def host_toolchain() -> Toolchain:
     """Return this computer's own compilers: those in `CC` and `CXX`, or else `cc` and `c++`."""

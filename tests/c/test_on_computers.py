@@ -10,6 +10,7 @@ import pytest
 
 import gridloop
 from gridloop.c import INCLUDE
+from gridloop.hil.sweeps.jobs import Job
 from gridloop.testing import check_estimator
 from tests.c.sources import ALONE, adapter, log_of, passthrough, project
 from tests.support import ROOT, install_plugin, listening_agent, tool, write
@@ -187,3 +188,16 @@ def test_a_kind_that_only_looks_like_c(quick, monkeypatch):
     assert set(quick(ALONE | {"estimators.mine.kind": "method.c"}).steps("mine")["status"]) == {
         "ok"
     }
+
+
+def test_a_sweep_reuses_no_run_of_other_code_or_another_compiler(monkeypatch):
+    overrides = passthrough(top='#include "gain.h"')
+
+    def key(header):
+        write("gain.h", header)
+        return Job.of(gridloop.load("wtg/noise", overrides)).key
+
+    first = key("#define GAIN 1")
+    assert key("#define GAIN 2") != first == key("#define GAIN 1")
+    monkeypatch.setenv("CC", "cc -DMODE=2")
+    assert key("#define GAIN 1") != first

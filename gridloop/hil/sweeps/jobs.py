@@ -10,12 +10,15 @@ from pathlib import Path
 from typing import Any
 
 import gridloop
+from gridloop.c.compiler import host_toolchain
 from gridloop.c.firmware.cortex_m4 import compiler_version
 from gridloop.core.arguments import argument
 from gridloop.core.errors import InputError
 from gridloop.hil.boards.on_board import digest, files_under, same_line_ends
 from gridloop.hil.sweeps.flashed import Flashed, flashed_on
+from gridloop.hil.targets.base import Target
 from gridloop.hil.targets.factory import targets_for
+from gridloop.hil.targets.local import LocalTarget
 from gridloop.hil.targets.plugin_files import plugin_files, plugins_of
 from gridloop.hil.targets.qemu import QemuTarget
 from gridloop.hil.targets.ssh import SshTarget
@@ -73,9 +76,7 @@ class Job:
         unknown = uuid.uuid4().hex if any(classes.values()) else ""
         # Nor does anything show beforehand what a serial device holds.
         device = uuid.uuid4().hex if flashed else ""
-        # Counts of instructions from another compiler must not be mixed with new ones.
-        is_emulated = any(isinstance(target, QemuTarget) for target in targets)
-        compiler = compiler_version() if is_emulated else ""
+        compiler = "".join(map(_compiler_of, targets))
         return cls(
             table=table,
             files=files,
@@ -141,6 +142,15 @@ def gridloop_digest() -> str:
     files = files_under(package, package)
     sources = (".py", ".c", ".h", ".ld")
     return digest({name: path for name, path in files.items() if name.endswith(sources)})
+
+
+def _compiler_of(target: Target) -> str:
+    """Results from another compiler, or other flags in `CC`, must not be mixed with new ones."""
+    if isinstance(target, QemuTarget):
+        return compiler_version()
+    if isinstance(target, LocalTarget) and target.entry.code and target.entry.code.build:
+        return host_toolchain().fingerprint()
+    return ""
 
 
 def _plugin_digest(scenario: Scenario) -> str:
