@@ -94,6 +94,27 @@ def test_a_packet_that_is_whole_is_used_once(program, direction, fault):
         assert run(device) == [1, 2, 3, 4, 5, 6]
 
 
+def test_a_late_copy_of_the_hello_leaves_the_state_alone(program):
+    hellos = []
+    repeat = at_step(3, lambda data: hellos[-1] + data)
+
+    def to_device(data):
+        if kind_of(data) == Kind.HELLO:
+            hellos.append(data)
+        return repeat(data)
+
+    with connected(Board(program, to_device=to_device)) as device:
+        assert run(device) == [1, 2, 3, 4, 5, 6]
+
+
+def test_the_refused_copy_of_a_frame_shows_that_its_estimate_is_lost(program):
+    # The zeros outlast what the device discards after a step.
+    twice = at_step(3, lambda data: data + bytes(300) + data)
+    board = Board(program, to_device=twice, to_host=at_step(3, lambda data: b""))
+    with connected(board) as device:
+        assert run(device) == [1, 2, "the estimate was lost on the serial line", 4, 5, 6]
+
+
 def test_the_first_probe_finds_a_lost_frame(program):
     sent = []
     lose = at_step(1, lambda data: b"")

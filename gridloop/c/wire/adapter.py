@@ -145,11 +145,13 @@ class SerialEstimator(Estimator):
             self.counts.gaps += 1
             self._start_afresh(frame)
             raise StepMissedError("the device was reset")
-        if state.reason != Reason.PROBED:
+        was_stepped = state.sequence == frame.sequence
+        is_about_a_copy = was_stepped and state.reason == Reason.OUT_OF_ORDER
+        if state.reason != Reason.PROBED and not is_about_a_copy:
             why = "out of order" if state.reason == Reason.OUT_OF_ORDER else "malformed"
             raise EstimatorLostError(f"refused frame {frame.sequence} as {why}")
         self.counts.gaps += 1
-        if state.sequence == frame.sequence:
+        if was_stepped:
             what, was_damaged = "estimate", outcome.damaged_answers
         else:
             what, was_damaged = "frame", outcome.damaged_requests

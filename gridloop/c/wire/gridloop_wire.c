@@ -286,6 +286,10 @@ static void discard_input(void) {
 static bool fits(int count, int32_t capacity) { return count >= 0 && count <= capacity; }
 
 static void answer_hello(uint32_t tag) {
+    if (session.is_open && tag == session.id) { /* a copy, which must not erase the state unseen */
+        send_state(tag, OUT_OF_ORDER);
+        return;
+    }
     gl_declaration declaration;
     memset(&declaration, 0, sizeof declaration);
     declaration.outputs = gl_model_setup.model_outputs;
