@@ -110,6 +110,10 @@ class SerialEstimator(Estimator):
         self._round_trip = time.monotonic() - began
         return estimate_of(raw, self._setup, self._declaration, self._seconds(self.ticks))
 
+    def log_the_rest(self) -> None:
+        """Log what the device has printed since its last answer. No step may be running."""
+        self._line.log_the_rest()
+
     def stack_used(self) -> int | None:
         """Return the most bytes of stack that the device has used, or None if it does not say.
 

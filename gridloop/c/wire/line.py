@@ -5,7 +5,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from typing import Protocol
 
@@ -14,6 +14,7 @@ from gridloop.c.wire.packets import Decoder, Garbage, Heard, Kind, Packet
 from gridloop.core.errors import EstimatorLostError
 
 _READ_TIMEOUT = 0.02  # s; so often it looks at the clock, and whether it is abandoned
+_LINGERING = 0.05  # s; so long it listens at the end
 _PIECE = 1024  # bytes that are written at once
 _LAST_TAG = 2**32 - 1
 _FIRST_ANSWER = 0x80
@@ -96,6 +97,14 @@ class Line:
         self._read(at_least=0)
         return bool(self._inbox)
 
+    def log_the_rest(self) -> None:
+        """Listen for a moment, and log the text that no packet has ended."""
+        end = time.monotonic() + _LINGERING
+        with suppress(EstimatorLostError):
+            while time.monotonic() < end:
+                self._take_in(at_least=1)
+        self._sort(self._decoder.flush())
+
     def forget_heard(self) -> None:
         """Begin the time that `describe_heard` is about."""
         self._text = ""
@@ -129,6 +138,9 @@ class Line:
         if self._stop.is_set():
             self._sort(self._decoder.flush())  # what it printed before it hung
             raise EstimatorLostError("was stopped")
+        self._take_in(at_least)
+
+    def _take_in(self, at_least: int) -> None:
         with self._using_port():
             data = self._port.read(max(self._port.in_waiting, at_least))
         self.counts.bytes_received += len(data)

@@ -130,6 +130,8 @@ class SerialTarget(InlineTarget):
                 self.port.cancel_write()  # a device that takes no bytes would hold up the agent
         try:
             super().stop()
+            if self.adapter is not None and self.port is not None:
+                self.adapter.log_the_rest()
         finally:
             self._close_port()
 

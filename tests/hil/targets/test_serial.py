@@ -188,6 +188,11 @@ def test_a_device_that_falls_silent_is_lost_with_its_last_words(program):
     assert "HardFault" in run.summary["reasons"][0]
 
 
+def test_text_after_the_last_estimate_is_logged(program):
+    run = run_on(Board(program, to_host=at_step(RATE, lambda data: data + b"done")))
+    assert (run.path / "logs/chip.log").read_text() == "done"
+
+
 def test_other_firmware_is_refused_and_other_source_is_warned_of(program):
     with pytest.raises(gridloop.InputError, match=r"other options.*firmware SCENARIO --out DIR"):
         run_on(Board(program), {"estimators.chip.gain": 2.0})
