@@ -262,7 +262,6 @@ static void run_round(void) {
     const uint32_t choice = below(100);
     if (choice < 1) {
         is_open = false;
-        gl_wire_stack_used = one_in(2) ? random_bits : NULL;
         gl_wire_start();
     } else if (choice < 10) {
         add_wild(&input, below(one_in(5) ? ROOM : 30));

@@ -54,7 +54,6 @@ def test_all_of_an_estimate_arrives_and_none_of_it_stays(program):
         failed = device.step(frame(2, FAIL))
         plain = device.step(frame(3))
         assert plain.compute == device.ticks / 1e6
-        assert device.stack_used() is None
     assert accusing.suspects == (2,)
     assert (accusing.wrong_branches, accusing.wrong_parameters) == (("line 2",), ("r",))
     assert (accusing.alarm, accusing.topology_alarm, accusing.model_alarm) == (True, False, True)

@@ -229,7 +229,6 @@ def test_an_unplugged_cable_is_an_error(program, direction):
         for _ in range(2):  # while it reads, and then when it writes
             with pytest.raises(EstimatorLostError, match="unplugged"):
                 run(device)
-        assert device.stack_used() is None
 
 
 def test_a_write_that_blocks_is_an_error(tmp_path):

@@ -143,7 +143,7 @@ counts = st.integers(-2, 3) | st.sampled_from([2**31 - 1, -(2**31)])
 def test_a_wild_body_raises_nothing_but_its_own_error(outputs, diagnostics, outcome, rest):
     head = b"\x01\x01\x04" + bytes(44) + struct.pack("<iiB", outputs, diagnostics, outcome)
     for body in (rest, head + rest, head + bytes(5) + rest):
-        for decode in (codec.decode_welcome, codec.decode_state, codec.decode_usage):
+        for decode in (codec.decode_welcome, codec.decode_state):
             with suppress(codec.MalformedError):
                 decode(body)
         with suppress(codec.MalformedError):

@@ -96,7 +96,7 @@ class SerialEstimator(Estimator):
         body = self._encoded(frame)
         began = time.monotonic()
         try:
-            outcome = self._exchange(Kind.FRAME, body)
+            outcome = self._exchange(body)
             if outcome.state:
                 self._raise_for_gap(frame, outcome, outcome.state)
             if outcome.answer is None:
@@ -114,17 +114,6 @@ class SerialEstimator(Estimator):
         """Log what the device has printed since its last answer. No step may be running."""
         self._line.log_the_rest()
 
-    def stack_used(self) -> int | None:
-        """Return the most bytes of stack that the device has used, or None if it does not say.
-
-        Do not call it while another thread is in `step`.
-        """
-        try:
-            answer = self._exchange(Kind.MEASURE, b"").answer
-            return (codec.decode_usage(answer.body) or None) if answer else None
-        except (EstimatorLostError, MalformedError):
-            return None
-
     def _encoded(self, frame: Frame) -> bytes:
         count = len(frame.events)
         room = self.welcome.capacities.events
@@ -135,12 +124,12 @@ class SerialEstimator(Estimator):
         changed = None if np.array_equal(sigmas, self._stated_sigmas) else sigmas
         return codec.encode_frame(frame, changed, self._session, self.welcome.real_size)
 
-    def _exchange(self, kind: Kind, body: bytes) -> Outcome:
+    def _exchange(self, body: bytes) -> Outcome:
         line = self._line
         line.forget_heard()
         deadline = time.monotonic() + self._timeout
         usual = line.seconds_for(size_on_line(len(body))) + 1.5 * self._round_trip
-        outcome = exchange(line, kind, body, deadline, few_probes(usual + _SHORTEST_SILENCE))
+        outcome = exchange(line, Kind.FRAME, body, deadline, few_probes(usual + _SHORTEST_SILENCE))
         self.counts.corrupt_packets += outcome.damaged_requests + outcome.damaged_answers
         return outcome
 

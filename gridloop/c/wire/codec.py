@@ -225,11 +225,6 @@ def decode_state(body: bytes) -> State:
     return State(*_Reader(body).unpack("<BII"))
 
 
-def decode_usage(body: bytes) -> int:
-    """Return the bytes of stack in a USAGE, or 0 if unknown. Raises `MalformedError`."""
-    return int(_Reader(body).unpack("<I")[0])
-
-
 def _event_type(real_size: int) -> np.dtype[np.void]:
     return np.dtype([("channel", "<u4"), ("sequence", "<u4"), ("reals", f"<f{real_size}", 4)])
 

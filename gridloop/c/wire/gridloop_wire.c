@@ -8,8 +8,8 @@
 #include "gridloop_model.h"
 
 /* The types of requests and of answers. */
-enum { HELLO = 0x01, PROBE = 0x02, FRAME = 0x03, MEASURE = 0x04 };
-enum { WELCOME = 0x81, STATE = 0x82, ESTIMATE = 0x83, USAGE = 0x84 };
+enum { HELLO = 0x01, PROBE = 0x02, FRAME = 0x03 };
+enum { WELCOME = 0x81, STATE = 0x82, ESTIMATE = 0x83 };
 /* Why a STATE is sent. */
 enum { PROBED, STARTED, DAMAGED, NO_SESSION, OUT_OF_ORDER, MALFORMED, UNKNOWN };
 /* How gl_init has ended. */
@@ -36,8 +36,6 @@ enum { SIGMAS = 8, DIAGNOSTICS = 16, FINDINGS = 32, STATUS = 64 };
 #define LONGEST_FRAME                                                                              \
     (HEAD_SIZE + FRAME_HEAD_SIZE + 3 * REAL_SIZE * GL_MODEL_CHANNELS + 4 +                         \
      EVENT_SIZE * GL_WIRE_MAX_EVENTS + CRC_SIZE)
-
-uint32_t (*gl_wire_stack_used)(void);
 
 /* It holds the decoded request, and then each block of the answer in turn. */
 static uint8_t buffer[LARGER(LONGEST_FRAME, LONGEST_BLOCK)];
@@ -413,13 +411,6 @@ static void answer_frame(uint32_t tag) {
     }
 }
 
-static void answer_measure(uint32_t tag) {
-    const uint32_t stack = gl_wire_stack_used ? gl_wire_stack_used() : 0;
-    begin_answer(USAGE, tag);
-    put_u32(stack);
-    end_answer();
-}
-
 static void answer_packet(void) {
     if (in.is_bad || in.block_left || in.length < HEAD_SIZE + CRC_SIZE || in.crc != CRC_RESIDUE) {
         /* Only once, or a line with an echo would carry complaints about complaints for ever. */
@@ -436,7 +427,6 @@ static void answer_packet(void) {
     case HELLO: answer_hello(tag); break;
     case PROBE: send_state(tag, PROBED); break;
     case FRAME: answer_frame(tag); break;
-    case MEASURE: answer_measure(tag); break;
     default: send_state(tag, UNKNOWN);
     }
 }

@@ -35,9 +35,6 @@ void gl_wire_start(void);
  * gl_step. It never waits for input. Returns false if there was none, so the chip may sleep. */
 bool gl_wire_poll(void);
 
-/* Optional: point this to a function that returns the most bytes of stack used so far. */
-extern uint32_t (*gl_wire_stack_used)(void);
-
 /* ---- What the port defines ---- */
 
 /* Returns the next byte that was received (0 to 255), or -1 at once if there is none. */

@@ -21,11 +21,9 @@ class Kind(IntEnum):
     HELLO = 0x01
     PROBE = 0x02
     FRAME = 0x03
-    MEASURE = 0x04
     WELCOME = 0x81
     STATE = 0x82
     ESTIMATE = 0x83
-    USAGE = 0x84
 
 
 class Packet(NamedTuple):

@@ -26,7 +26,6 @@ static void sleep_until_input(void) {
 
 void gl_serve(void) {
     uart_start(WIRE_UART);
-    gl_wire_stack_used = gl_stack_used;
     gl_wire_start();
     for (;;) {
         while (gl_wire_poll()) {}
