@@ -20,7 +20,7 @@ from tests.c.witness import ACCUSE, FAIL, SETUP, build_witness, connected, frame
 
 @pytest.fixture(scope="module")
 def program(tmp_path_factory):
-    return build_witness(tmp_path_factory.mktemp("witness"), source=7)
+    return build_witness(tmp_path_factory.mktemp("witness"))
 
 
 @pytest.mark.parametrize("real", [np.float32, np.float64])
@@ -137,13 +137,9 @@ def test_another_version_is_refused(program, position, words):
         pass
 
 
-def test_another_precision_is_refused_and_another_source_is_noted(program):
+def test_another_precision_is_refused(program):
     with pytest.raises(OptionError, match="in double"), connected(program, precision="single"):
         pass
-    for source, count in ((7, 0), (0, 0), (8, 1)):
-        notes = []
-        with connected(program, source=source, note=notes.append):
-            assert len(notes) == count
 
 
 @pytest.mark.parametrize(

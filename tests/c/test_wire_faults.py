@@ -173,13 +173,12 @@ def test_a_step_that_hangs_is_an_error_and_its_probes_fit_a_small_buffer(program
 
 @pytest.mark.parametrize("direction", ["to_device", "to_host"])
 def test_a_reset_is_a_gap_and_the_estimator_starts_afresh(program, direction):
-    notes, log = [], []
+    log = []
     board = Board(program, boot_time=0.3, banner=b"Bootloader 1.0\n")
     setattr(board, direction, at_step(3, lambda data: board.reset()))
-    with connected(board, note=notes.append, log=log.append) as device:
+    with connected(board, log=log.append) as device:
         assert run(device) == [1, 2, "the device was reset", 1, 2, 3]
     assert device.counts.resets == 1
-    assert notes == ["The device was reset at 0.75 s, so its estimator started afresh."]
     assert log == ["Bootloader 1.0\n"] * 2
 
 

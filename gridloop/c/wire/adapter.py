@@ -14,7 +14,7 @@ from gridloop.c.setup import Setup
 from gridloop.c.wire import codec
 from gridloop.c.wire.codec import MalformedError, Reason, State
 from gridloop.c.wire.exchange import Outcome, exchange, few_probes
-from gridloop.c.wire.handshake import REBUILD, advice_on_room, checked_declaration, open_session
+from gridloop.c.wire.handshake import advice_on_room, checked_declaration, open_session
 from gridloop.c.wire.line import Line, Port
 from gridloop.c.wire.packets import Kind, size_on_line
 from gridloop.core.arrays import Floats
@@ -40,9 +40,7 @@ class SerialEstimator(Estimator):
     - `start_timeout`: the seconds that the device may take to start and to run `gl_init`.
     - `sigmas`: the model's method of this name. By default they follow from the channels.
     - `precision`: the one that the firmware must have, if any.
-    - `source`: the `source_digest` of the estimator's files. Firmware from others gets a note.
     - `log`: takes the text that the device prints, in pieces that need not be whole lines.
-    - `note`: takes a sentence for the user, about a reset or about other source files.
     - `stop`: another thread sets it to abandon the handshake or a step.
 
     The constructor raises `OptionError` if the firmware does not suit the run or `gl_init` refuses,
@@ -58,15 +56,12 @@ class SerialEstimator(Estimator):
         start_timeout: float,
         sigmas: Callable[[Frame], Floats] | None = None,
         precision: Precision | None = None,
-        source: int = 0,
         log: Callable[[str], None] = _ignore,
-        note: Callable[[str], None] = _ignore,
         stop: threading.Event | None = None,
     ) -> None:
         self._setup = setup
         self._timeout = timeout
         self._precision = precision
-        self._note = note
         usual_sigmas = Sigmas(setup.channels)
         self._sigmas = sigmas or (lambda frame: usual_sigmas.of(frame.values))
         self._stated_sigmas = np.array([channel.sigma for channel in setup.channels])
@@ -84,8 +79,6 @@ class SerialEstimator(Estimator):
         # Until a step has been timed, it is taken to last as long as its answer is on the line.
         answer_size = size_on_line(2 * welcome.real_size * len(self.outputs))
         self._round_trip = self._line.seconds_for(answer_size)
-        if source and welcome.source and source != welcome.source:
-            note(f"The firmware was made from another version of the estimator's C. {REBUILD}.")
 
     def step(self, frame: Frame) -> TimedEstimate:
         """Return the device's estimate.
@@ -136,7 +129,7 @@ class SerialEstimator(Estimator):
     def _raise_for_gap(self, frame: Frame, outcome: Outcome, state: State) -> NoReturn:
         if state.session != self._session:
             self.counts.gaps += 1
-            self._start_afresh(frame)
+            self._start_afresh()
             raise StepMissedError("the device was reset")
         was_stepped = state.sequence == frame.sequence
         is_about_a_copy = was_stepped and state.reason == Reason.OUT_OF_ORDER
@@ -151,7 +144,7 @@ class SerialEstimator(Estimator):
         fate = "corrupted" if was_damaged else "lost"
         raise StepMissedError(f"the {what} was {fate} on the serial line")
 
-    def _start_afresh(self, frame: Frame) -> None:
+    def _start_afresh(self) -> None:
         self.counts.resets += 1
         try:
             self._session, welcome = open_session(self._line, self._timeout)
@@ -163,7 +156,6 @@ class SerialEstimator(Estimator):
             raise EstimatorLostError(f"was reset, and then {error}") from None
         if welcome != self.welcome:
             raise EstimatorLostError("was reset, and came back with other firmware")
-        self._note(f"The device was reset at {frame.time:g} s, so its estimator started afresh.")
 
     def _seconds(self, ticks: int) -> float:
         """Return the step's duration, or NaN without a timer, or if that may have gone round."""
