@@ -99,17 +99,17 @@ def line_bytes(
     outputs: int | None = None,
     sigmas: bool = False,
     diagnostics: int = 0,
-    events: int | None = None,
+    every_value: bool = False,
 ) -> LineBytes:
     """Return the sizes of a usual frame and of its estimate, which are sent one after the other.
 
     By default the estimate has the model's outputs, and the frame has the events of the periodic
-    nodes only. The values of a single sensor are taken to have the same age, which is not zero.
+    nodes only. With `every_value`, the send-on-delta nodes are never silent either. The values of a
+    single sensor are taken to have the same age, which is not zero.
     """
     channels = setup.channels
-    periods = [each.period for each in channels if each.period and not each.delta]
-    if events is None:
-        events = round(sum(setup.period / period for period in periods))
+    periods = [each.period for each in channels if each.period and (every_value or not each.delta)]
+    events = round(sum(setup.period / period for period in periods))
     ages_differ = len({each.sensor for each in channels}) > 1 or any(c.period for c in channels)
     reals = len(channels) + (len(channels) if ages_differ else 1)
     if Sigmas(channels).vary:

@@ -1,6 +1,8 @@
 """Works out whether a serial line is fast enough for an estimator's frames in real time."""
 
 import math
+from functools import partial
+from itertools import pairwise
 
 from gridloop.c.setup import Setup
 from gridloop.c.wire.codec import BITS_PER_BYTE, Welcome, line_bytes
@@ -20,6 +22,7 @@ def baud_rate_warning(
         time = 10 (frame's bytes + estimate's bytes) / baud
 
     Without the firmware's `welcome`, the estimate is taken to have the model's outputs.
+    How often send-on-delta nodes send is not known, so the last case has them send every value.
     """
     is_double = entry.code and entry.code.build and entry.code.build.precision == "double"
     real_size = welcome.real_size if welcome else (8 if is_double else 4)
@@ -29,18 +32,25 @@ def baud_rate_warning(
     if entry.timing.deadline < allowed:
         limit, allowed = "the deadline", entry.timing.deadline
 
-    plain, with_sigmas = (
-        line_bytes(setup, real_size, outputs=outputs, sigmas=sigmas, diagnostics=diagnostics)
-        for sigmas in (False, True)
-    )
-    needs = [BITS_PER_BYTE * sum(sizes) / allowed for sizes in (plain, with_sigmas)]  # baud
-    if baud > needs[1]:
+    sizes_of = partial(line_bytes, setup, real_size, outputs=outputs, diagnostics=diagnostics)
+    cases = {
+        "": sizes_of(),
+        " if it gives sigmas": sizes_of(sigmas=True),
+        " if it gives sigmas and its send-on-delta nodes send every value": sizes_of(
+            sigmas=True, every_value=True
+        ),
+    }
+    needs = {case: BITS_PER_BYTE * sum(sizes) / allowed for case, sizes in cases.items()}  # baud
+    too_slow = [case for case, needed in needs.items() if baud <= needed]
+    if not too_slow:
         return None
-    sizes, condition = (plain, "") if baud <= needs[0] else (with_sigmas, " if it gives sigmas")
+    condition = too_slow[0]
+    sizes = cases[condition]
     seconds = BITS_PER_BYTE * sum(sizes) / baud
-    remedy = _least_rate(needs[bool(condition)])
-    if not condition and _least_rate(needs[1]) != remedy:
-        remedy += f", or {_least_rate(needs[1])} if the estimator gives sigmas"
+    remedy = _least_rate(needs[condition])
+    for milder, case in pairwise(too_slow):
+        if _least_rate(needs[case]) != _least_rate(needs[milder]):
+            remedy += f", or {_least_rate(needs[case])}{case}"
     return (
         f"'{entry.name}': {baud} baud cannot carry its frames in real time{condition}. A frame of "
         f"{sizes.frame} bytes and then its estimate of {sizes.estimate} bytes take "

@@ -284,6 +284,20 @@ def test_check_works_out_the_time_on_the_line_without_opening_the_port():
     assert warnings(38400, {"estimators.chip.build.precision": "double"})
 
 
+def test_check_allows_for_the_events_of_send_on_delta_nodes():
+    nodes = {"kind": "send-on-delta", "signals": "pitch", "rate": 10 * RATE, "delta": 0.1}
+    scenario = SCENARIO | {"sensors": {"nodes": nodes}, "timing": {"rate": RATE}}
+
+    def warnings(baud):
+        return gridloop.check(scenario, target=f"serial:///no/such/port?baud={baud}")["warnings"]
+
+    # A value and its age, and then the count of the events and ten of them.
+    frame = 29 + 2 * 4 + 4 + 10 * 24
+    assert f"send every value. A frame of {frame + 1} bytes" in warnings(38400)[-1]
+    assert "or 115200 baud if it gives sigmas and its send-on-delta" in warnings(9600)[-1]
+    assert not any("cannot carry" in warning for warning in warnings(115200))
+
+
 def test_the_order_of_the_options_does_not_change_the_firmware():
     model = gridloop.load(SCENARIO).model_for("chip")
     options = {"table": {"b": 1, "a": 2}, "gain": 3}
