@@ -207,9 +207,12 @@ def _enter_estimator_outcome(dispatcher: Dispatcher, manifest: Manifest) -> None
     record.serial = dispatcher.target.serial_counts()
     record.lost = printable(dispatcher.lost) if dispatcher.lost else None
     if dispatcher.step_log.overstated_compute:
+        advice = "Check their unit: JSON takes seconds, and Modbus takes microseconds."
+        if record.serial is not None:
+            advice = "Check that gl_port_ticks counts upwards in 32 bits, at the stated rate."
         manifest.warnings.append(
             f"'{name}' reported compute times longer than the round trip, so they were dropped. "
-            "Check their unit: JSON takes seconds, and Modbus takes microseconds."
+            + advice
         )
 
 

@@ -14,6 +14,7 @@ import serial
 import gridloop
 from gridloop.c.setup import setup_of
 from gridloop.c.wire.digests import source_digest
+from gridloop.c.wire.packets import Decoder
 from gridloop.hil.boards.locking import taking_turns
 from gridloop.results.report.score_tables import overview
 from tests.c.bench import HERE, Board, at_step, build_firmware, flip_a_bit
@@ -191,6 +192,15 @@ def test_a_device_that_falls_silent_is_lost_with_its_last_words(program):
 def test_text_after_the_last_estimate_is_logged(program):
     run = run_on(Board(program, to_host=at_step(RATE, lambda data: data + b"done")))
     assert (run.path / "logs/chip.log").read_text() == "done"
+
+
+def test_a_timer_that_counts_downwards_gives_no_times_and_is_named(program):
+    def backwards(data):
+        (packet,) = Decoder().feed(data)
+        return packet._replace(body=b"\0\xff\xff\xff" + packet.body[4:]).encoded()
+
+    run = run_on(Board(program, to_host=at_step(2, backwards)))
+    assert np.isnan(run.steps("chip")["compute"][1]) and says(run, "gl_port_ticks counts upwards")
 
 
 def test_other_firmware_is_refused_and_other_source_is_warned_of(program):
