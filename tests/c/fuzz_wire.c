@@ -265,6 +265,11 @@ static void run_round(void) {
         gl_wire_start();
     } else if (choice < 10) {
         add_wild(&input, below(one_in(5) ? ROOM : 30));
+    } else if (choice < 11 && is_open) { /* a copy of the session's HELLO */
+        packet.length = 0;
+        add(&packet, HELLO, 1);
+        add(&packet, session, 4);
+        encode_packet();
     } else if (choice < 25) {
         const uint8_t type = one_in(3) ? wild_byte() : (uint8_t)(1 + below(4));
         begin_packet(type);
