@@ -65,7 +65,9 @@ class StepLog:
     def answered(self, request: Request, reply: Reply, received: float) -> None:
         """Record a step whose reply came at the wall time `received`."""
         frame = request.frame
-        if self._realtime:
+        if reply.status is Status.MISSING:  # a gap on a serial line, so no estimate has come
+            latency = math.nan
+        elif self._realtime:
             latency = received - to_seconds(frame.tick)
         else:
             latency = to_seconds(frame.closed - frame.tick) + received - request.sent

@@ -119,6 +119,8 @@ def test_a_corrupt_byte_and_a_reset_are_counted_gaps(program, clock):
     assert steps_counted(run)[:10] == [1, 2, 3, 4, 5, 6, 7, 8, 1, 2]
     counts = run.summary["estimators"]["chip"]["serial"]
     assert counts == {"gaps": 2, "corrupt_packets": 1, "resets": 1}
+    assert run.summary["estimators"]["chip"]["timing"]["deadline_misses"] == 2
+    assert missing["latency"].isna().all()
     assert run.summary["status"] == "failed"
     assert says(run, "had 1 reset") and says(run, "2 gaps and 1 corrupt packet")
     (reset,) = run.journal[run.journal["text"].str.contains("was reset")]["time"]
