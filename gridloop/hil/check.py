@@ -13,6 +13,7 @@ from gridloop.hil.monitor import Monitor
 from gridloop.hil.targets.base import Target
 from gridloop.hil.targets.baud_rate import baud_rate_warning
 from gridloop.hil.targets.factory import targets_for
+from gridloop.hil.targets.qemu import CORTEX_M4
 from gridloop.hil.targets.serial import SerialTarget
 from gridloop.hil.targets.startup import started_targets
 from gridloop.models.base import Model
@@ -21,7 +22,7 @@ from gridloop.scenarios.document import Table
 from gridloop.scenarios.loader import Source, load
 from gridloop.scenarios.scenario import EstimatorEntry, Scenario
 
-_ON_THIS_MACHINE = ("local", "inline")
+_ON_THIS_MACHINE = ("local", "inline", CORTEX_M4)
 
 
 class EstimatorCheck(TypedDict):
@@ -81,8 +82,8 @@ def check(
     """Validate a scenario without running it, and describe its channels and estimators.
 
     The arguments are those of `load`. Each estimator that runs on this machine is constructed, so
-    its options are checked too. No serial port is opened, but a warning says if its baud rate is
-    too low. The result is the dict that `gridloop check --json` prints.
+    its options are checked too, also on the emulator. No serial port is opened, but a warning says
+    if its baud rate is too low. The result is the dict that `gridloop check --json` prints.
     Raises `InputError` if the scenario is wrong.
     """
     loaded = load(scenario, overrides, target=target)
