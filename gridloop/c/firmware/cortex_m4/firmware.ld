@@ -24,7 +24,12 @@ SECTIONS {
         gl_constructors_end = .;
     } > FLASH
 
-    .ARM.exidx : { *(.ARM.exidx*) } > FLASH
+    /* The C++ library needs these bounds wherever it can throw, as in std::array::at. */
+    .ARM.exidx : {
+        __exidx_start = .;
+        *(.ARM.exidx*)
+        __exidx_end = .;
+    } > FLASH
 
     /* Sections are chosen by their flags, so that those with names of your own are counted too. */
     .text : {

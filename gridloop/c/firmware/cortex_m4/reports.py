@@ -46,7 +46,10 @@ def cause_in(word: str, rest: str, firmware: Path) -> str:
         file, _, condition = text.partition("\t")
         return f"failed the assertion `{condition}` at {file}:{int(number, 16)}"
     call = (int(number, 16) & ~1) - 2  # before the return address, whose lowest bit means Thumb
-    return f"called {text}{_within(firmware, call)}"
+    place = _within(firmware, call)
+    if "__cxxabiv1::__terminate" in place:
+        return "did not catch a C++ exception, such as that of `at` for an index out of range"
+    return f"called {text}{place}"
 
 
 def _exception(firmware: Path, number: int, status: int, address: int, pc: int, spare: int) -> str:
