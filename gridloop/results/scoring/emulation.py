@@ -14,11 +14,13 @@ EMULATED_FIGURES = ("instructions.", "memory.")
 
 
 def score_emulation(estimator: EstimatorRecords) -> EmulationScores:
-    """Return the instructions of the scored steps that were answered, and the memory."""
+    """Return the instructions of the scored steps, and the memory."""
     memory = estimator.record.memory
     if memory is None:
         return EmulationScores()
     counts = estimator.scored_steps["instructions"].to_numpy(dtype=float, na_value=np.nan)
+    if np.isnan(counts).any():  # the step without a count may have been the longest
+        counts = np.empty(0)
     return EmulationScores(instructions=spread(counts), memory=memory)
 
 
