@@ -292,7 +292,7 @@ def _emulation_rows(columns: Sequence[EstimatorScores]) -> Iterable[Row]:
 
     if any("memory" in scores for scores in columns):
         counts = [per_step(scores.get("instructions")) for scores in columns]
-        yield "Instructions: p50 / p99 / max", counts
+        yield "Emulated instructions: p50 / p99 / max", counts
         yield "Flash / RAM / stack (bytes)", [used(scores.get("memory")) for scores in columns]
 
 
