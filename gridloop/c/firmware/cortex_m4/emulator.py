@@ -96,7 +96,8 @@ class Emulator:
                 *lines, self._unread = (self._unread + data).split(b"\n")
                 for line in lines:
                     self._take(line.decode(errors="replace"))
-            self._copy_output()
+            if self.linked or self._has_ended:  # until then, QEMU may be amid its own warning
+                self._copy_output()
             return not self._has_ended
 
     def instructions_of(self, sequence: int) -> int | None:
