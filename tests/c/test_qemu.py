@@ -175,6 +175,7 @@ def test_a_crash_is_a_lost_estimator_with_its_cause(step, cause):
     assert re.search(cause, result.summary["reasons"][0]), result.summary["reasons"]
     assert result.steps("c")["status"].tolist() == ["ok", "missing", "missing", "missing"]
     assert scores(result)["memory"]["stack"] is None
+    assert scores(result)["instructions"]["max"] is None  # so that no budget is met
 
 
 def test_errors_before_the_run():
@@ -187,6 +188,18 @@ def test_errors_before_the_run():
     with pytest.raises(gridloop.InputError, match=f"The only chip is {QEMU}"):
         run(keys(), target="qemu://cortex-m0")
     assert not Path("runs").exists()
+
+
+def test_check_builds_and_starts_the_firmware(monkeypatch):
+    def check(overrides):
+        return gridloop.check("wtg/noise", overrides, target=QEMU)["estimators"]["c"]
+
+    assert check(keys())["outputs"] == ["wind_speed"]
+    with pytest.raises(gridloop.InputError, match=r"on_the_chip.c:\d+:\d+: "):
+        check(keys("-DINIT=undeclared = 1"))
+    monkeypatch.setenv("PATH", "")
+    with pytest.raises(gridloop.InputError, match="install qemu"):
+        check(keys())
 
 
 def test_missing_tools_are_named_with_their_install_lines(monkeypatch, tmp_path):
@@ -230,6 +243,12 @@ def test_cpp_in_double_precision_with_awkward_names_builds_alike_with_make():
     assert 0 <= flash - (code + data) < 64  # a section is aligned to 64 bytes
     symbols = subprocess.check_output([tool("arm-none-eabi-nm"), built], text=True)
     assert re.search(rf"{flash:08x} . gl_flash_used", symbols)
+
+
+def test_code_that_can_throw_is_linked():
+    """The C++ library is not installed in CI, so this calls the unwinder that it would call."""
+    step = "int _Unwind_Backtrace(void *, void *); if (zero) _Unwind_Backtrace(0, 0)"
+    assert run(keys(f"-DSTEP={step}")).summary["status"] == "passed"
 
 
 def test_a_sweep_builds_each_seeds_model():
