@@ -24,7 +24,7 @@ from gridloop.core.errors import OptionError
 
 BUILD_TIMEOUT = 1800.0  # s
 
-_CXX_SUFFIXES = (".cpp", ".cc", ".cxx")
+CXX_SUFFIXES = (".cpp", ".cc", ".cxx")
 # Without fused multiply-adds, each operation rounds alike on every processor.
 _COMMON_FLAGS = ("-O2", "-g", "-Wall", "-ffp-contract=off")
 _C_FLAGS = ("-Werror=implicit-function-declaration",)
@@ -80,7 +80,7 @@ def build(
 
     Raises `BuildError` with the compiler's own words.
     """
-    has_cxx = any(source.suffix in _CXX_SUFFIXES for source in sources)
+    has_cxx = any(source.suffix in CXX_SUFFIXES for source in sources)
     messages = []
     with TemporaryDirectory(prefix="gridloop-build-") as scratch:
         inputs = []
@@ -101,7 +101,7 @@ def _compile(
     toolchain: Toolchain, source: Path, flags: Sequence[str], output: Path, folder: Path
 ) -> str:
     """Write one source's object file, from the cache if possible. Return the warnings."""
-    is_cxx = source.suffix in _CXX_SUFFIXES
+    is_cxx = source.suffix in CXX_SUFFIXES
     # A relative name keeps the key the same wherever the user's files are copied to.
     name = os.path.relpath(source.parent.resolve() / source.name, folder)
     if name.startswith(("-", "@")):

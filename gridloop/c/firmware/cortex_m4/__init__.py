@@ -15,7 +15,7 @@ from string import Template
 from typing import NamedTuple
 
 from gridloop.c import INCLUDE
-from gridloop.c.compiler import BuildError, Toolchain, build, estimator_flags
+from gridloop.c.compiler import CXX_SUFFIXES, BuildError, Toolchain, build, estimator_flags
 from gridloop.c.firmware.parts import Files, Parts
 from gridloop.c.flags import LINKED_SUFFIXES, for_compiling, grouped
 from gridloop.c.structs import VERSION
@@ -29,7 +29,6 @@ _OWN_SOURCES = ("startup.c", "runtime.c", "monitor.c", "port.c")
 _OWN_FILES = (*_OWN_SOURCES, "board.h", "firmware.ld")
 _SUPPORT_SOURCES = ("gridloop/gridloop_wire.c", *(f"cortex-m4/{name}" for name in _OWN_SOURCES))
 _SUPPORT = "build/support.o"
-_CXX_SUFFIXES = (".cpp", ".cc", ".cxx", ".C")
 _PROCESSOR = ("-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16")
 _SECTIONS = ("-ffunction-sections", "-fdata-sections")
 _CXX_FLAGS = ("-fno-exceptions", "-fno-rtti", "-fno-threadsafe-statics")
@@ -60,7 +59,7 @@ class _Recipe:
         self.folder = posixpath.normpath(f"estimator/{posixpath.dirname(parts.sources[0])}")
         self.root = posixpath.relpath(".", self.folder)
         self.sources = [f"estimator/{source}" for source in parts.sources]
-        self.has_cxx = any(source.endswith(_CXX_SUFFIXES) for source in parts.sources)
+        self.has_cxx = any(source.endswith(CXX_SUFFIXES) for source in parts.sources)
         usual = [flag for flag in estimator_flags(parts.precision) if flag != f"-I{INCLUDE}"]
         # With an option given twice, GCC links a C library for another processor, without a word.
         chosen = {flag.partition("=")[0] for flag in parts.flags}
@@ -173,7 +172,7 @@ def _makefile(parts: Parts) -> str:
         if source.endswith(LINKED_SUFFIXES):
             objects.append(_words([name]))
             continue
-        is_cxx = source.endswith(_CXX_SUFFIXES)
+        is_cxx = source.endswith(CXX_SUFFIXES)
         objects.append(f"$(ROOT)/build/estimator-{index}.o")
         compiler = "$(COMPILE_CXX)" if is_cxx else "$(COMPILE_C)"
         flags = _words(for_compiling(parts.flags, is_cxx))
