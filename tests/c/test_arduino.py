@@ -90,7 +90,12 @@ def test_double_precision_is_refused_where_a_double_has_32_bits():
 
 @pytest.mark.acceptance
 def test_the_precision_and_the_flags_reach_every_file():
-    write_firmware(**scattered_estimator())
+    keys = scattered_estimator()
+    awkward = 'code/it\'s $(A) #1 100% {x} "q" \\'
+    write(f"{awkward}/more.c", '#include "more.h"\n#include "../main/forced.h"\n')
+    write(f"{awkward}/more.h", "int more;\n")
+    keys["build"]["sources"].append(f"{awkward}/more.c")
+    write_firmware(**keys)
     build_sketch("out", Path("build"))
     assert "built without -O3" in (SKETCH / "gridloop_config.h").read_text()
 

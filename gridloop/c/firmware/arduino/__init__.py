@@ -8,6 +8,7 @@ sketch holds adapted copies of the files:
   in a new first line.
 - Each `#include` of a file of the project gets that file's relative path. This replaces `-I`.
 - A file gets a further suffix if the IDE would otherwise treat it wrongly.
+- A character in a path that the IDE's commands cannot hold, such as a quote, becomes its code.
 """
 
 import posixpath
@@ -29,6 +30,7 @@ _CONFIG = "gridloop_config.h"
 _OWN = "src/gridloop"
 _USERS = "src/estimator"
 _INCLUDE = re.compile(rb'^([ \t]*#[ \t]*include[ \t]*)(?:"([^"\n]+)"|<([^>\n]+)>)', re.MULTILINE)
+_UNQUOTABLE = re.compile(r"""["'\\{}$#:;]""")
 _SEARCH_FLAGS = ("-iquote", "-I", "-isystem", "-idirafter")
 _NEEDLESS_FLAGS = ("-W", "-g", "-pedantic", "-lm")
 _CONFIG_OPENING = """\
@@ -79,19 +81,21 @@ class _Copies:
         return files
 
     def _new_path(self, path: str) -> str:
+        new = _UNQUOTABLE.sub(lambda found: f"_{ord(found[0]):02X}", path)
         if path in self._sources:
-            return f"{path}.cpp" if path.endswith((".cc", ".cxx", ".C")) else path
-        return path if path.endswith((".h", ".hpp")) else f"{path}.h"
+            return f"{new}.cpp" if path.endswith((".cc", ".cxx")) else new
+        return new if path.endswith((".h", ".hpp")) else f"{new}.h"
 
     def _adapted(self, path: str) -> bytes:
         folder = posixpath.dirname(path)
+        new_folder = posixpath.dirname(self._new_path(path))
 
         def redirected(line: re.Match[bytes]) -> bytes:
             name = (line[2] or line[3]).decode(errors="surrogateescape")
             found = self._include(name, beside=folder if line[2] else None)
             if found is None:
                 return line[0]
-            relative = posixpath.relpath(found, folder).encode(errors="surrogateescape")
+            relative = posixpath.relpath(found, new_folder).encode(errors="surrogateescape")
             return line[1] + b'"' + relative + b'"'
 
         content = _INCLUDE.sub(redirected, self._originals[path].removeprefix(BOM_UTF8))
