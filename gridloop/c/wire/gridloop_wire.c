@@ -98,7 +98,7 @@ static size_t place_of(size_t rank) {
     return *(const uint8_t *)&one ? rank : sizeof(gl_real) - 1 - rank;
 }
 
-/* It reads the bits, because -ffast-math makes isnan false for every number. */
+/* It reads the bits, so that it needs no function of a math library. */
 static bool is_nan(const gl_real *number) {
     const uint8_t *bytes = (const uint8_t *)number;
     const uint8_t exponent = sizeof(gl_real) == 4 ? 0x80 : 0xF0; /* its bits in the second byte */
