@@ -75,6 +75,7 @@ def _cell_text(cell: "Cell") -> Text:
 def show_run(run: "Run") -> None:
     """Print a run's main scores, its warnings and its verdict."""
     from gridloop.results.report import score_tables, status
+    from gridloop.results.report.overview import overview
 
     summary = run.summary
     estimators = summary["estimators"]
@@ -86,7 +87,7 @@ def show_run(run: "Run") -> None:
     residuals = score_tables.residuals(estimators, summary["units"])
     if residuals.rows:
         show_score_table(residuals, _SIGNALS_SHOWN)
-    show_score_table(score_tables.overview(estimators))
+    show_score_table(overview(estimators))
     show_score_table(score_tables.timing(estimators, realtime=summary["clock"] == "realtime"))
     notices = status.notices_of(summary)
     for text in notices.met:

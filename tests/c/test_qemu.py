@@ -13,7 +13,7 @@ import pytest
 import gridloop
 from gridloop.c.firmware.cortex_m4.reports import instructions_in
 from gridloop.core.paths import flatten
-from gridloop.results.report.score_tables import overview
+from gridloop.results.report.overview import overview
 from gridloop.results.scoring.expectations import known_figures
 from tests.support import GRIDLOOP, At, eventually, processes_with, tool
 

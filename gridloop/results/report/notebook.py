@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from gridloop.core.text import printable
 from gridloop.results.report import score_tables, status
+from gridloop.results.report.overview import overview
 from gridloop.results.report.pages import render_fragment
 from gridloop.results.report.score_tables import Cell, ScoreTable
 from gridloop.results.scoring.summary_types import Summary
@@ -29,7 +30,7 @@ def run_html(summary: Summary, path: Path) -> str:
     tables = [
         score_tables.errors(estimators, summary["units"], "rmse").shortened(_SIGNALS_SHOWN),
         score_tables.residuals(estimators, summary["units"]).shortened(_SIGNALS_SHOWN),
-        score_tables.overview(estimators),
+        overview(estimators),
         score_tables.timing(estimators, realtime=summary["clock"] == "realtime"),
     ]
     notices = status.notices_of(summary)

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from gridloop.results.report import score_tables, status
+from gridloop.results.report.overview import overview
 from gridloop.results.report.pages import render
 from gridloop.results.report.run_plots import MOST_SIGNALS, plot_data
 from gridloop.results.scoring.statistics import METRICS
@@ -27,7 +28,7 @@ def run_page(records: Records, summary: Summary) -> str:
         status=status.shown_status(summary),
         status_label=status.status_label(summary),
         messages=status.notices_of(summary),
-        overview=score_tables.overview(estimators),
+        overview=overview(estimators),
         timing=score_tables.timing(estimators, realtime=summary["clock"] == "realtime"),
         hosts=score_tables.hosts({name: scores["host"] for name, scores in estimators.items()}),
         accuracy=_accuracy_tables(summary),

@@ -1,7 +1,7 @@
 """The overview of `nordic/fault` shows only figures that mean something."""
 
 import gridloop
-from gridloop.results.report.score_tables import overview
+from gridloop.results.report.overview import overview
 
 
 def test_there_is_no_row_for_the_tve(tmp_path):

@@ -16,7 +16,7 @@ from gridloop.c.setup import setup_of
 from gridloop.c.wire.digests import source_digest
 from gridloop.c.wire.packets import Decoder
 from gridloop.hil.boards.locking import taking_turns
-from gridloop.results.report.score_tables import overview
+from gridloop.results.report.overview import overview
 from tests.c.bench import HERE, Board, at_step, build_firmware, flip_a_bit
 
 WITNESS = HERE / "witness.c"

@@ -3,7 +3,7 @@ import pytest
 
 import gridloop
 from gridloop.estimators import Wls
-from gridloop.results.report.score_tables import overview
+from gridloop.results.report.overview import overview
 
 
 class SilentOnBus3(Wls):
