@@ -264,7 +264,15 @@ def test_a_port_that_cannot_be_opened_is_explained(program):
             assert f"the group '{Path(board.path).group()}'" in refusal(board.path)
 
 
-def test_ctrl_c_ends_the_wait_for_a_silent_device_and_closes_its_port(program):
+@pytest.fixture
+def ctrl_c_works():
+    """A shell starts a job in the background with SIGINT ignored."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+def test_ctrl_c_ends_the_wait_for_a_silent_device_and_closes_its_port(program, ctrl_c_works):
     def interrupt(data):
         board.to_device = lambda data: b""
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
@@ -272,9 +280,9 @@ def test_ctrl_c_ends_the_wait_for_a_silent_device_and_closes_its_port(program):
 
     for at_frame in (False, True):
         with Board(program, to_device=at_step(2, interrupt) if at_frame else interrupt) as board:
-            forever = {"timing.start_timeout": 1e6, "timing.timeout": 1e6}
+            patient = {"timing.start_timeout": 60, "timing.timeout": 60}
             with pytest.raises(KeyboardInterrupt):
-                gridloop.run(SCENARIO, forever, target=f"serial://{board.path}", report=False)
+                gridloop.run(SCENARIO, patient, target=f"serial://{board.path}", report=False)
             assert not is_open(board.path)
 
 
