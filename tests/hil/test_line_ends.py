@@ -11,8 +11,9 @@ from gridloop.hil.sweeps.jobs import Job, gridloop_digest
 def test_a_cluster_takes_a_checkout_with_crlf_for_its_own():
     package = Path(gridloop.__file__).parent
     copies = {}
-    for index, path in enumerate(package.rglob("*.py")):
-        copy = copies[path.relative_to(package).as_posix()] = Path(f"{index}.py")
+    sources = [path for path in package.rglob("*") if path.suffix in (".py", ".c", ".h", ".ld")]
+    for index, path in enumerate(sources):
+        copy = copies[path.relative_to(package).as_posix()] = Path(f"{index}{path.suffix}")
         copy.write_bytes(path.read_text("utf-8").replace("\n", "\r\n").encode())
     assert digest(copies) == gridloop_digest()
     copies["__init__.py"].write_text("changed")

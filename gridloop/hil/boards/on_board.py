@@ -26,6 +26,8 @@ from importlib import metadata
 from pathlib import Path
 from typing import Literal, NotRequired, TypedDict
 
+SOURCES = (".py", ".c", ".h", ".ld")
+"""The suffixes of gridloop's source code."""
 ANSWER = "gridloop-answer:"
 """Marks the answer among whatever the user's shell prints."""
 IMPORT_FAILED = "gridloop-import-failed:"
@@ -118,7 +120,7 @@ def digest(files: dict[str, Path]) -> str:
 
 def same_line_ends(name: str, content: bytes) -> bytes:
     """Turn CRLF into LF in source code, where it means the same. Data stays as it is."""
-    return content.replace(b"\r\n", b"\n") if name.endswith((".py", ".c", ".h")) else content
+    return content.replace(b"\r\n", b"\n") if name.endswith(SOURCES) else content
 
 
 def files_under(folder: Path, root: Path) -> dict[str, Path]:

@@ -14,7 +14,7 @@ from gridloop.c.compiler import host_toolchain
 from gridloop.c.firmware.cortex_m4 import compiler_version
 from gridloop.core.arguments import argument
 from gridloop.core.errors import InputError
-from gridloop.hil.boards.on_board import digest, files_under, same_line_ends
+from gridloop.hil.boards.on_board import SOURCES, digest, files_under, same_line_ends
 from gridloop.hil.sweeps.flashed import Flashed, flashed_on
 from gridloop.hil.targets.base import Target
 from gridloop.hil.targets.factory import targets_for
@@ -140,8 +140,7 @@ def gridloop_digest() -> str:
     """Return a hash of gridloop's own source."""
     package = Path(gridloop.__file__).parent
     files = files_under(package, package)
-    sources = (".py", ".c", ".h", ".ld")
-    return digest({name: path for name, path in files.items() if name.endswith(sources)})
+    return digest({name: path for name, path in files.items() if name.endswith(SOURCES)})
 
 
 def _compiler_of(target: Target) -> str:
