@@ -41,7 +41,8 @@ def supervise() -> None:
     status = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
     if status != 0:
         with suppress(OSError):
-            print(f"\n{ENDED}{status}", file=sys.stderr, flush=True)
+            # In one write, since the testbed removes the line only if it comes whole.
+            os.write(sys.stderr.fileno(), f"\n{ENDED}{status}\n".encode())
     os._exit(0 if status == 0 else 1)
 
 
