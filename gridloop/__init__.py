@@ -14,6 +14,7 @@ __version__ = "0.2.0"
 legacy.install()
 
 if TYPE_CHECKING:
+    from gridloop.core.control import Controller as Controller
     from gridloop.core.errors import GridloopError as GridloopError
     from gridloop.core.errors import InputError as InputError
     from gridloop.core.errors import OptionError as OptionError
@@ -59,6 +60,7 @@ else:
     __all__, __getattr__, __dir__ = lazy_exports(
         __name__,
         {
+            "core.control": ["Controller"],
             "core.errors": ["GridloopError", "InputError", "OptionError", "RunError"],
             "core.estimates": ["Estimate", "Estimator", "Status"],
             "core.frames": ["Events", "Frame"],

@@ -12,7 +12,7 @@ from typing import Any
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.tracebacks import import_advice
 
-_RUN_ON_TARGETS = ("model", "protocol", "estimator")
+_RUN_ON_TARGETS = ("model", "protocol", "estimator", "controller")
 
 
 @dataclass(frozen=True, eq=False)
@@ -118,6 +118,7 @@ PROTOCOLS = Registry(
         "mqtt": "gridloop.network.mqtt.stream:Mqtt",
     },
 )
+CONTROLLERS = Registry("controller", {})
 READERS = Registry("reader", {"capture": "gridloop.network.c37118.capture:capture_rows"})
 """Readers of recordings that need a protocol. They are found here, as no plant may import one."""
 ESTIMATORS = Registry(

@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import TypeAdapter
 
 from gridloop.core.arrays import Floats
+from gridloop.core.control import SetPoint
 from gridloop.core.frames import Frame
 from gridloop.core.options import Options, validate
 from gridloop.core.registry import MODELS
@@ -57,6 +58,8 @@ class Model(ABC):
     tolerances: Mapping[str, float] = MappingProxyType({})
     """The relative standard deviation of each parameter that may be wrong, by its dotted path, such
     as `branches.4032-4044.x`. It is set after the constructor has run."""
+    set_points: Mapping[str, SetPoint] = MappingProxyType({})
+    """In a controller's model: the plant's set-points by name."""
     field_tolerances: ClassVar[Mapping[str, float]] = {}
     """Realistic tolerances by pattern, which `gridloop stress` uses if a scenario states none."""
 

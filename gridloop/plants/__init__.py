@@ -5,6 +5,9 @@ from typing import TYPE_CHECKING
 from gridloop.core.exports import lazy_exports
 
 if TYPE_CHECKING:
+    from gridloop.core.control import SetPoint as SetPoint
+    from gridloop.plants.actuators import Actuators as Actuators
+    from gridloop.plants.actuators import ActuatorTable as ActuatorTable
     from gridloop.plants.base import Defaults as Defaults
     from gridloop.plants.base import Event as Event
     from gridloop.plants.base import Plant as Plant
@@ -16,6 +19,7 @@ else:
     __all__, __getattr__, __dir__ = lazy_exports(
         __name__,
         {
+            "actuators": ["ActuatorTable", "Actuators", "SetPoint"],
             "base": ["Defaults", "Event", "Plant", "Surroundings"],
             "inputs.profiles": ["Curve", "Profile", "curve_of"],
         },

@@ -8,6 +8,7 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gridloop.core.arrays import Floats
+from gridloop.core.control import SetPoint
 from gridloop.core.options import Options, Seconds
 from gridloop.core.randomness import Streams
 from gridloop.core.rows import Rows
@@ -73,6 +74,9 @@ class Plant(ABC):
     """The kind of `Model` that estimators get. `"signals"` is the one that has no equations."""
     signals: Sequence[Signal]
     """The quantities that `observe` returns, in that order."""
+    set_points: Sequence[SetPoint] = ()
+    """The inputs that a controller may set. A plant that has any defines `command` and
+    `release`."""
 
     @abstractmethod
     def __init__(self, options: Any, surroundings: Surroundings) -> None:
@@ -140,3 +144,19 @@ class Plant(ABC):
         raise NotImplementedError(
             f"{type(self).__name__} lists the action '{event.action}' but cannot apply it"
         )
+
+    def command(self, values: Mapping[str, float]) -> Mapping[str, float] | None:
+        """Follow these of `set_points` from the tick reached, until others replace them.
+
+        The values are finite, and within each set-point's `low` and `high`. If the plant's state
+        limits some further, as that of an empty battery does, return the values that it takes in
+        their place. They are counted as clipped.
+        """
+        raise NotImplementedError(f"{type(self).__name__} lists set-points but has no `command`")
+
+    def release(self, names: Sequence[str]) -> None:
+        """Return these set-points to the plant's own schedule, from the tick reached."""
+        raise NotImplementedError(f"{type(self).__name__} lists set-points but has no `release`")
+
+    def close(self) -> None:  # noqa: B027
+        """Free what the plant holds, such as native code. It is called once, however a run ends."""

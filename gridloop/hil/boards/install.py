@@ -18,7 +18,8 @@ from gridloop.hil.boards.ssh import install_on_board, probe_board
 from gridloop.scenarios.boards import Board, list_boards
 from gridloop.scenarios.serial_address import SerialAddress
 
-_AGENT_PARTS = ("core", "models", "estimators", "network", "c", "hil/agent")  # never the plants
+# Never the plants.
+_AGENT_PARTS = ("core", "models", "estimators", "controllers", "network", "c", "hil/agent")
 # An option such as IdentityFile=key, whose path is relative, unquoted and has no leading token.
 _RELATIVE_FILE_OPTION = re.compile(r"(\w+File)=([^\s\"'~%$/][^\s\"']*)", re.IGNORECASE)
 

@@ -4,8 +4,9 @@ import json
 from pathlib import Path
 from typing import Annotated, Any, Literal, NotRequired, TypedDict
 
-from pydantic import BaseModel, GetPydanticSchema, ValidationError
+from pydantic import BaseModel, ConfigDict, GetPydanticSchema, ValidationError
 
+from gridloop.core.control import SetPoint
 from gridloop.core.errors import InputError
 from gridloop.core.hosts import HostDescription
 from gridloop.core.signals import Channel, Signal
@@ -103,6 +104,34 @@ class EstimatorRecord(BaseModel):
         return self.memory is not None
 
 
+class ControlTiming(BaseModel, frozen=True):
+    """A scenario's `[control.timing]`, with its defaults filled in. The times are in seconds."""
+
+    delay: float
+    link: str | None
+    fallback_after: float | None
+
+
+class ControlRecord(BaseModel):
+    """The controller of a run."""
+
+    model_config = ConfigDict(ser_json_inf_nan="strings")  # a set-point may have no limit
+
+    kind: str
+    """An installed kind, `FILE.py:CLASS`, a file of C or C++, or `external`."""
+    estimator: str
+    """The estimator whose estimates it got, or at whose frames it got the truth."""
+    ideal: bool
+    """Whether it got the truth."""
+    timing: ControlTiming
+    inputs: list[str]
+    """The signals that it got."""
+    set_points: list[SetPoint]
+    """Its outputs, in order."""
+    lost: str | None = None
+    """Why it stopped answering, if it ran apart from its estimator."""
+
+
 class ReplayRecord(TypedDict):
     """What a replay has replayed."""
 
@@ -122,6 +151,8 @@ class ReplayRecord(TypedDict):
 
 class Manifest(BaseModel):
     """The description of a run, as `Monitor.started` gets it and as `run.json` stores it."""
+
+    model_config = ConfigDict(ser_json_inf_nan="strings")  # a set-point may have no limit
 
     format: int = FORMAT
     """The version of the run folder's format."""
@@ -167,6 +198,8 @@ class Manifest(BaseModel):
     names the causes that would leave no chance to write another reason."""
     replay: Annotated[ReplayRecord, _AS_PLAIN_DICT] | None = None
     """What was replayed, if this run is a replay."""
+    control: ControlRecord | None = None
+    """The controller, if the loop was closed."""
 
     @property
     def has_frames(self) -> bool:

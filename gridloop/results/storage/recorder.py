@@ -15,6 +15,7 @@ from gridloop.core.arrays import Floats
 from gridloop.core.errors import RunError
 from gridloop.results.storage.manifest import Manifest
 from gridloop.results.storage.tables import (
+    CommandRow,
     FrameRow,
     MessageRow,
     SampleRow,
@@ -95,6 +96,10 @@ class Recorder:
     def message(self, message: MessageRow) -> None:
         """Record a message that has arrived or was lost."""
         self._streams["messages"].rows.append(message)
+
+    def command(self, command: CommandRow) -> None:
+        """Record what has become of a set-point."""
+        self._streams["commands"].rows.append(command)
 
     def fault(self, time: float, channel: str, kind: str, error: float) -> None:
         """Record the error that a fault has added to one reading."""

@@ -103,6 +103,29 @@ class FrameRow(NamedTuple):
     """The CRC-32 of the frame's arrays, as the agent has computed it."""
 
 
+class CommandRow(NamedTuple):
+    """A row of `commands`: one set-point of one frame, or its return to the schedule.
+
+    Rows are in the order in which their fates were decided. Times are in seconds.
+    """
+
+    time: float
+    """The frame's time, or that of the return."""
+    set_point: str
+    status: str
+    """A `CommandStatus`."""
+    requested: float
+    """The controller's number, or NaN if there is none."""
+    applied: float
+    """The number that the plant took and then ramps towards, or NaN if it took none."""
+    arrival: float
+    """When it reached the plant, or NaN if it did not."""
+    compute: float
+    """How long the controller's step took, or NaN."""
+    message: str
+    """Why the step failed, or why the link lost it."""
+
+
 UNKNOWN_SAMPLE = -1
 """Stands in `FrameRow.samples` for a sample that the testbed has not published."""
 
@@ -127,6 +150,16 @@ _MESSAGES = {
     "airtime": _NUMBER,
     "value": _NUMBER,
     "delta": _NUMBER,
+}
+_COMMANDS = {
+    "time": _NUMBER,
+    "set_point": _TEXT,
+    "status": _TEXT,
+    "requested": _NUMBER,
+    "applied": _NUMBER,
+    "arrival": _NUMBER,
+    "compute": _NUMBER,
+    "message": _TEXT,
 }
 _FAULTS = {"time": _NUMBER, "channel": _TEXT, "kind": _TEXT, "error": _NUMBER}
 _JOURNAL = {"time": _NUMBER, "source": _TEXT, "text": _TEXT}
@@ -173,6 +206,8 @@ def schemas(manifest: Manifest) -> dict[str, pa.Schema]:
         "faults": pa.schema(_FAULTS),
         "journal": pa.schema(_JOURNAL),
     }
+    if manifest.control:
+        tables["commands"] = pa.schema(_COMMANDS)
     if manifest.has_frames:
         tables["samples"] = pa.schema(_SAMPLES)
     for name, estimator in manifest.estimators.items():
