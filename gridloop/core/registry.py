@@ -118,7 +118,13 @@ PROTOCOLS = Registry(
         "mqtt": "gridloop.network.mqtt.stream:Mqtt",
     },
 )
-CONTROLLERS = Registry("controller", {})
+CONTROLLERS = Registry(
+    "controller",
+    {
+        "pi": "gridloop.controllers.pi:PiController",
+        "secondary-control": "gridloop.controllers.secondary:SecondaryControl",
+    },
+)
 READERS = Registry("reader", {"capture": "gridloop.network.c37118.capture:capture_rows"})
 """Readers of recordings that need a protocol. They are found here, as no plant may import one."""
 ESTIMATORS = Registry(
