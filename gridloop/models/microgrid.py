@@ -6,13 +6,14 @@ capacitor and a converter, whose current loop follows a PI controller on the dro
 
     L di_line/dt = v_from - v_to - R i_line
     C dv/dt = i_converter - i_load - (the currents that leave on the lines)
-    e = 110 V - droop i_converter - v
+    e = vref - droop i_converter - v
     d(integral)/dt = ki e
     current_time di_converter/dt = kp e + integral - i_converter
     load_time di_load/dt = demand / 110 V - i_load
 
 The 25 states are 5 bus voltages, 7 line currents, 5 converter currents, 5 integrals and 3 load
-currents. The unknown inputs are the changes in the three demands.
+currents. The unknown inputs are the changes in the three demands. Each converter's no-load voltage
+vref is 110 V, unless a controller sets it.
 """
 
 import math
@@ -54,6 +55,7 @@ STATES = [
     *(f"converter.{bus}.integral" for bus in BUSES),
     *(f"load.{bus}.i" for bus in LOADS),
 ]
+SET_POINTS = [f"converter.{bus}.vref" for bus in BUSES]
 
 _BASE_OHMS = VOLTS**2 / WATTS
 _OMEGA = 100 * math.pi  # rad/s, at which Table I gives reactances and susceptances
@@ -114,6 +116,15 @@ class MicrogridData(Options):
 def load_inputs(data: MicrogridData) -> Floats:
     """Return dx/dt for 1 kW of demand at each load, shape (states, loads)."""
     return np.eye(len(STATES))[:, -len(LOADS) :] * 1e3 / VOLTS / data.load_time
+
+
+def set_point_inputs(data: MicrogridData) -> Floats:
+    """Return dx/dt for 1 V more of each converter's vref, shape (states, converters)."""
+    inputs = np.zeros((len(STATES), len(BUSES)))
+    for column, bus in enumerate(BUSES):
+        inputs[STATES.index(f"converter.{bus}.i"), column] = data.kp / data.current_time
+        inputs[STATES.index(f"converter.{bus}.integral"), column] = data.ki
+    return inputs
 
 
 def signal_rows() -> dict[str, Floats]:

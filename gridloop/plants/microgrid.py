@@ -4,10 +4,11 @@ It simulates the equations of `gridloop.models.microgrid`, discretised exactly a
 
     x[k+1] = F x[k] + b + w[k],    w[k] ~ N(0, Q)
 
-A load step changes b. The initial state is the equilibrium plus a random disturbance.
+A load step changes b. The initial state is the equilibrium plus a random disturbance. Set-points
+add a further term, which `gridloop.plants.held_inputs` gives.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar
 
@@ -15,25 +16,31 @@ import numpy as np
 from pydantic import Field
 
 from gridloop.core.arrays import Floats
+from gridloop.core.control import SetPoint
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.options import Name, Options, Positive, Seconds
 from gridloop.core.signals import Signal
 from gridloop.core.ticks import to_seconds, to_ticks
 from gridloop.models.microgrid import (
     LOADS,
+    SET_POINTS,
     STATES,
     VOLTS,
     WATTS,
     MicrogridData,
     dynamics_of,
     load_inputs,
+    set_point_inputs,
     signal_rows,
 )
+from gridloop.plants.actuators import Actuators, ActuatorTable
 from gridloop.plants.base import Event, Plant, Surroundings
+from gridloop.plants.held_inputs import HeldInputs
 
 _STEP = to_ticks(1e-4)
 _NOISE_BLOCK = 1000  # steps whose noise is drawn at once, for speed
 _NEVER = -1  # a count of steps that is never reached
+_VREF_RANGE = 22.0  # V either way, which is assumed to be 20 % of the nominal voltage
 _DESCRIPTIONS = {
     "bus.v": "Voltage",
     "bus.i": "Current that the converter and the load inject",
@@ -74,6 +81,8 @@ class MicrogridOptions(MicrogridData):
 
     steps: RandomSteps | None = None
     """Random load steps. Without this table, only events change the loads."""
+    actuators: ActuatorTable = {}
+    """Narrower limits and ramp rates for the set-points, by name or pattern."""
 
 
 class Microgrid(Plant):
@@ -100,11 +109,17 @@ class Microgrid(Plant):
             for bus, column in zip(LOADS, load_inputs(options).T, strict=True)
         }
 
+        actuators = Actuators(map(_set_point, SET_POINTS), options.actuators)
+        self.set_points = actuators.set_points
+        self._references = HeldInputs(actuators, dynamics.matrix, set_point_inputs(options), _STEP)
+        self._is_commanded = False
+
         streams = surroundings.streams
         self._noise_random = streams.generator("noise")
         self._step_random = streams.generator("steps")
         disturbance = options.start_sigma * streams.generator("start").standard_normal(len(STATES))
         self._state = dynamics.rest() + disturbance
+        self._tick = 0
         self._count = 0  # steps simulated
         self._noise_block = np.zeros((0, len(STATES)))
         self._added_kw = dict.fromkeys(LOADS, 0.0)  # by the random steps so far
@@ -113,13 +128,14 @@ class Microgrid(Plant):
             self._schedule_load_step(options.steps.start)
 
     def model_parameters(self) -> dict[str, Any]:
-        return self._options.model_dump(exclude={"steps"})
+        return self._options.model_dump(exclude={"steps", "actuators"})
 
     def advance(self, tick: int) -> None:
         """Simulate up to the last step of 100 microseconds that is not after `tick`."""
         state = self._state
         count = self._count
-        while count < tick // _STEP:
+        last = tick // _STEP
+        while count < last:
             row = count % _NOISE_BLOCK
             if row == 0:
                 draws = self._noise_random.standard_normal((_NOISE_BLOCK, len(STATES)))
@@ -127,7 +143,10 @@ class Microgrid(Plant):
             if count == self._next_load_step:
                 self._step_random_load(to_seconds(count * _STEP))
             state = self._transition.dot(state) + self._shift + self._noise_block[row]
+            if self._is_commanded:
+                state += self._references.finish_step(count)
             count += 1
+        self._tick = tick
         self._state = state
         self._count = count
 
@@ -154,6 +173,13 @@ class Microgrid(Plant):
         assert isinstance(event, LoadStep)
         self._shift = self._shift + event.p_kw * self._shift_per_kw[event.element]
 
+    def command(self, values: Mapping[str, float]) -> None:
+        self._references.command(self._tick, values)
+        self._is_commanded = True
+
+    def release(self, names: Sequence[str]) -> None:
+        self._references.release(self._tick, names)
+
     def _schedule_load_step(self, after: float) -> None:
         assert self._options.steps is not None
         interval = self._options.steps.every * self._step_random.uniform(0.5, 1.5)
@@ -170,6 +196,18 @@ class Microgrid(Plant):
         self.apply(step)
         self._note(time, f"The load at bus {bus} steps by {step.p_kw:+.2f} kW.")
         self._schedule_load_step(time)
+
+
+def _set_point(name: str) -> SetPoint:
+    return SetPoint(
+        name=name,
+        unit="V",
+        description="No-load voltage of the converter's droop",
+        low=VOLTS - _VREF_RANGE,
+        high=VOLTS + _VREF_RANGE,
+        initial=VOLTS,
+        base=VOLTS,
+    )
 
 
 def _signal(name: str) -> Signal:
