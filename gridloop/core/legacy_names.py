@@ -147,7 +147,10 @@ LEGACY = {
     "plants.acdc_flow": Module("plants.acdc.power_flow", {"AcDcFlow": Name("AcDcPowerFlow")}),
     "plants.acdc_options": Module("plants.acdc.options"),
     "plants.acdc_signals": Module("plants.acdc.signals"),
-    "plants.battery_system": Module("plants.grid.battery_system"),
+    "plants.battery_system": Module(
+        "plants.grid.battery_system",
+        {"Transformer": Name("Transformer", "plants.grid.battery_options")},
+    ),
     "plants.cadence": Module(
         "plants.recordings.sample_rate",
         {"Cadence": Name("SampleRate"), "cadence_of": Name("sample_rate_of")},

@@ -19,7 +19,7 @@ from gridloop.plants.base import Surroundings
 from gridloop.plants.grid.cases.case import Case
 from gridloop.plants.grid.events import bus_named
 from gridloop.plants.inputs.load_noise import LoadNoise, LoadNoiseOptions
-from gridloop.plants.inputs.profiles import Curve, Profile, curve_of
+from gridloop.plants.inputs.profiles import Curve, Profile, Solar, curve_of
 from gridloop.plants.inputs.ranges import Range, expected_range
 
 _LOWEST_SETPOINT = 0.1  # pu
@@ -121,6 +121,12 @@ class Injections:
         for bus, profile in options.pv_mw.items():
             index = bus_named(network, bus, "pv_mw", bus)
             self._generation_curves.append((index, self._curve(("pv_mw", bus), profile)))
+        self._pv_curves = dict(self._generation_curves)
+        self.pv_peaks = {
+            bus: profile.peak if isinstance(profile, Solar) else self.ranges["pv_mw", bus].high
+            for bus, profile in options.pv_mw.items()
+        }
+        """The size of each bus's `pv_mw`, in MW. A solar profile has it even in a run by night."""
         for bus, generator in options.generators.items():
             index = bus_named(network, bus, "generators", bus)
             self._replace_generator(bus, index, generator, case)
@@ -139,6 +145,10 @@ class Injections:
             setpoints[index] = curve(times)[0]
         demand = loads * self.noise.factors + self._load_steps
         return BusSchedule(generation, demand, setpoints)
+
+    def pv_mw(self, bus: int, time: float) -> float:
+        """Return the option `pv_mw` at this time, for the bus of this index."""
+        return float(self._pv_curves[bus](np.array([time]))[0])
 
     def add_load(self, bus: int, power: complex) -> None:
         """Add a constant load in MVA, without noise, at the bus of this index."""

@@ -1,7 +1,7 @@
 """A grid in quasi-steady state: a power flow at each instant, with loads, PV and batteries."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, ClassVar, NamedTuple
 
@@ -10,13 +10,15 @@ from pydantic import Field
 
 from gridloop.core.arrays import Complexes, Floats
 from gridloop.core.errors import OptionError, RunError
-from gridloop.core.options import NonNegative
+from gridloop.core.options import NonNegative, Positive
 from gridloop.core.signals import Signal
 from gridloop.core.ticks import to_seconds, to_ticks
 from gridloop.models.battery.converters import SystemData, inverter_bus
 from gridloop.models.grid.admittance import Network, NetworkData
+from gridloop.plants.actuators import Actuators, ActuatorTable
 from gridloop.plants.base import Event, Plant, Surroundings
-from gridloop.plants.grid.battery_system import BatterySystem, SystemOptions
+from gridloop.plants.grid.battery_options import SystemOptions
+from gridloop.plants.grid.battery_system import BatterySystem
 from gridloop.plants.grid.case_flow import CaseFlow
 from gridloop.plants.grid.cases.case import Case
 from gridloop.plants.grid.continuation import Factors
@@ -32,6 +34,7 @@ from gridloop.plants.grid.events import (
     zero_injection_warning,
 )
 from gridloop.plants.grid.forecasts import expected_injections
+from gridloop.plants.grid.generation_control import GenerationControl
 from gridloop.plants.grid.injections import BusSchedule, InjectionOptions, Injections
 from gridloop.plants.grid.no_solution import start_or_explain
 from gridloop.plants.grid.signals import (
@@ -59,6 +62,11 @@ class QuasiStaticOptions(InjectionOptions):
     current_magnitudes: bool = False
     """Whether the grid has the signals `branch.NAME.from.i_abs` and `branch.NAME.to.i_abs`, which
     are the magnitudes of the currents."""
+    pv_mva: dict[str, Positive] = {}
+    """The ratings of the PV inverters by bus, in MVA, which limit their set-points. By default each
+    is the grid file's rating, or 1.1 times the PV's peak power."""
+    actuators: ActuatorTable = {}
+    """Narrower limits and ramp rates for set-points, by name or pattern."""
 
 
 class _Terminals(NamedTuple):
@@ -127,6 +135,14 @@ class QuasiStaticGrid(Plant):
 
         self.signals = self._signals(self._solve_nominal())
 
+        self._generation = GenerationControl(case, self._injections, options.pv_mva)
+        set_points = [point for battery in self._batteries for point in battery.set_points()]
+        set_points += self._generation.set_points()
+        self._actuators = Actuators(set_points, options.actuators)
+        self.set_points = self._actuators.set_points
+        for battery in self._batteries:
+            battery.actuators = self._actuators
+
     def model_parameters(self) -> dict[str, Any]:
         """Return the network, its zero-injection buses, the load forecasts and the batteries."""
         parameters = self._data.model_dump()
@@ -155,6 +171,8 @@ class QuasiStaticGrid(Plant):
         into_step = to_seconds(self._tick - self._step_tick)
         base_mva = self._case.base_mva
         schedule = self._injections.at(time)
+        if self._actuators.moved:
+            self._generation.apply(self._actuators, time, schedule)
         dc_sides = [battery.observe(time, into_step) for battery in self._batteries]
         for terminals, (_, output_mva) in zip(self._terminals, dc_sides, strict=True):
             schedule.generation[terminals.inverter] = output_mva
@@ -208,6 +226,36 @@ class QuasiStaticGrid(Plant):
             self._breakers.switch(event, self._tick)
             self._has_switched = True
 
+    def command(self, values: Mapping[str, float]) -> dict[str, float]:
+        self._complete_switching()
+        time = to_seconds(self._tick)
+        into_step = to_seconds(self._tick - self._step_tick)
+        reachable: dict[str, float] = {}
+        for battery in self._batteries:
+            prefix = f"bess.{battery.name}."
+            if own := {name: value for name, value in values.items() if name.startswith(prefix)}:
+                reachable |= battery.command(own, time, into_step)
+        if others := {name: value for name, value in values.items() if name in self._generation}:
+            schedule = self._injections.at(time)
+            for name, value in others.items():
+                scheduled = self._generation.scheduled(name, schedule)
+                self._actuators.command(name, time, value, scheduled)
+            self._generation.apply(self._actuators, time, schedule)
+            for name, value in others.items():
+                supplied = self._flow.supplied
+                reachable[name] = self._generation.reachable(name, value, schedule, supplied)
+        return {name: value for name, value in reachable.items() if value != values[name]}
+
+    def release(self, names: Sequence[str]) -> None:
+        self._complete_switching()
+        time = to_seconds(self._tick)
+        for battery in self._batteries:
+            battery.release(names, time, to_seconds(self._tick - self._step_tick))
+        schedule = self._injections.at(time)
+        for name in names:
+            if name in self._generation:
+                self._actuators.release(name, time, self._generation.scheduled(name, schedule))
+
     def _complete_switching(self) -> None:
         """Find the buses that have lost or regained their supply, after all events of an instant.
 
@@ -227,7 +275,12 @@ class QuasiStaticGrid(Plant):
     def _solve(self, schedule: BusSchedule) -> Complexes:
         try:
             return self._flow.solve(schedule)
-        except RunError:
+        except RunError as error:
+            if self._actuators.moved:
+                raise RunError(
+                    f"{error} under the controller's set-points. "
+                    "Narrow their range with the plant's option `actuators`"
+                ) from None
             if self._tick:
                 raise
         return start_or_explain(self._flow, schedule, self._factors())
