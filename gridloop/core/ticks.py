@@ -1,7 +1,7 @@
 """Simulated time counts whole nanoseconds, so that equal instants compare equal."""
 
 from collections.abc import Iterator
-from itertools import count, takewhile
+from itertools import chain, count, pairwise, takewhile
 
 TICKS_PER_SECOND = 1_000_000_000
 
@@ -23,3 +23,11 @@ def instants(rate: float, end: int) -> Iterator[int]:
     """
     ticks = (round(number * TICKS_PER_SECOND / rate) for number in count())
     return takewhile(lambda tick: tick < end, ticks)
+
+
+def intervals(rate: float, start: int, end: int) -> Iterator[tuple[int, int]]:
+    """Cut the time between two ticks into intervals of 1/rate seconds, of which the last may be
+    shorter. Yield the ticks of the middle and of the end of each."""
+    edges = chain(instants(rate, end - start), [end - start])
+    for first, last in pairwise(edges):
+        yield start + (first + last) // 2, start + last

@@ -271,6 +271,7 @@ def _new_manifest(
         signals=list(scenario.signals),
         channels=list(scenario.channels),
         estimators=estimators,
+        objectives=dict(scenario.objectives),
         expect=expectation_tables(scenario),
         strict=scenario.strict,
         recordings={found["file"]: found["sha256"] for found in recordings_in(table["plant"])},

@@ -9,12 +9,12 @@ import pandas as pd
 
 from gridloop.core.errors import InputError, suggest
 from gridloop.core.frames import Frame
-from gridloop.core.paths import flatten
 from gridloop.models.base import Model
 from gridloop.results.report.junit import junit_xml
 from gridloop.results.report.notebook import run_html
 from gridloop.results.report.run_page import run_page
 from gridloop.results.report.status import status_label
+from gridloop.results.scoring.expectations import figures_of
 from gridloop.results.scoring.statistics import METRICS
 from gridloop.results.scoring.summary import diagnostics_of, summarise
 from gridloop.results.scoring.summary_types import Summary
@@ -224,10 +224,12 @@ class Run:
     def figure(self, path: str) -> Any:
         """Return one figure of the summary, or None if it is undefined.
 
-        `path` is an estimator's name and the figure's dotted path, as in `[expect]`. An example is
-        `run.figure("paper.rmse.p")`. Raises `InputError` if the run has no such figure.
+        `path` is an estimator's name or `control`, and the figure's dotted path, as in `[expect]`.
+        An example is `run.figure("paper.rmse.p")`.
+
+        Raises `InputError` if the run has no such figure.
         """
-        figures = flatten(self.summary["estimators"])
+        figures = figures_of(self.summary)
         if path in figures:
             return figures[path]
         parent, _, name = path.rpartition(".")

@@ -13,6 +13,7 @@ from gridloop.core.ticks import to_ticks
 from gridloop.plants.base import Event, Plant
 from gridloop.results.scoring.expectations import check_figure
 from gridloop.scenarios.bundled_expectations import bundled_expectations
+from gridloop.scenarios.control_expectations import control_expectations, is_of_control
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.estimator_entries import (
     dropped_key_warnings,
@@ -28,6 +29,7 @@ from gridloop.scenarios.microcontrollers import (
     require_c_estimator,
 )
 from gridloop.scenarios.mismatch import check_named_parameter, idle_tolerances, mismatched
+from gridloop.scenarios.objectives import objectives_of, signals_of
 from gridloop.scenarios.plugin_checks import (
     options_class,
     plugin_code,
@@ -160,7 +162,8 @@ def _resolve(document: Document) -> Scenario:
         with plugin_code(SENSORS, part.kind, "sensors", name):
             sensors[name] = build_sensor(name, part, plant.signals, file.seed)
     channels = named_channels(sensors)
-    signals = _recorded_signals(file.record, plant, channels, events)
+    objectives = objectives_of(file, plant)
+    signals = _recorded_signals([*file.record, *signals_of(objectives)], plant, channels, events)
     estimators = estimator_entries(file, sensor_parts, document, row_timing, model)
     require_c_estimator(file.target, estimators)
 
@@ -206,6 +209,7 @@ def _resolve(document: Document) -> Scenario:
         faults=_faults(file.faults, channels),
         estimators=estimators,
         expect=_expectations(file, list(estimators), signals, channels, model)
+        | control_expectations(file, objectives, plant)
         or bundled_expectations(document, estimators.values()),
         plant_signals=plant.signals,
         signals=signals,
@@ -215,6 +219,7 @@ def _resolve(document: Document) -> Scenario:
         document=document,
         mismatch=file.mismatch,
         tolerances=tolerances,
+        objectives=objectives,
         strict=file.strict,
         rows=rows,
         row_sensors=row_sensors,
@@ -365,6 +370,8 @@ def _expectations(
     """Return the bounds by their paths, without those of estimators that are disabled."""
     expect = {}
     for path, table in enabled_tables("expect", file.expect):
+        if is_of_control(path, file):
+            continue
         estimator, _, figure = path.partition(".")
         with within("expect", path):
             if estimator not in file.estimators:

@@ -13,6 +13,7 @@ from pydantic import BaseModel
 from gridloop.c.build import Build
 from gridloop.scenarios.authoring.json_schema import FILE_KEYS, Schema, Schemas
 from gridloop.scenarios.authoring.kinds import actions, summary_of
+from gridloop.scenarios.objectives import Objective
 from gridloop.scenarios.schema import Bounds, EstimatorTable, ScenarioFile, Timing
 
 _LEAD = """\
@@ -23,7 +24,7 @@ that check the keys, by `python -m gridloop.scenarios.reference`.
 
 Times are in seconds. A *profile* is a number, or
 [an input that varies in time](../guides/scenarios.md#inputs-that-vary-in-time). Each sensor, link,
-estimator, fault, event and expectation also takes `enabled = false`, which removes it.
+estimator, fault, event, objective and expectation also takes `enabled = false`, which removes it.
 """
 _KIND = (
     "One of the kinds below, `FILE.py:CLASS`, or [a file of C or C++](../guides/c.md). "
@@ -73,6 +74,7 @@ class _Page:
         tables = {
             "The file": {"properties": file_keys, "required": ["plant"]},
             "Timing": schemas.of(Timing),
+            "Each objective": schemas.of(Objective),
             "Each expectation": schemas.of(Bounds),
             "Every estimator": {"properties": estimator_keys, "required": ["kind"]},
             "The table `build` of an estimator in C or C++": schemas.of(Build),

@@ -12,7 +12,7 @@ from gridloop.models.base import Model, ModelDescription, describe_model
 from gridloop.network.link import Link
 from gridloop.network.protocol import Protocol
 from gridloop.plants.base import Event, Plant, Surroundings
-from gridloop.results.storage.manifest import FrameTiming
+from gridloop.results.storage.manifest import FrameTiming, ObjectiveRecord
 from gridloop.scenarios.classes.given import GivenClass
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.schema import Bounds, ClockName, Mismatch
@@ -108,6 +108,7 @@ class Scenario:
     mismatch: Mismatch = field(default_factory=Mismatch, repr=False)
     tolerances: Mapping[str, float] = field(default_factory=dict, repr=False)
     """The relative sigma of each parameter that `mismatch` selects. Estimators are told these."""
+    objectives: Mapping[str, ObjectiveRecord] = field(default_factory=dict, repr=False)
     strict: bool = field(default=False, repr=False)
     rows: Rows | None = field(default=None, repr=False)
     """When the plant has rows, if it replays a recording."""

@@ -172,6 +172,8 @@ class ScenarioFile(Options):
     """When frames are made, and how long estimators may take."""
     estimators: dict[str, Table] = {}
     """The estimators by name, each with a `kind` and its options."""
+    objectives: dict[str, Table] = {}
+    """Where the plant's signals should be, by name. Each is scored against the truth."""
     expect: dict[str, Table] = {}
     """Bounds on figures, by their dotted paths. The run fails if one does not hold."""
     strict: bool = False

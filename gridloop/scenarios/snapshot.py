@@ -41,6 +41,10 @@ def full_table(scenario: Scenario) -> Table:
         "links": {name: part.table() for name, part in scenario.links.items()},
         "faults": [part.table() for part in scenario.faults],
         "estimators": {name: estimator_table(entry) for name, entry in scenario.estimators.items()},
+        "objectives": {
+            name: objective.model_dump(exclude_none=True)
+            for name, objective in scenario.objectives.items()
+        },
         # Not those of a bundled scenario, which would not hold for a changed copy.
         "expect": expectation_tables(scenario) if "expect" in written else None,
         "strict": scenario.strict or None,

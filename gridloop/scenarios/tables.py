@@ -33,13 +33,18 @@ def enabled_tables(section: str, tables: Mapping[Label, Table]) -> Iterator[tupl
             yield label, {key: value for key, value in table.items() if key != "enabled"}
 
 
+def require_plain_name(section: str, name: str) -> None:
+    """Raise `OptionError` unless a table's name can be a part of a file name or a dotted path."""
+    if not re.fullmatch(r"\w[\w-]{0,63}", name):
+        raise OptionError((section, name), "a name may have up to 64 letters, digits, '_' and '-'")
+
+
 def named_tables(section: str, tables: Mapping[str, Table]) -> Iterator[tuple[str, Table]]:
     """Check the tables' names, which become parts of file names, and yield the enabled tables."""
     folded = Counter(name.casefold() for name in tables)
     for name, table in tables.items():
         key = (section, name)
-        if not re.fullmatch(r"\w[\w-]{0,63}", name):
-            raise OptionError(key, "a name may have up to 64 letters, digits, '_' and '-'")
+        require_plain_name(section, name)
         if "kind" not in table and table.get("target") != EXTERNAL:
             others = [other for other in tables if "kind" in tables[other]]
             hint = f" Or is the name misspelt? {suggest(name, others)}" if others else ""

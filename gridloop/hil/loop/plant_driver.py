@@ -1,4 +1,4 @@
-"""Advances the plant with the clock, and records the truth whenever a sensor or frame needs it."""
+"""Advances the plant with the clock, and records the truth whenever it is needed."""
 
 import math
 
@@ -6,7 +6,7 @@ import numpy as np
 
 from gridloop.core.arrays import Floats, Indices, Mask
 from gridloop.core.errors import RunError, listing
-from gridloop.core.ticks import instants, to_seconds, to_ticks
+from gridloop.core.ticks import instants, intervals, to_seconds, to_ticks
 from gridloop.hil.loop.clock import Clock, Priority
 from gridloop.results.storage.recorder import Recorder
 from gridloop.scenarios.scenario import Scenario, build_plant
@@ -83,6 +83,12 @@ class PlantDriver:
             words = [event.action, *(f"{key}={value}" for key, value in details.items())]
             self.recorder.note(event.at, "event", " ".join(words))
             self._plant.apply(event)
+
+    def record_truth(self, rate: float) -> Process:
+        """Record the truth at the instants of an objective. This is a simpy process."""
+        for middle, _ in intervals(rate, to_ticks(self._scenario.warmup), self.end):
+            yield self.clock.until(middle, Priority.SENSORS)
+            self.truth()
 
     def truth(self) -> Floats:
         """Return the true values of the scenario's signals now. A tick's first call records them.

@@ -76,6 +76,8 @@ class RunLoop:
         for link in links.values():
             link.start(self._end)
         self.clock.process(self._plant_driver.apply_events())
+        for rate in sorted({objective.rate for objective in scenario.objectives.values()}):
+            self.clock.process(self._plant_driver.record_truth(rate))
         for station in self._stations.values():
             self.clock.process(station.run())
         for target in targets:

@@ -1,15 +1,16 @@
 """Checks a scenario's `[expect]`: its paths before the run, and its limits after it."""
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import cast
+from typing import Any, cast
 
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.estimates import Status
 from gridloop.core.paths import flatten
 from gridloop.core.signals import Channel, Signal
+from gridloop.results.scoring.control_figures import CONTROL
 from gridloop.results.scoring.emulation import EMULATED_FIGURES
 from gridloop.results.scoring.statistics import METRICS, SPREAD, TIME_PARTS
-from gridloop.results.scoring.summary_types import Bounds, EstimatorScores, Verdict
+from gridloop.results.scoring.summary_types import Bounds, Summary, Verdict
 from gridloop.results.storage.manifest import Memory
 
 NAMED_PARAMETERS = "model_errors.parameters."
@@ -99,14 +100,18 @@ def check_figure(figure: str, signals: Sequence[Signal], channels: Sequence[Chan
     raise OptionError((), f"'{figure}' is not a figure of the summary. {hint}")
 
 
-def judge(
-    expect: Mapping[str, Mapping[str, float]], estimators: Mapping[str, EstimatorScores]
-) -> list[Verdict]:
+def figures_of(summary: Summary) -> dict[str, Any]:
+    """Return every figure of a run by its path in `[expect]`."""
+    return flatten({CONTROL: summary.get("control", {}), **summary["estimators"]})
+
+
+def judge(expect: Mapping[str, Mapping[str, float]], scores: Mapping[str, object]) -> list[Verdict]:
     """Return a verdict for each expectation: min <= value <= max.
 
+    `scores` holds those of each estimator and of the control, by the first part of their paths.
     An undefined figure fails, and so does a figure of timing that is not valid.
     """
-    figures = flatten(estimators)
+    figures = flatten(scores)
     verdicts: list[Verdict] = []
     for path, limits in expect.items():
         bounds = cast(Bounds, limits)

@@ -1,5 +1,6 @@
 """The statistics that several scores share. Each is NaN if it has no values."""
 
+import math
 from typing import Any, get_args
 
 import numpy as np
@@ -34,3 +35,12 @@ def spread(values: Floats) -> Spread:
     return Spread(
         mean=float(values.mean()), p50=float(p50), p99=float(p99), max=float(values.max())
     )
+
+
+def with_none_for_nan(value: Any) -> Any:
+    """Return a copy with None in place of NaN and infinity, which JSON cannot hold."""
+    if isinstance(value, dict):
+        return {key: with_none_for_nan(inner) for key, inner in value.items()}
+    if isinstance(value, float):
+        return float(value) if math.isfinite(value) else None
+    return value

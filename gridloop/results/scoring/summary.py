@@ -1,10 +1,8 @@
 """Scores a run, and so makes the content of `summary.json`."""
 
 import json
-import math
 from collections import defaultdict
 from collections.abc import Mapping, Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +11,8 @@ from gridloop.core.arrays import Floats
 from gridloop.core.estimates import Status
 from gridloop.results.scoring.accuracy import score_accuracy
 from gridloop.results.scoring.concerns import concern_warnings, concerns_of
+from gridloop.results.scoring.control import score_control
+from gridloop.results.scoring.control_figures import CONTROL
 from gridloop.results.scoring.detection import score_detection
 from gridloop.results.scoring.emulation import (
     emulation_warnings,
@@ -30,7 +30,7 @@ from gridloop.results.scoring.replays import (
 )
 from gridloop.results.scoring.run_warnings import warnings_for
 from gridloop.results.scoring.serial_line import serial_warnings
-from gridloop.results.scoring.statistics import share, spread
+from gridloop.results.scoring.statistics import share, spread, with_none_for_nan
 from gridloop.results.scoring.summary_types import (
     EstimatorScores,
     GridScores,
@@ -55,15 +55,18 @@ def summarise(records: Records) -> Summary:
     warnings = [*manifest.warnings, *outage_warnings(outages)]
     for name, estimator in records.estimators.items():
         with np.errstate(over="ignore", invalid="ignore"):  # an estimator may have diverged
-            estimators[name] = _with_none_for_nan(_score_estimator(records, estimator))
+            estimators[name] = with_none_for_nan(_score_estimator(records, estimator))
             correct_replayed_timing(manifest, name, estimators)
             estimators[name]["concerns"] = concerns_of(records, estimator, estimators[name])
         warnings += replay_warnings(manifest, estimator)
         warnings += emulation_warnings(manifest, estimator)
         warnings += warnings_for(records, estimator, estimators[name])
         warnings += serial_warnings(manifest, name)
+    with np.errstate(over="ignore", invalid="ignore"):  # so may the plant
+        control, control_warnings = score_control(records)
+    warnings += control_warnings
     warnings += concern_warnings(estimators).values()
-    expectations = judge(manifest.expect, estimators)
+    expectations = judge(manifest.expect, {CONTROL: control, **estimators})
     status, reasons = _outcome(manifest, estimators, expectations)
     units = {signal.name: signal.unit for signal in manifest.signals}
     units |= {channel.name: channel.unit for channel in manifest.channels}
@@ -90,6 +93,8 @@ def summarise(records: Records) -> Summary:
     )
     if outages:
         summary["de_energised"] = outages
+    if control:
+        summary["control"] = control
     if manifest.replay:
         summary["replay"] = manifest.replay
     return summary
@@ -172,12 +177,3 @@ def _messages_of(records: Records, sensors: Sequence[str]) -> pd.DataFrame:
     selected = records.messages["sensor"].isin(sensors)
     # Selecting every row would copy a large table.
     return records.messages if selected.all() else records.messages[selected]
-
-
-def _with_none_for_nan(value: Any) -> Any:
-    """Return a copy with None in place of NaN and infinity, which JSON cannot hold."""
-    if isinstance(value, dict):
-        return {key: _with_none_for_nan(inner) for key, inner in value.items()}
-    if isinstance(value, float):
-        return float(value) if math.isfinite(value) else None
-    return value

@@ -8,10 +8,10 @@ formulas. Where a key is `NotRequired` and no condition is given, older summarie
 from collections.abc import Mapping
 from typing import Any, Literal, NotRequired, TypedDict
 
+from gridloop.results.scoring.control_types import ControlScores
+from gridloop.results.scoring.score_types import Score as Score
+from gridloop.results.scoring.score_types import Spread as Spread
 from gridloop.results.storage.manifest import Memory, ReplayRecord, SerialCounts
-
-Score = float | None
-"""A figure that may be undefined: NaN while it is computed, and None in the finished summary."""
 
 RunStatus = Literal["passed", "failed", "aborted"]
 ErrorMetric = Literal["rmse", "mae", "bias", "max"]
@@ -28,15 +28,6 @@ Concern = Literal[
 ]
 """A way in which an estimator did badly in a run; see `concerns.py`."""
 TimePart = Literal["latency", "lateness", "wait", "transport", "compute"]
-
-
-class Spread(TypedDict):
-    """The mean, median, 99th percentile and maximum of a quantity's finite values."""
-
-    mean: Score
-    p50: Score
-    p99: Score
-    max: Score
 
 
 class ErrorsBySignal(TypedDict):
@@ -351,5 +342,7 @@ class Summary(TypedDict):
     """Present if any bus was de-energised. It is not scored in those periods."""
     replay: NotRequired[ReplayRecord]
     """Present if this run is a replay."""
+    control: NotRequired[ControlScores]
+    """Present if the run has objectives or a controller."""
     expectations: list[Verdict]
     estimators: dict[str, EstimatorScores]

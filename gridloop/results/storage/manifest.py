@@ -132,6 +132,18 @@ class ControlRecord(BaseModel):
     """Why it stopped answering, if it ran apart from its estimator."""
 
 
+class ObjectiveRecord(BaseModel, frozen=True):
+    """A scenario's `[objectives.NAME]`, with its signals spelt out and its defaults filled in."""
+
+    signals: list[str]
+    reference: float
+    band: list[float] | None
+    tolerance: float | None
+    dwell: float | None
+    disturbances: list[float] | None
+    rate: float
+
+
 class ReplayRecord(TypedDict):
     """What a replay has replayed."""
 
@@ -200,6 +212,8 @@ class Manifest(BaseModel):
     """What was replayed, if this run is a replay."""
     control: ControlRecord | None = None
     """The controller, if the loop was closed."""
+    objectives: dict[str, ObjectiveRecord] = {}
+    """Where the plant's signals should be, by the objective's name."""
 
     @property
     def has_frames(self) -> bool:

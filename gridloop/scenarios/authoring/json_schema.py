@@ -10,6 +10,7 @@ from gridloop.c.build import LIBRARY_SUFFIXES, SOURCE_SUFFIXES, Build
 from gridloop.plants.replay import Column
 from gridloop.scenarios.authoring.kinds import SECTIONS, actions, kinds_of, summary_of
 from gridloop.scenarios.files import FORMAT
+from gridloop.scenarios.objectives import Objective
 from gridloop.scenarios.schema import Bounds, EstimatorTable, ScenarioFile, Timing
 
 Schema = dict[str, Any]
@@ -32,6 +33,7 @@ class Schemas:
     def __init__(self) -> None:
         self.kinds = {section: kinds_of(section) for section in SECTIONS}
         models: list[type[BaseModel]] = [ScenarioFile, EstimatorTable, Timing, Bounds, Build]
+        models.append(Objective)
         models.append(Column)  # pydantic 2.11.0 refers to it, but would not define it
         models += [event for events in actions().values() for event in events.values()]
         models += [kind.options for kinds in self.kinds.values() for kind in kinds.values()]
@@ -69,6 +71,7 @@ def scenario_schema() -> Schema:
         "faults": {"type": "array", "items": _by_kind(schemas, "faults", _ENABLED)},
         "timing": timing,
         "estimators": _named(_by_kind(schemas, "estimators", estimator_keys)),
+        "objectives": _named(_only(schemas.keys(Objective) | _ENABLED)),
         "expect": _named(bounds),
     }
     definitions = {
