@@ -22,6 +22,7 @@ from pydantic.errors import PydanticUserError
 from pydantic_core import CoreSchema, ErrorDetails
 
 from gridloop.core import limits
+from gridloop.core.control import Controller
 from gridloop.core.errors import KeyPath, OptionError, suggest
 
 Positive = Annotated[float, Field(gt=0)]
@@ -37,7 +38,10 @@ Seconds = Annotated[float, Field(ge=0, le=1e9)]
 PositiveSeconds = Annotated[float, Field(gt=0, le=1e9)]
 """An option that is a time above 0 seconds."""
 
-_ESTIMATOR_KEYS = ("kind", "sensors", "target", "timing", "files", "requires", "enabled")
+ESTIMATOR_KEYS = ("kind", "sensors", "target", "timing", "files", "requires", "enabled")
+"""The keys of an estimator's table that are not its options."""
+CONTROL_KEYS = ("kind", "estimator", "ideal", "timing", "files", "requires", "enabled")
+"""The same for `[control]`."""
 
 
 class _OneOrMany:
@@ -125,7 +129,7 @@ def validate_arguments(
     takes_anything = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
     for key in arguments:
         if key not in named and not takes_anything:
-            known = [*named, *_ESTIMATOR_KEYS]
+            known = [*named, *(CONTROL_KEYS if issubclass(cls, Controller) else ESTIMATOR_KEYS)]
             raise OptionError((key,), f"{cls.__name__} has no such option. {suggest(key, known)}")
     for name, parameter in named.items():
         if parameter.default is parameter.empty and name not in arguments:
@@ -135,6 +139,14 @@ def validate_arguments(
             with within(name):
                 arguments[name] = _convert(table[name], annotation_of(cls, named[name]))
     return arguments
+
+
+def require_step(cls: type, noun: str) -> None:
+    """Raise `OptionError` unless the class of an "estimator" or a "controller" defines `step`."""
+    is_abstract = "step" in getattr(cls, "__abstractmethods__", ())
+    if is_abstract or not callable(getattr(cls, "step", None)):
+        parameters = "time, values" if noun == "controller" else "frame"
+        raise OptionError(("kind",), f"{cls.__name__} needs a method step(self, {parameters})")
 
 
 def named_parameters(cls: type) -> dict[str, inspect.Parameter]:

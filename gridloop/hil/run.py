@@ -27,6 +27,7 @@ from gridloop.hil.notebook import default_monitor
 from gridloop.hil.process_settings import ending_gently, responsive
 from gridloop.hil.register_maps import write_maps
 from gridloop.hil.targets.base import Target, sensor_endpoint
+from gridloop.hil.targets.lone_controller import LoneController
 from gridloop.hil.targets.startup import started_targets
 from gridloop.network.protocol import Server, warnings_of
 from gridloop.results.run import Run, conclude
@@ -39,10 +40,10 @@ from gridloop.results.storage.folder import (
     writing,
 )
 from gridloop.results.storage.frames import write_models
-from gridloop.results.storage.manifest import Endpoint, EstimatorRecord, Manifest
+from gridloop.results.storage.manifest import ControlRecord, Endpoint, EstimatorRecord, Manifest
 from gridloop.results.storage.recorder import Recorder
 from gridloop.scenarios.loader import Source, load
-from gridloop.scenarios.scenario import Scenario
+from gridloop.scenarios.scenario import CONTROL, Scenario
 from gridloop.scenarios.schema import EXTERNAL
 from gridloop.scenarios.snapshot import (
     code_files,
@@ -134,6 +135,8 @@ def run(
                 _write_models(loaded, manifest, folder)
                 for started in targets:
                     started.log.keep_in(folder / "logs" / f"{started.entry.name}.log")
+                    if started.controller_host is not started:
+                        started.controller_host.log.keep_in(folder / "logs" / f"{CONTROL}.log")
                 recorder = Recorder(folder, manifest)
             _run_loop(loaded, targets, taps, recorder, monitor, folder, manifest)
         remedy = f". What was recorded is kept: make room, and run `gridloop report {folder}`."
@@ -206,6 +209,9 @@ def _enter_estimator_outcome(dispatcher: Dispatcher, manifest: Manifest) -> None
     record.memory = dispatcher.target.memory
     record.serial = dispatcher.target.serial_counts()
     record.lost = printable(dispatcher.lost) if dispatcher.lost else None
+    host = dispatcher.target.controller_host
+    if manifest.control and isinstance(host, LoneController) and host.lost:
+        manifest.control.lost = printable(host.lost)
     if dispatcher.step_log.overstated_compute:
         advice = "Check their unit: JSON takes seconds, and Modbus takes microseconds."
         if record.serial is not None:
@@ -278,6 +284,25 @@ def _new_manifest(
         code=list(code_files(scenario)),
         endpoints=_endpoints(scenario, targets, taps),
         warnings=list(scenario.warnings),
+        control=_control_record(scenario, table, targets),
+    )
+
+
+def _control_record(
+    scenario: Scenario, table: dict[str, Any], targets: Sequence[Target]
+) -> ControlRecord | None:
+    control = scenario.control
+    if control is None:
+        return None
+    (host,) = [target.controller_host for target in targets if target.entry.control]
+    assert host.controller is not None
+    return ControlRecord(
+        kind=table[CONTROL]["kind"],
+        estimator=control.estimator,
+        ideal=control.ideal,
+        timing=control.timing,
+        inputs=host.controller["inputs"],
+        set_points=[scenario.set_points[name] for name in host.controller["outputs"]],
     )
 
 

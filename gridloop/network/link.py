@@ -14,6 +14,9 @@ import simpy
 from gridloop.core.options import Options
 from gridloop.core.randomness import Streams
 
+SET_POINTS = "set-points"
+"""The `Packet.kind` of a controller's message, which is a downlink to the node `control`."""
+
 Passage = Generator[simpy.Event, Any, str | None]
 """The generator of `Link.carry`. It returns None on arrival, or the reason for a loss."""
 
@@ -28,7 +31,8 @@ class Packet:
     size: int
     """The size of the message in bytes, without the headers that the link adds."""
     kind: str = "sample"
-    """What it holds. The built-in sensors send `sample`, `event`, `ack` and `consensus`."""
+    """What it holds. The built-in sensors send `sample`, `event`, `ack` and `consensus`, and a
+    controller sends `set-points`."""
     downlink: bool = False
     """Whether it goes from the gateway to the node."""
     airtime: int = 0

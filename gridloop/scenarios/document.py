@@ -135,6 +135,9 @@ class Document:
             for name, inner in value.items():
                 self._merge(old, (*key, name), inner, origin)
             return
+        if key == ("control",) and isinstance(old, dict) and isinstance(value, dict):
+            self._replace_controller(old, value, origin)
+            return
         if isinstance(old, dict):
             self.replaced[key] = self.replaced.get(key, {}) | old
         if key[-1] == len(parent):
@@ -145,6 +148,13 @@ class Document:
             known: source for known, source in self.origins.items() if known[: len(key)] != key
         }
         self.origins[key] = origin
+
+    def _replace_controller(self, table: Table, new: Table, origin: Origin) -> None:
+        """Another controller takes the old one's place in the loop, but none of its options."""
+        for name in table.keys() - {"estimator", "ideal", "timing"}:
+            del table[name]
+        for name, inner in new.items():
+            self._merge(table, ("control", name), inner, origin)
 
 
 def _precedence(names: list[str]) -> int:
@@ -185,8 +195,8 @@ def _replaces(key: KeyPath, old: Table, new: Table) -> bool:
     if "kind" in new:
         # A class that was defined again is the same kind.
         return bool(kind_text(new["kind"]) != kind_text(old.get("kind")))
-    # Directly under [plant] or an estimator, `file` is one option among others.
-    is_input = key != ("plant",) and key[0] != "estimators"
+    # Directly under [plant], an estimator or [control], `file` is one option among others.
+    is_input = key != ("plant",) and key[0] not in ("estimators", "control")
     return is_input and "file" in new and new["file"] != old.get("file")
 
 

@@ -59,7 +59,7 @@ def estimator_entries(
     for name, table in named_tables("estimators", file.estimators):
         with within("estimators", name):
             checked = checked_table(table)
-            is_class = isinstance(table.get("kind"), type)
+            is_class = isinstance(table.get("kind"), type) or _has_class_beside(name, file)
             target = _target(checked, file, document, is_class, model)
             entries[name] = _entry(name, checked, target, file, sensors, document, rows)
     if not entries:
@@ -98,6 +98,14 @@ def dropped_key_warnings(document: Document, names: Iterable[str]) -> list[str]:
                     f"Set {dotted(('estimators', name, key))} {again}."
                 )
     return warnings
+
+
+def _has_class_beside(name: str, file: ScenarioFile) -> bool:
+    """Return whether this estimator's controller is a class in memory, and shares its target."""
+    control = file.control or {}
+    is_beside = control.get("estimator", name) == name and control.get("ideal") is not True
+    is_enabled = control.get("enabled") is not False
+    return is_beside and is_enabled and isinstance(control.get("kind"), type)
 
 
 def _target(

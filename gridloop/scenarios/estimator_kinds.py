@@ -1,13 +1,19 @@
-"""Finds what an estimator's `kind` stands for, and checks the options against it."""
+"""Finds what the `kind` of an estimator or a controller stands for, and checks its options."""
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from gridloop.c.build import SOURCE_SUFFIXES, is_c_kind
 from gridloop.core.errors import KeyPath, OptionError
-from gridloop.core.options import named_parameters, validate, validate_arguments, within
-from gridloop.core.registry import ESTIMATORS
+from gridloop.core.options import (
+    named_parameters,
+    require_step,
+    validate,
+    validate_arguments,
+    within,
+)
+from gridloop.core.registry import ESTIMATORS, Registry
 from gridloop.core.requirements import parse_requirement
 from gridloop.results.storage.manifest import FrameTiming
 from gridloop.scenarios.c_code import find_c_code
@@ -15,9 +21,19 @@ from gridloop.scenarios.c_kinds import C_KINDS
 from gridloop.scenarios.classes.given import GivenClass, given_class
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.scenario import EstimatorEntry
-from gridloop.scenarios.schema import EXTERNAL, DeviceOptions, EstimatorTable
+from gridloop.scenarios.schema import EXTERNAL, DeviceOptions, EstimatorTable, ProgramTable
 from gridloop.scenarios.user_code import UserCode, find_user_code
 from gridloop.scenarios.values import as_given, holds_objects, kind_text, plain, refuse_lost_class
+
+
+class Program(NamedTuple):
+    """The code that a table names, with its options. The fields are those of `EstimatorEntry`."""
+
+    kind: str
+    options: Table
+    requires: Sequence[str]
+    code: UserCode | None
+    given: GivenClass | None
 
 
 def checked_table(table: Table) -> EstimatorTable:
@@ -36,25 +52,39 @@ def entry_of(
     timing: FrameTiming,
 ) -> EstimatorEntry:
     """Return the entry of one of the document's estimators, or raise `OptionError`."""
-    key = ("estimators", name)
+    program = program_of(table, ("estimators", name), document, target, ESTIMATORS)
+    return EstimatorEntry(
+        name=name, sensors=sensors, target=target, timing=timing, **program._asdict()
+    )
+
+
+def program_of(
+    table: ProgramTable, key: KeyPath, document: Document, target: str, registry: Registry
+) -> Program:
+    """Return the code of the document's table with this key, or raise `OptionError`."""
     with within("requires"):
         for requirement in table.requires:
             parse_requirement(requirement)
     files = _listed_files(table, key, document)
     options = _options(table, files, key, document)
-    cls = document.table.get("estimators", {}).get(name, {}).get("kind")
+    written = document.table
+    for name in key:
+        written = written.get(str(name), {})
+    cls = written.get("kind")
+    is_estimator = registry is ESTIMATORS
     kind = table.kind
     given = None
     code = None
     if target == EXTERNAL:
         kind = EXTERNAL
         options = _plain_options(options, DeviceOptions)
-        validate(DeviceOptions, options)
+        if is_estimator:
+            validate(DeviceOptions, options)
     elif isinstance(cls, type):
         objects = {option: as_given(v) for option, v in options.items() if holds_objects(v)}
         options = {option: value for option, value in options.items() if option not in objects}
-        given, code = _checked_class(cls, options, objects, files, target)
-    elif is_c_kind(kind) or kind in C_KINDS:
+        given, code = _checked_class(cls, options, objects, files, target, registry)
+    elif is_c_kind(kind) or (is_estimator and kind in C_KINDS):
         options = _plain_options(options, None)
         if kind in C_KINDS:
             built_in = validate(C_KINDS[kind], options)
@@ -68,24 +98,16 @@ def entry_of(
         code = find_user_code(kind, document.origin((*key, "kind")), files)
         kind = code.kind if code else kind
         if code is None and files:
-            problem = "only an estimator given as file.py:Class can bring files, or one in C or C++"
+            noun = "an estimator" if is_estimator else "a controller"
+            problem = f"only {noun} given as file.py:Class can bring files, or one in C or C++"
             raise OptionError(("files",), problem)
         # A user's file is checked where it runs, since it may import what only that target has.
-        installed = None if code or target.startswith("tcp://") else ESTIMATORS.find(kind)
+        installed = None if code or target.startswith("tcp://") else registry.find(kind)
         options = _plain_options(options, installed)
         if installed:
             validate_arguments(installed, options)
-    return EstimatorEntry(
-        name=name,
-        kind=kind,
-        options=options,
-        sensors=sensors,
-        target=target,
-        timing=timing,
-        requires=[] if target == EXTERNAL else table.requires,
-        code=code,
-        given=given,
-    )
+    requires = [] if target == EXTERNAL else table.requires
+    return Program(kind=kind, options=options, requires=requires, code=code, given=given)
 
 
 def _refuse_other_c_suffix(kind: str) -> None:
@@ -97,10 +119,14 @@ def _refuse_other_c_suffix(kind: str) -> None:
 
 
 def _checked_class(
-    cls: type, options: Table, objects: Table, files: Sequence[Path], target: str
+    cls: type,
+    options: Table,
+    objects: Table,
+    files: Sequence[Path],
+    target: str,
+    registry: Registry,
 ) -> tuple[GivenClass, UserCode | None]:
-    if not callable(getattr(cls, "step", None)):
-        raise OptionError(("kind",), f"{cls.__name__} needs a method step(self, frame)")
+    require_step(cls, registry.noun)
     validate_arguments(cls, options, objects)
     given, code = given_class(cls, objects, files)
     if given.obstacle and target != "inline":
@@ -133,7 +159,7 @@ def _refuse_none(value: Any, key: KeyPath) -> None:
             _refuse_none(inner, (*key, name))
 
 
-def _listed_files(table: EstimatorTable, key: KeyPath, document: Document) -> list[Path]:
+def _listed_files(table: ProgramTable, key: KeyPath, document: Document) -> list[Path]:
     files = []
     for index, text in enumerate(table.files):
         path = document.origin((*key, "files", index)).path(text)
@@ -143,7 +169,7 @@ def _listed_files(table: EstimatorTable, key: KeyPath, document: Document) -> li
     return files
 
 
-def _options(table: EstimatorTable, files: list[Path], key: KeyPath, document: Document) -> Table:
+def _options(table: ProgramTable, files: list[Path], key: KeyPath, document: Document) -> Table:
     """An option that names one of `files` gets its full path, and so follows it when copied."""
     options = dict(table.model_extra or {})
     for option, value in options.items():

@@ -1,6 +1,7 @@
 """Checks a scenario's tables against each other and turns them into a `Scenario`."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +14,7 @@ from gridloop.core.ticks import to_ticks
 from gridloop.plants.base import Event, Plant
 from gridloop.results.scoring.expectations import check_figure
 from gridloop.scenarios.bundled_expectations import bundled_expectations
+from gridloop.scenarios.control_entry import control_entry, control_warnings
 from gridloop.scenarios.control_expectations import control_expectations, is_of_control
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.estimator_entries import (
@@ -166,6 +168,10 @@ def _resolve(document: Document) -> Scenario:
     signals = _recorded_signals([*file.record, *signals_of(objectives)], plant, channels, events)
     estimators = estimator_entries(file, sensor_parts, document, row_timing, model)
     require_c_estimator(file.target, estimators)
+    set_points = {set_point.name: set_point for set_point in plant.set_points}
+    if control := control_entry(file, estimators, links, set_points, document):
+        estimators[control.estimator] = replace(estimators[control.estimator], control=control)
+        warnings += control_warnings(control, estimators[control.estimator], file.duration)
 
     if row_timing:
         end = to_ticks(file.duration)
@@ -173,7 +179,7 @@ def _resolve(document: Document) -> Scenario:
     warnings += dropped_key_warnings(document, estimators)
     warnings += inherited_target_warnings(file, estimators)
     warnings += _late_events(events, file.duration)
-    for name in unused_links(sensor_parts, links):
+    for name in unused_links(sensor_parts, links, file.control):
         warnings.append(f'No sensor has link = "{name}", so that link has no effect.')
     for name, part in sensor_parts.items():
         for key, reason in _idle_keys(part.options, sensors[name].channels).items():
@@ -224,6 +230,7 @@ def _resolve(document: Document) -> Scenario:
         rows=rows,
         row_sensors=row_sensors,
         notices=microcontroller_notices(document, estimators),
+        set_points=set_points,
     )
     # Some things only the model itself can check.
     with within("model"), plugin_code(MODELS, model.kind):
@@ -234,7 +241,8 @@ def _resolve(document: Document) -> Scenario:
 def _with_full_paths(value: Any, key: KeyPath, document: Document) -> Any:
     """Make each key `file` absolute, relative to the scenario file that set it."""
     # In these tables the user chooses the keys, so one called `file` need not be a path.
-    if key in (("estimators",), ("expect",), ("mismatch",)) or key[-1:] == ("where",):
+    has_own_keys = key in (("estimators",), ("control",), ("expect",), ("mismatch",))
+    if has_own_keys or key[-1:] == ("where",):
         return value
     if isinstance(value, dict):
         return {

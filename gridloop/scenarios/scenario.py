@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
+from gridloop.core.control import SetPoint
 from gridloop.core.options import Options, within
 from gridloop.core.randomness import Streams
 from gridloop.core.rows import Rows
@@ -12,7 +13,7 @@ from gridloop.models.base import Model, ModelDescription, describe_model
 from gridloop.network.link import Link
 from gridloop.network.protocol import Protocol
 from gridloop.plants.base import Event, Plant, Surroundings
-from gridloop.results.storage.manifest import FrameTiming, ObjectiveRecord
+from gridloop.results.storage.manifest import ControlTiming, FrameTiming, ObjectiveRecord
 from gridloop.scenarios.classes.given import GivenClass
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.schema import Bounds, ClockName, Mismatch
@@ -20,6 +21,9 @@ from gridloop.scenarios.user_code import UserCode
 from gridloop.scenarios.values import CLASS_PREFIX
 from gridloop.sensors.base import Sensor, SensorOptions
 from gridloop.sensors.faults import Fault
+
+CONTROL = "control"
+"""The controller's table, and its name wherever an estimator has one."""
 
 Built = TypeVar("Built")
 Keys = TypeVar("Keys", bound=Options)
@@ -50,6 +54,23 @@ LinkPart = Part[Link, Options]
 FaultPart = Part[Fault, Fault]  # a fault is its own options
 
 
+@dataclass(frozen=True, kw_only=True)
+class ControlEntry:
+    """The `[control]` table, with its defaults filled in."""
+
+    name: str = CONTROL
+    kind: str
+    options: Mapping[str, Any]
+    requires: Sequence[str]
+    code: UserCode | None
+    given: GivenClass | None
+    estimator: str
+    ideal: bool
+    timing: ControlTiming
+    runs_apart: bool
+    """Whether it runs on the testbed: because it gets the truth, or a device's estimates."""
+
+
 @dataclass(frozen=True)
 class EstimatorEntry:
     """One `[estimators.NAME]` table, with its defaults filled in."""
@@ -67,6 +88,17 @@ class EstimatorEntry:
     """Whether each row of a recording makes a frame. `timing.rate` is then the usual rate."""
     given: GivenClass | None = None
     """The class, if the kind is one. `kind` is then `class:NAME`."""
+    control: ControlEntry | None = None
+    """The controller that acts on its frames."""
+
+    @property
+    def programs(self) -> "list[ProgramEntry]":
+        """What runs on its target: the estimator itself, and any controller beside it."""
+        return [self, self.control] if self.control and not self.control.runs_apart else [self]
+
+
+ProgramEntry = EstimatorEntry | ControlEntry
+"""A table that names code for a target. Both have a name, kind, options, requires and code."""
 
 
 @dataclass(frozen=True)
@@ -116,6 +148,13 @@ class Scenario:
     """The sensors that send each of those rows at its own time."""
     notices: Sequence[str] = field(default=(), repr=False)
     """What the user is told at the start, such as which estimators go to a microcontroller."""
+    set_points: Mapping[str, SetPoint] = field(default_factory=dict, repr=False)
+    """The plant's set-points, by name."""
+
+    @property
+    def control(self) -> ControlEntry | None:
+        """The controller, if the loop is closed."""
+        return next((entry.control for entry in self.estimators.values() if entry.control), None)
 
     def classes(self) -> dict[str, str | None]:
         """Return the key of each table whose kind is a class in memory, with why no other process
@@ -132,6 +171,8 @@ class Scenario:
         for name, entry in self.estimators.items():
             if entry.given:
                 found[f"estimators.{name}"] = entry.given.obstacle
+        if self.control and self.control.given:
+            found[CONTROL] = self.control.given.obstacle
         return found
 
     def channels_of(self, *sensors: str) -> list[Channel]:

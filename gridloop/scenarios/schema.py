@@ -42,22 +42,52 @@ class Timing(Options):
     600 s for an external device."""
 
 
-class EstimatorTable(Options):
-    """The keys that every estimator takes. Any other key is an option of the estimator itself."""
+class ProgramTable(Options):
+    """The keys that estimators and controllers share. Any other key is an option of its own."""
 
     model_config = ConfigDict(extra="allow")
 
     kind: str = EXTERNAL
-    sensors: Annotated[Names, Field(min_length=1)] | None = None
-    """The sensors whose measurements it gets. By default it gets all."""
-    target: str | None = None
-    """Where it runs. By default it is the scenario's `target`."""
     files: Names = []
     """Files or folders that it reads. They are copied with its code."""
     requires: Names = []
     """Packages that its target must have, such as `"filterpy>=1.4"`."""
+
+
+class EstimatorTable(ProgramTable):
+    """The keys that every estimator takes. Any other key is an option of the estimator itself."""
+
+    sensors: Annotated[Names, Field(min_length=1)] | None = None
+    """The sensors whose measurements it gets. By default it gets all."""
+    target: str | None = None
+    """Where it runs. By default it is the scenario's `target`."""
     timing: Table = {}
     """Keys that replace those of the scenario's `[timing]` for this estimator."""
+
+
+class ControlTable(ProgramTable):
+    """The keys that every controller takes. Any other key is an option of the controller itself."""
+
+    estimator: str | None = None
+    """The estimator whose estimates it gets, and on whose target it runs. It may be left out if
+    there is only one."""
+    ideal: bool = False
+    """Whether it gets the truth at that estimator's frames instead. It then runs on the testbed."""
+    timing: Table = {}
+    """When set-points leave, and how they reach the plant."""
+
+
+class SetPointTiming(Options):
+    """When set-points leave, and how they reach the plant."""
+
+    delay: Seconds | None = None
+    """Set-points leave this long after the frame's time. By default it is the estimator's
+    deadline. It cannot be shorter than the estimator's `timing.wait`."""
+    link: str | None = None
+    """The link that they cross. Without one, they act on the plant as they leave."""
+    fallback_after: PositiveSeconds | None = None
+    """Without a new value for this long, a set-point returns to the plant's schedule. By default
+    the last value holds to the end."""
 
 
 class DeviceOptions(Options):
@@ -174,6 +204,8 @@ class ScenarioFile(Options):
     """The estimators by name, each with a `kind` and its options."""
     objectives: dict[str, Table] = {}
     """Where the plant's signals should be, by name. Each is scored against the truth."""
+    control: Table | None = None
+    """The controller that closes the loop: a `kind` and its options."""
     expect: dict[str, Table] = {}
     """Bounds on figures, by their dotted paths. The run fails if one does not hold."""
     strict: bool = False

@@ -10,6 +10,7 @@ from gridloop.core.options import within
 from gridloop.core.registry import PROTOCOLS
 from gridloop.core.signals import Channel
 from gridloop.network.protocol import Protocol
+from gridloop.scenarios.document import Table
 from gridloop.scenarios.scenario import LinkPart, SensorPart
 from gridloop.sensors.base import Sensor
 
@@ -39,9 +40,13 @@ def check_sensors(
                 ports[port] = name
 
 
-def unused_links(sensors: Mapping[str, SensorPart], links: Mapping[str, LinkPart]) -> list[str]:
-    """Return the names of the links that no sensor uses."""
-    used = {link for sensor in sensors.values() for link in sensor.options.links_used().values()}
+def unused_links(
+    sensors: Mapping[str, SensorPart], links: Mapping[str, LinkPart], control: Table | None
+) -> list[str]:
+    """Return the names of the links that neither a sensor nor the table `[control]` names."""
+    used = [link for sensor in sensors.values() for link in sensor.options.links_used().values()]
+    if control and isinstance(timing := control.get("timing"), dict):
+        used.append(timing.get("link", ""))
     return [name for name in links if name not in used]
 
 

@@ -12,7 +12,7 @@ from gridloop.core.text import printable
 from gridloop.plants.input_file import file_hash
 from gridloop.scenarios.document import Table
 from gridloop.scenarios.files import FORMAT
-from gridloop.scenarios.scenario import EstimatorEntry, Scenario
+from gridloop.scenarios.scenario import ControlEntry, EstimatorEntry, ProgramEntry, Scenario
 from gridloop.scenarios.values import kind_text
 
 
@@ -45,6 +45,7 @@ def full_table(scenario: Scenario) -> Table:
             name: objective.model_dump(exclude_none=True)
             for name, objective in scenario.objectives.items()
         },
+        "control": _control_table(scenario.control) if scenario.control else None,
         # Not those of a bundled scenario, which would not hold for a changed copy.
         "expect": expectation_tables(scenario) if "expect" in written else None,
         "strict": scenario.strict or None,
@@ -76,12 +77,14 @@ def recordings_in(value: Any) -> Iterator[Table]:
 
 def code_files(scenario: Scenario) -> dict[str, Path]:
     """Return the users' files, by their places beside the written scenario."""
-    entries = scenario.estimators.values()
+    entries: list[ProgramEntry] = list(scenario.estimators.values())
+    if scenario.control:
+        entries.append(scenario.control)
     return {place: path for entry in entries for place, path in files_of_entry(entry).items()}
 
 
-def files_of_entry(entry: EstimatorEntry) -> dict[str, Path]:
-    """Return one estimator's files, by their places beside the written scenario."""
+def files_of_entry(entry: ProgramEntry) -> dict[str, Path]:
+    """Return the files of an estimator or a controller, by their places beside the scenario."""
     contents = entry.code.contents() if entry.code else {}
     return {f"code/{entry.name}/{place}": path for place, path in contents.items()}
 
@@ -103,7 +106,18 @@ def obstacle_note(key: str, reason: str) -> str:
 
 def estimator_table(entry: EstimatorEntry) -> Table:
     """Return an estimator's table in full, as it refers to the copies of `files_of_entry`."""
-    table: Table = {"kind": entry.kind, "sensors": list(entry.sensors), "target": entry.target}
+    timing = entry.timing.model_dump(exclude={"rate"} if entry.follows_rows else None)
+    place = {"sensors": list(entry.sensors), "target": entry.target}
+    return _program_table(entry, place) | {"timing": timing}
+
+
+def _control_table(entry: ControlEntry) -> Table:
+    place = {"estimator": entry.estimator, "ideal": entry.ideal}
+    return _program_table(entry, place) | {"timing": entry.timing.model_dump(exclude_none=True)}
+
+
+def _program_table(entry: ProgramEntry, place: Table) -> Table:
+    table: Table = {"kind": entry.kind, **place}
     options = entry.options
     if entry.code:
         moved = entry.code.moved(f"code/{entry.name}", entry.options)
@@ -115,5 +129,4 @@ def estimator_table(entry: EstimatorEntry) -> Table:
             table["build"] = build
     if entry.requires:
         table["requires"] = list(entry.requires)
-    timing = entry.timing.model_dump(exclude={"rate"} if entry.follows_rows else None)
-    return {**table, **options, "timing": timing}
+    return {**table, **options}

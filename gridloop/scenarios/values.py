@@ -14,12 +14,22 @@ from typing import Any
 
 from gridloop.core import limits
 from gridloop.core.errors import KeyPath, OptionError
-from gridloop.core.registry import ESTIMATORS, FAULTS, LINKS, MODELS, PLANTS, SENSORS, Registry
+from gridloop.core.options import CONTROL_KEYS, ESTIMATOR_KEYS
+from gridloop.core.registry import (
+    CONTROLLERS,
+    ESTIMATORS,
+    FAULTS,
+    LINKS,
+    MODELS,
+    PLANTS,
+    SENSORS,
+    Registry,
+)
 
 CLASS_PREFIX = "class:"
 """Starts the kind that stands for a class in memory, wherever a kind must be text."""
 
-_SINGLE_PARTS = {"plant": PLANTS, "model": MODELS}
+_SINGLE_PARTS = {"plant": PLANTS, "model": MODELS, "control": CONTROLLERS}
 _SEVERAL_PARTS = {"estimators": ESTIMATORS, "sensors": SENSORS, "links": LINKS, "faults": FAULTS}
 _SCALARS = (bool, int, float, str)
 
@@ -101,8 +111,9 @@ def _registry_at(key: KeyPath) -> Registry | None:
 
 
 def _is_option(key: KeyPath) -> bool:
-    common = ("kind", "sensors", "target", "timing", "files", "requires", "enabled")
-    return len(key) >= 3 and key[0] == "estimators" and key[2] not in common
+    if key[:1] == ("control",):
+        return len(key) >= 2 and key[1] not in CONTROL_KEYS
+    return len(key) >= 3 and key[0] == "estimators" and key[2] not in ESTIMATOR_KEYS
 
 
 def _kind(value: Any, registry: Registry, key: KeyPath) -> Any:

@@ -43,13 +43,13 @@ class AnswerChecker:
         outcome: Outcome = {} if _is_plain(estimate) else self._outcome(estimate)
         if estimate.status != _OK:
             return outcome, None
-        values = self._array("values", estimate.values)
+        values = real_numbers("values", estimate.values, self._output_count)
         if estimate.sigma is None:
             return outcome, values
         given: Any = estimate.sigma
         if isinstance(given, int | float | np.number):
             given = [given] * len(values)
-        sigma = self._array("sigma", given)
+        sigma = real_numbers("sigma", given, self._output_count)
         if (sigma < 0).any():
             raise InvalidEstimateError("a sigma is negative")
         return outcome, np.concatenate([values, sigma])
@@ -80,24 +80,24 @@ class AnswerChecker:
                     findings[finding.alarm] = True
         return findings
 
-    def _array(self, what: str, given: Any) -> Floats:
-        """Return one float for each output. A masked entry becomes NaN."""
-        count = self._output_count
-        if type(given) is np.ndarray and given.shape == (count,) and given.dtype.kind == "f":
-            return given
-        try:
-            array = np.asarray(given)
-        except (TypeError, ValueError, RuntimeError):
-            array = np.asarray(None)
-        if array.dtype.kind not in "fiub":
-            raise InvalidEstimateError(f"the {what} should be real numbers, not {repr(given)[:60]}")
-        if np.atleast_1d(array).shape != (count,):
-            raise InvalidEstimateError(
-                f"the {what} have the shape {array.shape}, but there are {count} outputs"
-            )
-        if np.ma.isMaskedArray(given):
-            array = np.ma.filled(given, np.nan)
-        return np.atleast_1d(array).astype(float)
+
+def real_numbers(what: str, given: Any, count: int) -> Floats:
+    """Return one float for each output, with NaN if it is masked. Raises `InvalidEstimateError`."""
+    if type(given) is np.ndarray and given.shape == (count,) and given.dtype.kind == "f":
+        return given
+    try:
+        array = np.asarray(given)
+    except (TypeError, ValueError, RuntimeError):
+        array = np.asarray(None)
+    if array.dtype.kind not in "fiub":
+        raise InvalidEstimateError(f"the {what} should be real numbers, not {repr(given)[:60]}")
+    if np.atleast_1d(array).shape != (count,):
+        raise InvalidEstimateError(
+            f"the {what} have the shape {array.shape}, but there are {count} outputs"
+        )
+    if np.ma.isMaskedArray(given):
+        array = np.ma.filled(given, np.nan)
+    return np.atleast_1d(array).astype(float)
 
 
 def _is_plain(estimate: Estimate) -> bool:

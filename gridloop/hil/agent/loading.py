@@ -1,4 +1,4 @@
-"""Builds the estimator that a setup message asks for."""
+"""Builds the estimator or the controller that a setup message asks for."""
 
 import importlib.util
 import sys
@@ -17,8 +17,8 @@ from gridloop.c.library import built_library, open_library, prepare_process
 from gridloop.c.setup import setup_of
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.estimates import OBJECT_OPTIONS, Estimator
-from gridloop.core.options import validate_arguments
-from gridloop.core.registry import ESTIMATORS
+from gridloop.core.options import require_step, validate_arguments
+from gridloop.core.registry import CONTROLLERS, ESTIMATORS
 from gridloop.core.requirements import unmet
 from gridloop.core.tracebacks import describe_exception, file_advice, import_advice
 from gridloop.hil.agent.messages import EstimatorRequest
@@ -46,12 +46,24 @@ def find_class(request: EstimatorRequest) -> type | Preset:
     file, _, class_name = request["kind"].rpartition(":")
     if file.endswith(".py"):
         return load_class(Path(file), class_name)
-    installed: type = ESTIMATORS.find(request["kind"])
+    registry = CONTROLLERS if "role" in request else ESTIMATORS
+    installed: type = registry.find(request["kind"])
     return installed
 
 
 def build_estimator(request: EstimatorRequest, model: Model, find: Finder) -> Estimator:
     """Construct the estimator and check it. Any failure raises `OptionError`."""
+    estimator: Estimator = construct(request, model, find, _check_outputs)
+    return estimator
+
+
+def construct(
+    request: EstimatorRequest,
+    model: Model,
+    find: Finder,
+    check: Callable[[Any], None] = lambda instance: None,
+) -> Any:
+    """Construct an estimator or a controller, and check it. Any failure raises `OptionError`."""
     missing = [reason for reason in map(unmet, request["requires"]) if reason]
     if missing:
         raise OptionError(
@@ -61,17 +73,17 @@ def build_estimator(request: EstimatorRequest, model: Model, find: Finder) -> Es
     try:
         found = find(request)
         cls, objects = found if isinstance(found, Preset) else (found, {})
-        _check_step_method(cls)
+        require_step(cls, request.get("role", "estimator"))
         arguments = validate_arguments(cls, request["options"], _with_own_arrays(objects))
-        estimator: Estimator = cls(model, **arguments)
-        _check_outputs(estimator)
+        instance = cls(model, **arguments)
+        check(instance)
     except OptionError:
         raise
     except (Exception, SystemExit) as error:
         advice = import_advice(error) + file_advice(error)
         problem = f"it failed to start: {describe_exception(error)}{advice}"
         raise OptionError(("kind",), problem) from error
-    return estimator
+    return instance
 
 
 def load_class(path: Path, name: str) -> type | Preset:
@@ -137,12 +149,6 @@ def _forget_modules_in(folder: Path, names: Iterable[str]) -> None:
         is_in_folder = file == top_level.with_suffix(".py") or top_level in file.parents
         if is_in_folder and top_level.name != "gridloop":
             del sys.modules[name]
-
-
-def _check_step_method(cls: type) -> None:
-    is_abstract = "step" in getattr(cls, "__abstractmethods__", ())
-    if is_abstract or not callable(getattr(cls, "step", None)):
-        raise OptionError(("kind",), f"{cls.__name__} needs a method step(self, frame)")
 
 
 def _check_outputs(estimator: Estimator) -> None:

@@ -6,9 +6,11 @@ The side that opened the connection sends `Hello`, and gets `Welcome` or `Refuse
     Setup          ->       Ready, or Refused
     FrameRequest   ->       Receipt, Answer  (for each frame; in real time some are skipped)
     StoredFrame    ->       Answer           (for each frame of a replay)
+    ControlRequest ->       SetPoints        (for each frame, if it has no estimator)
     Ping           ->       Pong             (only when a board is checked)
     Finish         ->       Finished
 
+An agent with an estimator and a controller sends `SetPoints` after each `Answer`.
 An agent with C code may send `Progress` before any of its messages.
 An agent may send `Broken` in place of any of its messages, and then ends. In a run, it gets no
 measurement from these, but reads them from the sensors' servers, over each sensor's own protocol.
@@ -70,13 +72,17 @@ class Refused(_Message):
     problem: str
     key: NotRequired[KeyPath]
     """The key of the estimator's table that is wrong."""
+    of_controller: NotRequired[bool]
+    """Whether it is a key of `[control]` instead."""
     log: NotRequired[str]
     """A traceback for the estimator's log."""
 
 
 class EstimatorRequest(TypedDict):
-    """The estimator that an agent should build."""
+    """The estimator or the controller that an agent should build."""
 
+    role: NotRequired[Literal["controller"]]
+    """It is absent for an estimator."""
     kind: str
     """An installed kind, `FILE.py:CLASS`, or a file of C or C++."""
     options: dict[str, Any]
@@ -88,6 +94,24 @@ class EstimatorRequest(TypedDict):
     """For C and C++: the table `build`, with paths like that of `kind`."""
     period: NotRequired[float]
     """For C and C++: the usual time between frames, in seconds."""
+
+
+class ControlSetup(TypedDict):
+    """All that an agent is told of its controller."""
+
+    controller: EstimatorRequest
+    set_points: list[dict[str, Any]]
+    """The fields of each `SetPoint` of the plant."""
+    ideal: bool
+    signals: NotRequired[list[str]]
+    """For an agent without an estimator: the names of the numbers of each `ControlRequest`."""
+
+
+class ControllerSummary(TypedDict):
+    """What a controller needs and gives."""
+
+    inputs: list[str]
+    outputs: list[str]
 
 
 class SensorEndpoint(TypedDict):
@@ -119,7 +143,9 @@ class Setup(_Message):
     """All that an agent is told before the first frame."""
 
     type: Literal["setup"]
-    estimator: EstimatorRequest
+    estimator: NotRequired[EstimatorRequest]
+    """It is absent for a controller that runs on the testbed, apart from its estimator."""
+    control: NotRequired[ControlSetup]
     model: ModelDescription
     sensors: list[SensorEndpoint]
     """In the order of the model's channels. There are none in a replay."""
@@ -155,6 +181,7 @@ class Ready(_Message):
     outputs: list[str]
     detects: bool
     host: HostDescription
+    controller: NotRequired[ControllerSummary]
 
 
 class FrameRequest(_Message):
@@ -214,6 +241,28 @@ class Answer(_Message, Outcome):
     """How many of the sensors' messages have not come so far. Absent if all have."""
 
 
+class ControlRequest(_Message):
+    """Asks for a frame's set-points. Its `numbers` are the signals, or none after a failed step."""
+
+    type: Literal["control"]
+    sequence: int
+    time: float
+
+
+class SetPoints(_Message):
+    """The result of a controller's step. Without a `status`, its `numbers` are the set-points."""
+
+    type: Literal["set-points"]
+    sequence: int
+    compute: float
+    """The seconds that the controller's `step` took, or NaN if it was not called."""
+    status: NotRequired[str]
+    """The `CommandStatus` that says why there are none."""
+    message: NotRequired[str]
+    log: NotRequired[str]
+    """A traceback for the log."""
+
+
 class Ping(_Message):
     """Asks for a `Pong` at once."""
 
@@ -262,6 +311,8 @@ Message = (
     | Receipt
     | StoredFrame
     | Answer
+    | ControlRequest
+    | SetPoints
     | Ping
     | Pong
     | Finish

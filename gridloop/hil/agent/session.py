@@ -17,6 +17,7 @@ from gridloop.core.tracebacks import describe_exception
 from gridloop.hil.agent.aligner import Aligner
 from gridloop.hil.agent.backlog import Backlog, Poll
 from gridloop.hil.agent.control import Connection, ProtocolError
+from gridloop.hil.agent.controlling import ControllerRefusedError, ControlStepper
 from gridloop.hil.agent.host import UsageMeter, describe_host
 from gridloop.hil.agent.loading import Finder, Preset, build_estimator, find_class
 from gridloop.hil.agent.messages import (
@@ -77,7 +78,10 @@ def serve(
 def _failure_message(error: BaseException) -> Refused | Broken:
     if isinstance(error, OptionError):
         log = "".join(traceback.format_exception(error.__cause__)) if error.__cause__ else ""
-        return Refused(type="refused", key=error.key, problem=error.problem, log=log)
+        refused = Refused(type="refused", key=error.key, problem=error.problem, log=log)
+        if isinstance(error, ControllerRefusedError):
+            refused["of_controller"] = True
+        return refused
     if isinstance(error, EstimatorLostError):
         return Broken(type="broken", problem=str(error))
     if isinstance(error, ConnectionError):
@@ -101,13 +105,23 @@ def _serve(
     model = rebuild_model(setup["model"], model_class)
     threadpool_limits(1)  # the number of BLAS threads changes the last digits
     set_time_limit(setup["start_timeout"])
-    if "build" in setup["estimator"] and take_receipt is None:  # C is never loaded by the testbed
+    if take_receipt is None:  # C is never loaded by the testbed
         find = _telling_stages(find, connection, set_time_limit, setup["start_timeout"])
-    stepper = Stepper(build_estimator(setup["estimator"], model, find), model)
+    stepper = controller = None
+    if "estimator" in setup:
+        stepper = Stepper(build_estimator(setup["estimator"], model, find), model)
+    if "control" in setup:
+        available = stepper.outputs if stepper else setup["control"]["signals"]
+        own_model = rebuild_model(setup["model"], model_class)
+        controller = ControlStepper(setup["control"], own_model, available, find)
     set_time_limit(None)
     threadpool_limits(1)  # again, for a BLAS that the estimator has imported
 
     connection.busy_wait = setup["busy_wait"]
+    if stepper is None:
+        assert controller is not None
+        _serve_controller(connection, controller, set_time_limit, setup["timeout"])
+        return
     if setup["sensors"]:
         polls = _start_polling(connection, setup, _connect_sensors(setup, model, connect, cleanup))
         frames = _aligned_frames(connection, setup, model, polls, take_receipt)
@@ -115,27 +129,52 @@ def _serve(
         frames = _stored_frames(connection, model)
     meter = UsageMeter()
     cleanup.callback(meter.stop)
-    connection.send(
-        Ready(type="ready", outputs=stepper.outputs, detects=stepper.detects, host=describe_host())
+    ready = Ready(
+        type="ready", outputs=stepper.outputs, detects=stepper.detects, host=describe_host()
     )
+    if controller:
+        ready["controller"] = controller.summary
+    connection.send(ready)
 
     timeout = setup["timeout"]
     for frame, missed in frames:
         set_time_limit(timeout)
+        sequence, seconds = frame.sequence, frame.time
         answer, numbers = stepper.answer(frame)
         if missed:
             answer["missed"] = missed
         connection.send(_as_text_if_plain(answer), numbers, timeout)
+        if controller:  # only now, so that its work is no part of the estimate's latency
+            set_time_limit(timeout)
+            connection.send(*controller.answer(sequence, seconds, numbers), timeout)
         set_time_limit(None)
     connection.send(Finished(type="finished", usage=meter.stop()))
+
+
+def _serve_controller(
+    connection: Connection, controller: ControlStepper, set_time_limit: TimeLimit, timeout: float
+) -> None:
+    """Serve a controller that has no estimator beside it."""
+    summary = controller.summary
+    connection.send(Ready(type="ready", outputs=[], detects=False, host={}, controller=summary))
+    while (request := connection.receive(None)) and request["type"] != "finish":
+        if request["type"] != "control":
+            raise ProtocolError("a message is of the wrong type")
+        values = request["numbers"] if len(request["numbers"]) else None
+        set_time_limit(timeout)
+        connection.send(*controller.answer(request["sequence"], request["time"], values), timeout)
+        set_time_limit(None)
+    connection.send(Finished(type="finished", usage={}))
 
 
 def _telling_stages(
     find: Finder, connection: Connection, set_time_limit: TimeLimit, start_timeout: float
 ) -> Finder:
-    """Return a finder of C code, whose build does not count towards `start_timeout`."""
+    """Return a finder for which the build of C code does not count towards `start_timeout`."""
 
     def find_and_tell(request: EstimatorRequest) -> type | Preset:
+        if "build" not in request:
+            return find(request)
         connection.send(Progress(type="progress", stage="build"))
         set_time_limit(BUILD_TIMEOUT)
         found = find(request)

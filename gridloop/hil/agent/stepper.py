@@ -19,6 +19,21 @@ from gridloop.models.base import Model
 _TRACEBACKS_KEPT = 20
 
 
+class ErrorLog:
+    """Describes the exceptions of a user's steps, and tells which deserve a traceback."""
+
+    def __init__(self) -> None:
+        self._logged: set[str] = set()
+
+    def describe(self, error: Exception) -> tuple[str, bool]:
+        """Return the message, and whether it is one of the first few different ones."""
+        message = describe_exception(error) + import_advice(error) + file_advice(error)
+        is_new = len(self._logged) < _TRACEBACKS_KEPT and message not in self._logged
+        if is_new:
+            self._logged.add(message)
+        return message, is_new
+
+
 class Stepper:
     """Steps one estimator, and times each step."""
 
@@ -29,7 +44,7 @@ class Stepper:
         declared = getattr(estimator, "detects", True)
         self.detects = declared is not False and declared is not np.False_
         self._checker = AnswerChecker(self.outputs, model)
-        self._errors_logged: set[str] = set()
+        self._errors = ErrorLog()
 
     def answer(self, frame: Frame) -> tuple[Answer, Floats | None]:
         """Return the message that answers this frame, and the numbers that follow it."""
@@ -61,9 +76,8 @@ class Stepper:
 
     def _outcome_of_exception(self, error: Exception, frame: Frame) -> Outcome:
         """Return the outcome, with a traceback the first time that this error occurs."""
-        message = describe_exception(error) + import_advice(error) + file_advice(error)
+        message, is_new = self._errors.describe(error)
         outcome = Outcome(status=Status.RAISED, message=message)
-        if len(self._errors_logged) < _TRACEBACKS_KEPT and message not in self._errors_logged:
-            self._errors_logged.add(message)
+        if is_new:
             outcome["log"] = f"At {frame.time:g} s:\n{traceback.format_exc()}"
         return outcome

@@ -22,6 +22,8 @@ class Priority(IntEnum):
     SENSORS = 2
     FRAMES = 3
     PLANT = 4  # so a sample at the very instant of an event shows the state just before it
+    SET_POINTS = 5
+    FALLBACK = 6  # so a set-point that arrives at the last instant still prevents it
 
 
 class _Timeout(simpy.Event):
@@ -59,6 +61,10 @@ class Clock(simpy.Environment):
     def wall(self) -> float:
         """Return the seconds of real time since the run began."""
         return time.perf_counter() - self._origin
+
+    def wall_at(self, reading: float) -> float:
+        """Return what `wall` was when `time.perf_counter` gave this reading."""
+        return reading - self._origin
 
     def run_to_end(self, before_tick: Callable[[int], None], when_idle: Callable[[], None]) -> None:
         """Process events until none is left.

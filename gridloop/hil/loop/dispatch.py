@@ -66,8 +66,8 @@ class Dispatcher(ABC):
         problem = f"gave no answer within {self._timeout:g} s (timing.timeout)"
         return TargetLostError(problem + detail + self.target.hang_advice())
 
-    def _mark_lost(self, tick: int, error: TargetLostError) -> None:
-        self.lost = f"stopped at {to_seconds(tick):g} s: it {error}."
+    def _mark_lost(self, tick: int, error: TargetLostError, subject: str = "it") -> None:
+        self.lost = f"stopped at {to_seconds(tick):g} s: {subject} {error}."
         self.step_log.tally.lost = True
         self._note(self.lost)
 
@@ -95,11 +95,16 @@ class LockstepDispatcher(Dispatcher):
                 reply = self._await_reply(request)
                 received = self._clock.wall()
                 self._unrecorded = (self._pending.pop(), reply, received)
+                if self.target.controller:
+                    self.target.await_command(frame.sequence)
                 return
             except TargetLostError as error:
+                has_answered = not self._pending  # so it was its controller that did not
                 self._pending.clear()
-                self._mark_lost(frame.tick, error)
+                self._mark_lost(frame.tick, error, "its controller" if has_answered else "it")
                 self.target.stop()
+                if has_answered:
+                    return
         self.record_replies()
         self._record_missing(request)
 

@@ -1,6 +1,7 @@
 """Advances the plant with the clock, and records the truth whenever it is needed."""
 
 import math
+from collections.abc import Mapping, Sequence
 
 import numpy as np
 
@@ -89,6 +90,15 @@ class PlantDriver:
         for middle, _ in intervals(rate, to_ticks(self._scenario.warmup), self.end):
             yield self.clock.until(middle, Priority.SENSORS)
             self.truth()
+
+    def command(self, values: Mapping[str, float]) -> dict[str, float]:
+        """Give the plant set-points. Return those that it has limited further, as it took them."""
+        taken = self._plant.command(dict(values)) or {}
+        return {name: float(taken[name]) for name in values if name in taken}
+
+    def release(self, names: Sequence[str]) -> None:
+        """Return these set-points to the plant's schedule."""
+        self._plant.release(names)
 
     def truth(self) -> Floats:
         """Return the true values of the scenario's signals now. A tick's first call records them.

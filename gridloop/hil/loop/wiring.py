@@ -6,6 +6,7 @@ Data flows through these objects:
 
 There is one station for each sensor, and one of each of the last three for each estimator. The
 `FrameLog` of an estimator records which of the scheduler's samples its agent has put into frames.
+In a closed loop, a `ControlLoop` carries one estimator's set-points back to the `PlantDriver`.
 """
 
 from collections.abc import Mapping, Sequence
@@ -18,6 +19,7 @@ from gridloop.core.randomness import Streams
 from gridloop.core.text import printable
 from gridloop.core.ticks import to_seconds
 from gridloop.hil.loop.clock import Clock
+from gridloop.hil.loop.control import ControlLoop
 from gridloop.hil.loop.dispatch import Dispatcher, LockstepDispatcher, RealtimeDispatcher
 from gridloop.hil.loop.event_batcher import EventBatcher
 from gridloop.hil.loop.frame_log import FrameLog, SampleLog
@@ -27,6 +29,7 @@ from gridloop.hil.loop.sensor_station import SensorStation
 from gridloop.hil.loop.step_log import StepLog
 from gridloop.hil.monitor import Monitor
 from gridloop.hil.targets.base import Target
+from gridloop.network.link import Link
 from gridloop.network.protocol import Protocol, Server
 from gridloop.results.storage.recorder import Recorder
 from gridloop.scenarios.scenario import Scenario
@@ -59,6 +62,7 @@ class RunLoop:
         self._plant_driver = PlantDriver(scenario, self.clock, recorder)
         self._end = self._plant_driver.end
         self._frame_closers: list[simpy.Process] = []
+        self._control_loop: ControlLoop | None = None
         self._sample_log = SampleLog(recorder, is_shared=len(targets) > 1)
 
         links = {
@@ -81,7 +85,7 @@ class RunLoop:
         for station in self._stations.values():
             self.clock.process(station.run())
         for target in targets:
-            self._connect_estimator(target)
+            self._connect_estimator(target, links)
 
     def run(self) -> None:
         """Run to the end. If that is interrupted, the replies so far are still recorded."""
@@ -91,6 +95,8 @@ class RunLoop:
                 dispatcher.drain()
         finally:
             self._plant_driver.move_to(self._end)
+            if self._control_loop:
+                self._control_loop.halt()
             for dispatcher in self.dispatchers:
                 dispatcher.record_replies()
                 dispatcher.halt()
@@ -100,6 +106,8 @@ class RunLoop:
         for dispatcher in self.dispatchers:
             if not dispatcher.lost:
                 dispatcher.target.finish()
+            if dispatcher.target.controller_host is not dispatcher.target:
+                dispatcher.target.controller_host.finish()
 
     def idle_fault_warnings(self) -> list[str]:
         """Return a warning for each fault that has changed no value."""
@@ -110,7 +118,7 @@ class RunLoop:
             if index not in acted
         ]
 
-    def _connect_estimator(self, target: Target) -> None:
+    def _connect_estimator(self, target: Target, links: Mapping[str, Link]) -> None:
         frame_log = FrameLog(target, self._recorder, self._sample_log)
         dispatcher_class = RealtimeDispatcher if self.clock.paced else LockstepDispatcher
         dispatcher = dispatcher_class(
@@ -123,7 +131,11 @@ class RunLoop:
         stations = [self._stations[name] for name in target.entry.sensors]
         scheduler = FrameScheduler(self._plant_driver, target, stations, frame_log)
         self.clock.process(scheduler.open_frames())
-        self._frame_closers.append(self.clock.process(scheduler.close_frames(dispatcher.dispatch)))
+        dispatch = dispatcher.dispatch
+        if target.entry.control:
+            self._control_loop = ControlLoop(dispatcher, self._plant_driver, links)
+            dispatch = self._control_loop.dispatch
+        self._frame_closers.append(self.clock.process(scheduler.close_frames(dispatch)))
 
     def _before_tick(self, tick: int) -> None:
         self._plant_driver.move_to(tick)

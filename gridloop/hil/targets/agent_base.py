@@ -3,6 +3,7 @@
 import time
 from abc import abstractmethod
 from contextlib import suppress
+from dataclasses import asdict
 from typing import NamedTuple
 
 from gridloop.c.compiler import BUILD_TIMEOUT
@@ -13,6 +14,8 @@ from gridloop.core.ticks import to_ticks
 from gridloop.hil.agent.control import Connection, ProtocolError
 from gridloop.hil.agent.messages import (
     BacklogLimits,
+    ControllerSummary,
+    ControlSetup,
     EstimatorRequest,
     Finish,
     Message,
@@ -24,8 +27,9 @@ from gridloop.hil.agent.messages import (
 )
 from gridloop.hil.agent.receipts import pack_frame
 from gridloop.hil.targets.base import Target, TargetLostError
+from gridloop.hil.targets.commands import Command
 from gridloop.hil.targets.reply import Reply
-from gridloop.scenarios.scenario import EstimatorEntry, Scenario
+from gridloop.scenarios.scenario import CONTROL, EstimatorEntry, ProgramEntry, Scenario
 
 Address = tuple[str, int]
 """A host and a port."""
@@ -69,41 +73,63 @@ class AgentTarget(Target):
         """Return why the connection has ended, as the text of a `TargetLostError`."""
         return "lost its connection"
 
-    def _estimator_request(self) -> EstimatorRequest:
-        code = self.entry.code
+    def _request_for(self, program: ProgramEntry) -> EstimatorRequest:
+        """Return how the agent finds the code of its estimator or its controller."""
+        code = program.code
         request = EstimatorRequest(
-            kind=code.kind if code else self.entry.kind,
-            options=dict(self.entry.options),
-            requires=list(self.entry.requires),
+            kind=code.kind if code else program.kind,
+            options=dict(program.options),
+            requires=list(program.requires),
         )
         if code and code.build:
             request["build"] = code.build.model_dump()
             request["period"] = 1 / self.entry.timing.rate
         return request
 
+    def _control_setup(self) -> ControlSetup:
+        control = self.entry.control
+        assert control is not None
+        request = self._request_for(control)
+        request["role"] = "controller"
+        set_points = [asdict(set_point) for set_point in self.scenario.set_points.values()]
+        return ControlSetup(controller=request, set_points=set_points, ideal=control.ideal)
+
     def start(self) -> None:
         self._stage = self.lost_at_start = None
         addresses = self._connect()
-        self._send(self._setup(addresses), self.entry.timing.start_timeout)
+        setup = self._setup(addresses)
+        self._send(setup, self.entry.timing.start_timeout)
         try:
             ready = self._await_ready()
         except TargetLostError as error:
-            if self._stage != "init" or self.outputs or self._abandoned.is_set():
+            # Without the names of its outputs, a controller has no place in the run folder.
+            can_go_on = self._stage == "init" and not self.outputs and "control" not in setup
+            if not can_go_on or self._abandoned.is_set():
                 raise
             self._lose_at_start(error)
             return
         try:
             outputs = [str(name) for name in ready["outputs"]]
             host: HostDescription = {**ready["host"]}
+            controller = self._controller_in(ready) if "control" in setup else None
         except (KeyError, TypeError):
             raise TargetLostError(_MALFORMED) from None
-        if self.outputs and outputs != self.outputs:
+        if self.outputs and (outputs, controller) != (self.outputs, self.controller):
             raise TargetLostError("came back with other outputs")
+        self.controller = controller
         self.outputs = outputs
         self.detects = bool(ready.get("detects", True))
         self.host = host
         assert self._connection is not None
         self._connection.busy_wait = self._busy_wait
+
+    def _controller_in(self, ready: Ready) -> ControllerSummary:
+        """Return what the agent says of its controller. Raises `KeyError` or `TypeError`."""
+        given = ready["controller"]
+        return ControllerSummary(
+            inputs=[str(name) for name in given["inputs"]],
+            outputs=[self.scenario.set_points[name].name for name in given["outputs"]],
+        )
 
     def _lose_at_start(self, error: TargetLostError) -> None:
         """Let the run go on without C code that has crashed or hung in `gl_init`."""
@@ -132,9 +158,12 @@ class AgentTarget(Target):
             message = self._receive(0.0)  # the answer usually shares its packet
         if message is None:
             return None
-        if message["type"] != "estimate":
-            raise TargetLostError(_MALFORMED)
         try:
+            if message["type"] == "set-points" and self.controller:
+                self.commands.put(Command.of(message, len(self.controller["outputs"])))
+                return None
+            if message["type"] != "estimate":
+                raise TargetLostError(_MALFORMED)
             return Reply.of(message, message["numbers"], len(self.outputs), self._channels)
         except (KeyError, TypeError, ValueError, AttributeError):
             raise TargetLostError(_MALFORMED) from None
@@ -174,9 +203,9 @@ class AgentTarget(Target):
             half_period = 0.5 / timing.rate
             stale_after = half_period if timing.overrun == "skip" else None
             backlog = BacklogLimits(length=timing.queue, stale_after=stale_after)
-        return Setup(
+        setup = Setup(
             type="setup",
-            estimator=self._estimator_request(),
+            estimator=self._request_for(self.entry),
             model=scenario.model_description(self.entry.name),
             sensors=[self._sensor(index, address) for index, address in enumerate(addresses)],
             echoed=self.echoed,
@@ -187,6 +216,9 @@ class AgentTarget(Target):
             timeout=timing.timeout,
             start_timeout=timing.start_timeout,
         )
+        if self.entry.control and not self.entry.control.runs_apart:
+            setup["control"] = self._control_setup()
+        return setup
 
     def _checked(self, receipt: Receipt) -> Receipt:
         """Return the receipt if it can be recorded, or raise `TargetLostError`."""
@@ -227,8 +259,9 @@ class AgentTarget(Target):
             if message["type"] == "ready":
                 return message
             if message["type"] == "refused":
-                key = ("estimators", self.entry.name, *message.get("key", ()))
-                raise OptionError(key, str(message.get("problem")))
+                is_controller = message.get("of_controller")
+                table = (CONTROL,) if is_controller else ("estimators", self.entry.name)
+                raise OptionError((*table, *message.get("key", ())), str(message.get("problem")))
             raise TargetLostError(_MALFORMED)
         if stage == "build":
             raise TargetLostError(f"was not compiled within {limit:g} s")

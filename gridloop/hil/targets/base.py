@@ -10,7 +10,8 @@ from typing import Any, cast
 from gridloop.core.errors import RunError
 from gridloop.core.estimates import Status
 from gridloop.core.hosts import HostDescription
-from gridloop.hil.agent.messages import Receipt
+from gridloop.hil.agent.messages import ControllerSummary, Receipt
+from gridloop.hil.targets.commands import CommandInbox
 from gridloop.hil.targets.log import Log
 from gridloop.hil.targets.reply import Reply
 from gridloop.network.protocol import Protocol, Server, warnings_of
@@ -66,6 +67,12 @@ class Target(ABC):
         self.endpoints: list[Endpoint] = []
         self.receipts: deque[Receipt] = deque()
         """Those that are not recorded yet. A frame's receipt is here before its reply."""
+        self.controller_host: Target = self
+        """What runs its controller. That is another target if the controller `runs_apart`."""
+        self.controller: ControllerSummary | None = None
+        """The inputs and outputs of the controller that it runs. `start` sets this."""
+        self.commands = CommandInbox()
+        """That controller's answers, which `receive` puts here. There is one for each reply."""
         self.news: deque[tuple[float, str]] = deque()
         """Lines for the journal that are not recorded yet, each with its simulated time in seconds.
         The text continues a sentence that begins with the estimator's name."""
@@ -112,6 +119,16 @@ class Target(ABC):
 
     def attach(self, say: Callable[[str], None]) -> None:  # noqa: B027
         """Wait for whatever can connect only after the endpoints have been shown to the user."""
+
+    def await_command(self, sequence: int) -> None:
+        """Receive until the controller has answered this frame. Raises `TargetLostError`."""
+        for wait in self._short_waits(self.patience):
+            if self.commands.newest >= sequence:
+                break
+            self.receive(wait)
+        if self.commands.newest < sequence:
+            problem = f"gave no set-points within {self.patience:g} s (timing.timeout)"
+            raise TargetLostError(problem + self.hang_advice())
 
     def registers(self) -> list[dict[str, Any]]:
         """Return the rows that it adds to the run's `registers.csv`."""

@@ -17,7 +17,7 @@ from gridloop.core.errors import OptionError
 from gridloop.core.estimates import Estimate, Estimator
 from gridloop.core.frames import Frame
 from gridloop.core.text import printable
-from gridloop.hil.agent.loading import Finder, build_estimator
+from gridloop.hil.agent.loading import Finder, Preset, build_estimator
 from gridloop.hil.agent.messages import EstimatorRequest, Message
 from gridloop.hil.targets.inline import InlineTarget
 from gridloop.hil.targets.prompt import is_testbed, module_of, new_pdb, own_breakpoints
@@ -37,7 +37,10 @@ def _debugged(name: str, find: Finder, call: Call) -> Finder:
     `name` is the estimator's. Quitting the debugger in a step raises `KeyboardInterrupt`.
     """
 
-    def find_debugged(request: EstimatorRequest) -> type:
+    def find_debugged(request: EstimatorRequest) -> type | Preset:
+        if "role" in request:
+            return find(request)
+
         class Debugged(Estimator):
             def __init__(self, model: Model, /, **options: Any) -> None:
                 self._debugger = _Debugger(name)

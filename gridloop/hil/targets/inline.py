@@ -14,7 +14,7 @@ from gridloop.core.arguments import argument
 from gridloop.core.frames import Sample
 from gridloop.hil.agent.control import Connection
 from gridloop.hil.agent.loading import Finder, Preset, find_class
-from gridloop.hil.agent.messages import SensorEndpoint
+from gridloop.hil.agent.messages import EstimatorRequest, SensorEndpoint
 from gridloop.hil.agent.session import serve
 from gridloop.hil.targets.agent_base import Address, AgentTarget
 from gridloop.network.protocol import Client, Protocol
@@ -50,12 +50,17 @@ class _Mailbox:
 
 
 def finder_of(entry: EstimatorEntry) -> Finder:
-    """Return what finds an estimator's class in this process.
+    """Return what finds the class of an estimator or its controller in this process.
 
     A class in memory is handed over here, so no message names it or could select it.
     """
-    given = entry.given
-    return (lambda request: Preset(given.cls, given.objects)) if given else find_class
+
+    def find(request: EstimatorRequest) -> type | Preset:
+        program = entry.control if entry.control and "role" in request else entry
+        given = program.given
+        return Preset(given.cls, given.objects) if given else find_class(request)
+
+    return find
 
 
 class InlineTarget(AgentTarget):

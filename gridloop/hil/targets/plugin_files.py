@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from pathlib import Path
 
 from gridloop.core.registry import (
+    CONTROLLERS,
     ESTIMATORS,
     FAULTS,
     LINKS,
@@ -34,7 +35,12 @@ def plugins_of(
     """
     kinds = [(MODELS, scenario.model.kind)]
     kinds += [(PROTOCOLS, sensor.cls.protocol) for sensor in scenario.sensors.values()]
-    kinds += [(ESTIMATORS, entry.kind) for entry in entries if entry.code is None]
+    for entry in entries:
+        if entry.code is None:
+            kinds.append((ESTIMATORS, entry.kind))
+        control = entry.control
+        if control and control.code is None and (testbed_too or not control.runs_apart):
+            kinds.append((CONTROLLERS, control.kind))
     if testbed_too:
         kinds.append((PLANTS, scenario.plant.kind))
         kinds += [(SENSORS, sensor.kind) for sensor in scenario.sensors.values()]

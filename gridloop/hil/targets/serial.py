@@ -29,7 +29,7 @@ from gridloop.hil.targets.baud_rate import baud_rate_warning
 from gridloop.hil.targets.inline import InlineTarget
 from gridloop.models.base import Model, rebuild_model
 from gridloop.results.storage.manifest import SerialCounts
-from gridloop.scenarios.scenario import EstimatorEntry, Scenario
+from gridloop.scenarios.scenario import EstimatorEntry, ProgramEntry, Scenario
 from gridloop.scenarios.serial_address import SerialAddress
 
 
@@ -196,11 +196,15 @@ class SerialTarget(InlineTarget):
         if text:
             self._warnings[text] = None
 
-    def _estimator_request(self) -> EstimatorRequest:
+    def _request_for(self, program: ProgramEntry) -> EstimatorRequest:
+        if program is not self.entry:
+            return super()._request_for(program)
         return EstimatorRequest(kind=self.entry.kind, options={}, requires=[])
 
     def _finder(self) -> Finder:
-        return lambda request: Preset(_OnDevice, {"adapter": self.adapter, "news": self.news})
+        find_controller = super()._finder()
+        on_device = Preset(_OnDevice, {"adapter": self.adapter, "news": self.news})
+        return lambda request: find_controller(request) if "role" in request else on_device
 
 
 class _OnDevice(Estimator):

@@ -27,7 +27,7 @@ from gridloop.hil.targets.local import ProcessTarget
 from gridloop.hil.targets.plugin_files import plugin_files, plugins_of
 from gridloop.network.mqtt.connection import CREDENTIALS
 from gridloop.scenarios.boards import SSH_PORT, Board
-from gridloop.scenarios.scenario import EstimatorEntry, Scenario
+from gridloop.scenarios.scenario import CONTROL, EstimatorEntry, ProgramEntry, Scenario
 
 _HEARTBEAT_EVERY = 1.0  # s
 _SHORTEST_HEARTBEAT_TIMEOUT = 10.0  # s
@@ -58,7 +58,8 @@ class SshTarget(ProcessTarget):
             )
 
     def prepare(self, say: Callable[[str], None]) -> None:
-        self._installation = prepare_board(self.board, self.entry.requires, say)
+        requires = [text for program in self.entry.programs for text in program.requires]
+        self._installation = prepare_board(self.board, requires, say)
         # Packed once, so that a board that returns gets the code with which the run began.
         request = LaunchRequest(action="launch", paths=self._installation.paths)
         self._launch_bytes = ssh.request_bytes(request, self._files())
@@ -157,10 +158,10 @@ class SshTarget(ProcessTarget):
             return "was killed, or its board dropped out"
         return super()._cause_of_disconnection()
 
-    def _estimator_request(self) -> EstimatorRequest:
-        request = super()._estimator_request()
-        if self.entry.code:
-            moved = self.entry.code.moved("code", self.entry.options)
+    def _request_for(self, program: ProgramEntry) -> EstimatorRequest:
+        request = super()._request_for(program)
+        if program.code:
+            moved = program.code.moved(self._folder_of(program), program.options)
             request["kind"] = moved.kind
             request["options"] = moved.options
             if moved.build:
@@ -170,7 +171,10 @@ class SshTarget(ProcessTarget):
     def _files(self) -> dict[str, Path | bytes]:
         """Return the plugins and the user's code, by their paths in the board's scratch folder."""
         files = plugin_files(plugins_of(self.scenario, [self.entry]))
-        if self.entry.code:
-            for place, path in self.entry.code.contents().items():
-                files[f"code/{place}"] = path
+        for program in self.entry.programs:
+            for place, path in program.code.contents().items() if program.code else ():
+                files[f"{self._folder_of(program)}/{place}"] = path
         return files
+
+    def _folder_of(self, program: ProgramEntry) -> str:
+        return "code" if program is self.entry else CONTROL

@@ -10,6 +10,7 @@ from gridloop.hil.monitor import Monitor
 from gridloop.hil.targets.base import Target, TargetLostError
 from gridloop.hil.targets.factory import targets_for
 from gridloop.hil.targets.inline import InlineTarget
+from gridloop.hil.targets.lone_controller import lone_controller
 from gridloop.scenarios.scenario import Scenario
 
 
@@ -32,6 +33,9 @@ def started_targets(
             for target in targets:
                 target.prepare(monitor.noted)
             _start_all(targets, cleanup)
+            for target in targets:
+                if target.entry.control and target.entry.control.runs_apart:
+                    _start_lone_controller(target, cleanup)
         yield targets
 
 
@@ -55,6 +59,15 @@ def _start_all(targets: Sequence[Target], cleanup: ExitStack) -> None:
         starts.append(pool.submit(_start, target))
     for start in starts:
         start.result()
+
+
+def _start_lone_controller(beside: Target, cleanup: ExitStack) -> None:
+    controller = beside.controller_host = lone_controller(beside)
+    cleanup.callback(controller.close)
+    try:
+        controller.start()
+    except TargetLostError as error:
+        raise RunError(f"the controller {error}") from None
 
 
 def _start(target: Target) -> None:

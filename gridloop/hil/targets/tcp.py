@@ -14,7 +14,7 @@ from gridloop.hil.agent.messages import EstimatorRequest
 from gridloop.hil.agent.offered import source_digest
 from gridloop.hil.targets.agent_base import Address, AgentTarget
 from gridloop.hil.targets.base import TargetLostError
-from gridloop.scenarios.scenario import EstimatorEntry, Scenario
+from gridloop.scenarios.scenario import EstimatorEntry, ProgramEntry, Scenario
 
 _CONNECT_TIMEOUT = 5.0  # s
 
@@ -60,10 +60,10 @@ class TcpTarget(AgentTarget):
         self._serve_sensors(testbed_host, admit=self._agent_address)
         return [(testbed_host, server.port) for server in self._servers]
 
-    def _estimator_request(self) -> EstimatorRequest:
+    def _request_for(self, program: ProgramEntry) -> EstimatorRequest:
         """Return the request with all paths relative to the folder of the estimator's file."""
-        request = super()._estimator_request()
-        code = self.entry.code
+        request = super()._request_for(program)
+        code = program.code
         if not code:
             return request
         request["kind"] = code.kind_at(code.source.name)
@@ -71,7 +71,7 @@ class TcpTarget(AgentTarget):
             sources = [code.beside_source(Path(path)) for path in code.build.sources]
             request["build"]["sources"] = sources
         listed_files = {str(path) for path in code.listed}
-        for option, value in self.entry.options.items():
+        for option, value in program.options.items():
             if isinstance(value, str) and value in listed_files:
                 request["options"][option] = code.beside_source(Path(value))
         request["digests"] = {

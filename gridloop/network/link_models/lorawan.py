@@ -12,7 +12,7 @@ from pydantic import Field
 from gridloop.core.options import NonNegative, OneOrMany, Options, Seconds
 from gridloop.core.randomness import Streams
 from gridloop.core.ticks import to_ticks
-from gridloop.network.link import Link, Packet, Passage
+from gridloop.network.link import SET_POINTS, Link, Packet, Passage
 
 _Process = Generator[simpy.Event, Any, None]
 
@@ -85,6 +85,9 @@ class _ReceiveWindow(NamedTuple):
     duty_cycle: float
 
 
+_RX2 = _ReceiveWindow(band=1, spreading_factor=_RX2_SPREADING_FACTOR, duty_cycle=_RX2_DUTY_CYCLE)
+
+
 @dataclass(eq=False)
 class _Node:
     """An end device."""
@@ -125,6 +128,9 @@ class Lorawan(Link):
     Each node's P is drawn once, from a normal distribution in dB. Downlinks wait for a receive
     window, 1 s (RX1) or 2 s (RX2) after an uplink of their node has arrived. The gateway cannot
     receive while it sends.
+
+    Set-points go to a receiver of class C, which always listens on RX2. They wait for that band's
+    duty cycle, and a newer message replaces one that waits.
     """
 
     Options = LorawanOptions
@@ -136,16 +142,21 @@ class Lorawan(Link):
         self._environment = environment
         self._streams = streams
         self._nodes: dict[str, _Node] = {}
+        self._class_c_node = _Node(
+            random=streams.generator(SET_POINTS), spreading_factor=_RX2.spreading_factor, power=1.0
+        )
         self._on_air: list[_Transmission] = []
         self._gateway_sends_until = 0
         self._gateway_may_send_from = [0, 0]  # by band
 
     def carry(self, packet: Packet) -> Passage:
-        node = self._node(packet.node)
+        node = self._class_c_node if packet.kind == SET_POINTS else self._node(packet.node)
         if packet.size > _LARGEST_PAYLOAD[node.spreading_factor]:
             return "too large"
         queued = _Queued(packet=packet, done=self._environment.event())
-        if packet.downlink:
+        if packet.kind == SET_POINTS:
+            self._queue_for_class_c(node, queued)
+        elif packet.downlink:
             node.downlinks.append(queued)
         else:
             if packet.kind in node.uplinks:
@@ -224,10 +235,7 @@ class Lorawan(Link):
         rx1 = _ReceiveWindow(
             band=0, spreading_factor=node.spreading_factor, duty_cycle=self._options.duty_cycle
         )
-        rx2 = _ReceiveWindow(
-            band=1, spreading_factor=_RX2_SPREADING_FACTOR, duty_cycle=_RX2_DUTY_CYCLE
-        )
-        for window in (rx1, rx2):
+        for window in (rx1, _RX2):
             yield self._environment.timeout(_WINDOW_SPACING)
             while _total_size(node.downlinks) > _LARGEST_PAYLOAD[window.spreading_factor]:
                 node.downlinks.pop(0).done.succeed("replaced")
@@ -240,6 +248,24 @@ class Lorawan(Link):
         node.downlinks = [queued for queued in node.downlinks if queued.packet.kind != "ack"]
         for queued in expired:
             queued.done.succeed("no window")
+
+    def _queue_for_class_c(self, node: _Node, queued: _Queued) -> None:
+        """Keep only the newest downlink for a node that always listens on RX2."""
+        for older in node.downlinks:
+            older.done.succeed("replaced")
+        node.downlinks = [queued]
+        if not node.is_sending:
+            node.is_sending = True
+            self._environment.process(self._send_to_class_c(node))
+
+    def _send_to_class_c(self, node: _Node) -> _Process:
+        while node.downlinks:
+            free_from = max(self._gateway_may_send_from[_RX2.band], self._gateway_sends_until)
+            if self._now < free_from:
+                yield self._environment.timeout(free_from - self._now)
+            else:
+                yield from self._send_downlinks(node, _RX2)
+        node.is_sending = False
 
     def _send_downlinks(self, node: _Node, window: _ReceiveWindow) -> _Process:
         """Send all the node's downlinks in one frame, whose airtime is counted on the first."""

@@ -146,6 +146,8 @@ def _files_of(manifest: Manifest) -> set[str]:
     if manifest.has_frames:
         files.add(INDEX)
     files |= {f"logs/{name}.log" for name in manifest.estimators}
+    if manifest.control:
+        files.add("logs/control.log")
     for table in schemas(manifest):
         files |= {f"{table}.parquet", f"{table}.arrows"}
     return files

@@ -1,0 +1,121 @@
+"""A controller that runs on the testbed, in an agent that has no estimator.
+
+It is given the truth, or the estimates of an external device. Python runs on a thread. C runs in a
+process of its own, so that a crash cannot end the testbed.
+"""
+
+import threading
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+from gridloop.core.arrays import Floats
+from gridloop.hil.agent.messages import ControlRequest, Setup
+from gridloop.hil.targets.agent_base import Address, AgentTarget
+from gridloop.hil.targets.base import Target, TargetLostError
+from gridloop.hil.targets.inline import InlineTarget
+from gridloop.hil.targets.local import LocalTarget
+from gridloop.scenarios.scenario import EstimatorEntry, Scenario
+
+_RECEIVE_TIMEOUT = 0.05  # s, after which the receiving thread checks whether it should end
+
+
+class LoneController(AgentTarget):
+    """Steps a controller on the values that `ask` is given, and puts its answers in `commands`."""
+
+    def __init__(self, scenario: Scenario, entry: EstimatorEntry, signals: Sequence[str]) -> None:
+        super().__init__(scenario, entry)
+        self.lost: str | None = None
+        """Why it no longer answers. The text continues a sentence that begins "The controller"."""
+        self._signals = list(signals)
+        self._asked = 0
+        self._is_realtime = scenario.clock == "realtime"
+        self._receiver = threading.Thread(
+            target=self._keep_receiving, name="set-points", daemon=True
+        )
+
+    def start(self) -> None:
+        super().start()
+        if self._is_realtime:
+            self._receiver.start()
+
+    def ask(self, sequence: int, seconds: float, values: Floats | None) -> None:
+        """Request a frame's set-points. `values` has a number for each signal, unless it is None.
+
+        In lockstep this waits for the answer. In real time it never waits, and skips the frame if
+        the controller is still busy.
+        """
+        if self.lost or self.commands.newest < self._asked:
+            return
+        assert self._connection is not None
+        self._asked = sequence
+        request = ControlRequest(type="control", sequence=sequence, time=seconds)
+        with suppress(OSError):  # the next `receive` finds the cause
+            self._connection.send(request, values, self.patience)
+        if not self._is_realtime:
+            self._await_answer(f"stopped at {seconds:g} s: it ")
+
+    def finish(self) -> None:
+        self._stop_receiving()
+        if not self.lost and self.commands.newest == self._asked:
+            super().finish()
+
+    def close(self) -> None:
+        self._stop_receiving()
+        super().close()
+
+    def _setup(self, addresses: list[Address]) -> Setup:
+        setup = super()._setup(addresses)
+        del setup["estimator"]
+        setup["control"] = self._control_setup()
+        setup["control"]["signals"] = self._signals
+        return setup
+
+    def _await_answer(self, prefix: str) -> None:
+        try:
+            self.await_command(self._asked)
+        except TargetLostError as error:
+            if not self._abandoned.is_set():
+                self.lost = f"{prefix}{error}."
+
+    def _keep_receiving(self) -> None:
+        while not (self._abandoned.is_set() or self.lost):
+            try:
+                self.receive(_RECEIVE_TIMEOUT)
+            except TargetLostError as error:
+                self.lost = f"stopped: it {error}."
+            if not self.lost and self.commands.newest < self._asked:
+                self._await_answer("stopped: it ")
+
+    def _stop_receiving(self) -> None:
+        self.abandon()
+        if self._receiver.is_alive():
+            self._receiver.join()
+
+
+class _OnThread(LoneController, InlineTarget):
+    pass
+
+
+class _InProcess(LoneController, LocalTarget):
+    pass
+
+
+def lone_controller(beside: Target) -> LoneController:
+    """Return the controller of this estimator's target, which has not been started yet."""
+    control = beside.entry.control
+    assert control is not None
+    scenario = beside.scenario
+    is_c = bool(control.code and control.code.build)
+    # It keeps the estimator's name, by which it gets that estimator's model.
+    entry = replace(
+        beside.entry,
+        sensors=(),
+        target="local" if is_c else "inline",
+        options={},
+        requires=(),
+        code=None,
+        given=None,
+    )
+    signals = [signal.name for signal in scenario.signals] if control.ideal else beside.outputs
+    return (_InProcess if is_c else _OnThread)(scenario, entry, signals)
