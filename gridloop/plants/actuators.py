@@ -8,7 +8,7 @@ from typing import Annotated, Any
 from pydantic import BeforeValidator
 
 from gridloop.core.control import SetPoint
-from gridloop.core.errors import OptionError
+from gridloop.core.errors import OptionError, RunError
 from gridloop.core.options import Options, Positive, within
 from gridloop.core.paths import flatten
 from gridloop.core.signals import select
@@ -106,6 +106,15 @@ class Actuators:
             return goal
         remaining = max(abs(move.gap) - ramp * max(time - move.time, 0.0), 0.0)
         return goal + math.copysign(remaining, move.gap)
+
+    def explained(self, error: RunError) -> RunError:
+        """Return a plant's failure, with a word on the set-points if they may be its cause."""
+        if not self._moves:
+            return error
+        return RunError(
+            f"{error}. A controller has moved its set-points, and the plant's option `actuators` "
+            "can narrow their range"
+        )
 
 
 def _limited(set_point: SetPoint, own: SetPoint, limits: ActuatorLimits) -> SetPoint:
