@@ -17,7 +17,6 @@ charges. The DC link's voltage v_dc is constant.
 
 import math
 from collections.abc import Collection, Mapping
-from typing import NamedTuple
 
 import numpy as np
 
@@ -26,22 +25,19 @@ from gridloop.core.control import SetPoint
 from gridloop.core.errors import RunError
 from gridloop.core.signals import Signal
 from gridloop.models.battery.cell import Battery
-from gridloop.models.battery.converters import SIGNALS, inverter_bus, power_ratio
+from gridloop.models.battery.converters import inverter_bus, power_ratio
 from gridloop.models.grid.admittance import Branch
 from gridloop.plants.actuators import Actuators
 from gridloop.plants.base import Surroundings
 from gridloop.plants.grid.battery_limits import BatteryLimits
 from gridloop.plants.grid.battery_options import SystemOptions
-from gridloop.plants.grid.generation_control import within_rating
+from gridloop.plants.grid.battery_signals import (
+    battery_set_points,
+    battery_signals,
+    set_point_names,
+)
 from gridloop.plants.inputs.profiles import curve_of
-
-_LEAST_DUTY_RATING = 0.05  # for a battery whose voltage is close to the DC link's
-
-
-class _Quantity(NamedTuple):
-    unit: str
-    description: str
-    rating: float  # its size at the rated current, in `unit`
+from gridloop.plants.inverters import within_rating
 
 
 class BatterySystem:
@@ -86,9 +82,7 @@ class BatterySystem:
             mva=options.transformer.mva,
             step=step,
         )
-        self._current_name = f"bess.{name}.current"
-        self._p_name = f"bess.{name}.p_mw"
-        self._q_name = f"bess.{name}.q_mvar"
+        self._current_name, self._p_name, self._q_name = set_point_names(name)
         self._held: set[str] = set()  # the set-points that were given, and not released since
         self._active: str | None = None  # the one that the current follows, or ramps back from
 
@@ -117,55 +111,12 @@ class BatterySystem:
 
     def signals(self, base_mva: float) -> list[Signal]:
         """Return the signals `bess.NAME.*`, in the order of `SIGNALS`."""
-        quantities = self._quantities(base_mva)
-        return [
-            Signal(
-                name=f"bess.{self.name}.{part}",
-                unit=quantities[part].unit,
-                description=quantities[part].description,
-                group="soc" if part == "soc" else None,
-                base=quantities[part].rating,
-                rating=quantities[part].rating,
-            )
-            for part in SIGNALS
-        ]
+        return battery_signals(self.name, self.options, self.rated_mw, base_mva)
 
     def set_points(self) -> list[SetPoint]:
         """Return the set-points `bess.NAME.*` with the system's own limits, at the run's start."""
-        amperes = self.options.rated_current
-        mva = self._limits.mva
-        charging_mw = self.rated_mw / self._efficiency**2
-        return [
-            SetPoint(
-                name=self._current_name,
-                unit="A",
-                description="Discharge current",
-                low=-amperes,
-                high=amperes,
-                initial=self.scheduled(self._current_name, 0.0),
-                base=amperes,
-                excludes=(self._p_name,),
-            ),
-            SetPoint(
-                name=self._p_name,
-                unit="MW",
-                description="Active power that the inverter injects",
-                low=-min(charging_mw, mva),
-                high=min(self.rated_mw, mva),
-                initial=self.scheduled(self._p_name, 0.0),
-                base=min(self.rated_mw, mva),
-                excludes=(self._current_name,),
-            ),
-            SetPoint(
-                name=self._q_name,
-                unit="Mvar",
-                description="Reactive power that the inverter injects",
-                low=-mva,
-                high=mva,
-                initial=self.scheduled(self._q_name, 0.0),
-                base=mva,
-            ),
-        ]
+        initial = {name: self.scheduled(name, 0.0) for name in set_point_names(self.name)}
+        return battery_set_points(self.name, self.options, self.rated_mw, initial)
 
     def scheduled(self, name: str, time: float) -> float:
         """Return the schedule's value of one of `set_points`, converted at the present state."""
@@ -188,6 +139,8 @@ class BatterySystem:
             if name == self._q_name:
                 self.actuators.command(name, time, value, self.scheduled(name, time))
                 continue
+            if self._active is None and self._current:
+                self._blocked_current = 0.0  # the schedule blocks a step before it is at the limit
             self._move_to(into_step)
             self.actuators.command(name, time, value, self.scheduled(name, time))
             self._active = name
@@ -273,31 +226,6 @@ class BatterySystem:
         wanted = self._limits.current(value, self._state)
         allowed = self._allowed(wanted)
         return value if allowed == wanted else self._limits.power(allowed, self._state)
-
-    def _quantities(self, base_mva: float) -> dict[str, _Quantity]:
-        options = self.options
-        volts = self._battery.rated_voltage
-        amperes = options.rated_current
-        v_dc = options.dc_voltage
-        duty = max(abs(1 - volts / v_dc), _LEAST_DUTY_RATING)
-        i_dc = options.dc_efficiency * volts * amperes / v_dc
-        delta = options.transformer.x * self.rated_mw / options.transformer.mva
-        power = self.rated_mw / base_mva
-        return {
-            "soc": _Quantity("1", "State of charge", 1.0),
-            "v1": _Quantity("V", "Voltage of the first RC branch", options.r1 * amperes),
-            "v2": _Quantity("V", "Voltage of the second RC branch", options.r2 * amperes),
-            "i": _Quantity("A", "Discharge current", amperes),
-            "v_dc": _Quantity("V", "DC link voltage", v_dc),
-            "v": _Quantity("V", "Terminal voltage", volts),
-            "duty": _Quantity("1", "Duty ratio of the DC/DC converter", duty),
-            "i_dc": _Quantity("A", "DC link current", i_dc),
-            "modulation": _Quantity("1", "Modulation ratio", options.ac_voltage / v_dc),
-            "e": _Quantity("V", "Inverter voltage", options.ac_voltage),
-            "delta": _Quantity("rad", "Bus angle less the inverter's", delta),
-            "p": _Quantity("pu", f"Inverter's active power, on {base_mva:g} MVA", power),
-            "q": _Quantity("pu", f"Inverter's reactive power, on {base_mva:g} MVA", power),
-        }
 
     def _state_after(self, seconds: float) -> Floats:
         """Return the state so long after the step's start. It is exact, as the current is held."""

@@ -18,16 +18,11 @@ from gridloop.core.errors import OptionError, suggest
 from gridloop.plants.actuators import Actuators
 from gridloop.plants.grid.cases.case import Case
 from gridloop.plants.grid.injections import BusSchedule, Injections
+from gridloop.plants.inverters import within_rating
 
 _OVERSIZE = 1.1  # an inverter's rating over its largest power, unless the rating is stated
 _VREF_LOW = 0.9  # pu
 _VREF_HIGH = 1.1  # pu
-
-
-def within_rating(q_mvar: float, p_mw: float, mva: float) -> float:
-    """Return the nearest reactive power that an inverter can give beside this active power."""
-    headroom = math.sqrt(max(mva**2 - p_mw**2, 0.0))
-    return min(max(q_mvar, -headroom), headroom)
 
 
 class _Inverter(NamedTuple):

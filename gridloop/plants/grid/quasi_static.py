@@ -277,10 +277,7 @@ class QuasiStaticGrid(Plant):
             return self._flow.solve(schedule)
         except RunError as error:
             if self._actuators.moved:
-                raise RunError(
-                    f"{error} under the controller's set-points. "
-                    "Narrow their range with the plant's option `actuators`"
-                ) from None
+                raise self._actuators.explained(error) from None
             if self._tick:
                 raise
         return start_or_explain(self._flow, schedule, self._factors())
