@@ -13,7 +13,7 @@ The exciter is SEXS, the stabiliser IEEEST with the speed as its input, and the 
     Tm    = (1 + s t2) / (1 + s t3) * valve
 
 Efd, Vs and the valve position have limits. Vref and Tref are set so that the start is an
-equilibrium.
+equilibrium. A controller's set-point moves Vref from there.
 
 Apart from the network and the limits, all this is linear. So each machine's derivatives are one
 constant matrix times the vector of its 13 states and 6 inputs.
@@ -171,6 +171,8 @@ class Machines:
         """The equilibrium."""
         self.network: Complexes = np.zeros((len(units), len(units)), dtype=complex)
         """The reduced admittance matrix Y of I = Y E, shape (m, m). The grid sets it."""
+        self.reference_shifts: Floats | None = None
+        """How far each exciter's Vref is above its starting value, shape (m,), if any is."""
         self._dynamics = np.array([unit.slopes for unit in units])
         self._outputs = np.array([unit.taps for unit in units])
         self._lowest = np.array([unit.lowest for unit in units])
@@ -206,6 +208,8 @@ class Machines:
         variables[:, IQ] = current.real
         variables[:, TORQUE] = (inner * current.conj()).real
         variables[:, VOLTAGE] = np.abs(inner - self._impedance * current)
+        if self.reference_shifts is not None:
+            variables[:, VOLTAGE] -= self.reference_shifts  # |V| enters only as Vref - |V|
         variables[:, STABILISER_SIGNAL] = np.minimum(
             np.maximum(outputs[:, _STABILISER_SIGNAL], self._vs_min), self._vs_max
         )

@@ -4,15 +4,17 @@ The data are those of operating point B in the report IEEE PES-TR19 (2015); see
 docs/reference/references.md.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
 
 from gridloop.core.arrays import Floats
+from gridloop.core.control import SetPoint
 from gridloop.core.errors import RunError, listing
 from gridloop.core.ticks import to_seconds, to_ticks
 from gridloop.models.grid.admittance import Network
+from gridloop.plants.actuators import Actuators, ActuatorTable
 from gridloop.plants.base import Event, Plant, Surroundings
 from gridloop.plants.bundled import bundled_data, rows_of
 from gridloop.plants.grid.electromechanical import (
@@ -30,7 +32,7 @@ from gridloop.plants.grid.events import (
     element_of,
     supply_notes,
 )
-from gridloop.plants.grid.machines import ANGLE, ED, EQ, FIELD, SPEED_DEVIATION
+from gridloop.plants.grid.machines import ANGLE, ED, EQ, FIELD, LEAD_LAG, SPEED_DEVIATION
 from gridloop.plants.grid.signals import grid_signals, grid_values, machine_signals
 from gridloop.plants.inputs.load_noise import LoadNoise, LoadNoiseOptions
 
@@ -40,6 +42,7 @@ _INTEGRATION_STEP = to_ticks(0.005)
 _FINE_STEP = to_ticks(0.0025)
 # How often the loads' noise moves, and synchronism is checked.
 _LOAD_INTERVAL = to_ticks(0.02)
+_VREF_REACH = 0.1  # pu; how far a set-point may move an exciter's reference from its start
 
 
 class NordicOptions(LoadNoiseOptions):
@@ -48,13 +51,16 @@ class NordicOptions(LoadNoiseOptions):
     machines: bool = False
     """Whether the machines' states are signals (`gen.ID.delta`, `.w`, `.eq`, `.ed`, `.efd` and
     `.tm`), and the operator's model has the machines' parameters and equations."""
+    actuators: ActuatorTable = {}
+    """Narrower limits and ramp rates for set-points, by name or pattern."""
 
 
 class NordicGrid(Plant):
     """The 77-bus Nordic test system, with its 23 machines, exciters, stabilisers and governors.
 
     The machines are integrated in fixed steps of 5 ms, or of 2.5 ms in a scenario that has a fault
-    or `machines`. The loads are constant impedances.
+    or `machines`. The loads are constant impedances. Like an event, a set-point ends the present
+    step. An exciter's reference is constant within a step.
     """
 
     Options = NordicOptions
@@ -88,6 +94,9 @@ class NordicGrid(Plant):
         self._state = self._grid.machines.start
         self._state_tick = 0  # the instant of `_state`: the last step's end, or the last event
         self._tick = 0
+        self._actuators = Actuators(self._exciter_references(), options.actuators)
+        self.set_points = self._actuators.set_points
+        self._scheduled = {point.name: point.initial for point in self.set_points}
 
     def model_parameters(self) -> dict[str, Any]:
         return self._data.model_dump()
@@ -154,12 +163,53 @@ class NordicGrid(Plant):
                 self._note(event.at, f"Bus {event.element} has no supply to feed its fault.")
         grid.reconnect(self._noise.factors)
 
+    def command(self, values: Mapping[str, float]) -> None:
+        self._cut_step()
+        for name, value in values.items():
+            self._actuators.command(name, to_seconds(self._tick), value, self._scheduled[name])
+        self._move_references()
+
+    def release(self, names: Sequence[str]) -> None:
+        if not self._actuators.moved:
+            return
+        self._cut_step()
+        for name in names:
+            self._actuators.release(name, to_seconds(self._tick), self._scheduled[name])
+        self._move_references()
+
+    def _exciter_references(self) -> list[SetPoint]:
+        """Return each exciter's Vref, which in equilibrium is |V| + Efd / k."""
+        buses = self._grid.machine_buses
+        references = np.abs(self._grid.initial_voltages[buses]) + self._state[:, LEAD_LAG]
+        return [
+            SetPoint(
+                name=f"gen.{bus}.vref",
+                unit="pu",
+                description="Voltage reference of the exciter",
+                low=initial - _VREF_REACH,
+                high=initial + _VREF_REACH,
+                initial=initial,
+            )
+            for bus, initial in zip(self._network.names(buses), references.tolist(), strict=True)
+        ]
+
+    def _move_references(self) -> None:
+        """Give the exciters their references for the step that starts at `_state_tick`."""
+        time = to_seconds(self._state_tick)
+        shifts = [
+            self._actuators.value(name, time, scheduled) - scheduled
+            for name, scheduled in self._scheduled.items()
+        ]
+        self._grid.machines.reference_shifts = np.array(shifts)
+
     def _integrate(self, tick: int) -> None:
         """Take every whole step that ends by this tick."""
         step_end = (self._state_tick // self._step + 1) * self._step
         while step_end <= tick:
             self._state = self._state_at(step_end)
             self._state_tick = step_end
+            if self._actuators.moved:
+                self._move_references()
             if step_end % _LOAD_INTERVAL == 0:
                 if self._has_noise:
                     self._noise.step()
@@ -169,7 +219,7 @@ class NordicGrid(Plant):
         self._tick = tick
 
     def _cut_step(self) -> None:
-        """End the present step at the tick reached, since the network is about to change."""
+        """End the present step at the tick reached, since the equations are about to change."""
         self._state = self._state_at(self._tick)
         self._state_tick = self._tick
 
@@ -196,7 +246,8 @@ class NordicGrid(Plant):
 
     def _require_synchronism(self) -> None:
         if buses := self._grid.out_of_step(self._state):
-            raise RunError(
+            error = RunError(
                 f"the grid loses synchronism at {to_seconds(self._state_tick):g} s, "
                 f"first at {listing(buses, 5)}"
             )
+            raise self._actuators.explained(error)
