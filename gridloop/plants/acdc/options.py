@@ -8,6 +8,7 @@ from gridloop.core.errors import OptionError
 from gridloop.core.options import Name, OneOrMany, Options, Positive, Seconds
 from gridloop.models.acdc.vsc import ConverterLosses
 from gridloop.models.grid.admittance import Pair
+from gridloop.plants.actuators import ActuatorTable
 from gridloop.plants.base import Event
 from gridloop.plants.inputs.load_noise import LoadNoiseOptions
 from gridloop.plants.inputs.profiles import Profile, Turbulence
@@ -43,6 +44,9 @@ class Converter(ConverterLosses):
     """The active power that it injects into the AC grid under `p-q` control, in kW."""
     q_kvar: Profile = 10.0
     """The reactive power that it injects into the AC grid, in kvar."""
+    kva: Positive = 45.0
+    """Its rating in kVA, which limits a controller's set-points but not the schedule. The default
+    is an assumption."""
     zero_sequence: Pair = [0.0, 0.0]
     """Its shunt conductance and susceptance for the zero sequence, in per unit."""
     negative_sequence: Pair = [0.0, 0.0]
@@ -79,6 +83,8 @@ class AcDcOptions(LoadNoiseOptions):
     slack_grounded: bool = True
     """If true, the slack bus has no zero-sequence voltage. If false, it supplies no zero-sequence
     current."""
+    actuators: ActuatorTable = {}
+    """Narrower limits and ramp rates for set-points, by name or pattern."""
 
 
 class LoadStep(Event):

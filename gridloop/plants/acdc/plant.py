@@ -6,19 +6,22 @@ first-order lag, and each observation solves the unbalanced AC/DC power flow for
     ds/dt = (r - s) / response_time
 
 The set points are read from their profiles every 20 ms, and are constant in between. So the lag is
-solved exactly, and the result does not depend on when the plant is observed.
+solved exactly, and the result does not depend on when the plant is observed. An event or a
+controller's set-point changes r at its own instant.
 """
 
 import math
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
 
 import numpy as np
 
 from gridloop.core.arrays import Floats
-from gridloop.core.errors import OptionError, suggest
+from gridloop.core.errors import OptionError, RunError, suggest
 from gridloop.core.options import validate
 from gridloop.core.ticks import to_seconds, to_ticks
 from gridloop.models.acdc.circuit import Circuit
+from gridloop.plants.acdc.converter_control import ConverterControl
 from gridloop.plants.acdc.grid_data import grid_data
 from gridloop.plants.acdc.options import AcDcOptions, Converter, ConverterStep, LoadStep, PhaseLoad
 from gridloop.plants.acdc.power_flow import AcDcPowerFlow, Flow
@@ -64,7 +67,12 @@ class AcDcGrid(Plant):
 
         self._tick = 0
         self._state_tick = 0  # the instant of `_state`, at which the set points last changed
-        self._set_points = self._read_set_points()
+        self._schedule = self._read_schedule()
+        self._control = ConverterControl(
+            self._converters, self._layout, self._schedule, options.actuators
+        )
+        self.set_points = self._control.actuators.set_points
+        self._set_points = self._schedule  # r, which a controller may move off the schedule
         self._state = self._set_points
         self._power_flow.start = self._solve(self._state)
 
@@ -76,7 +84,7 @@ class AcDcGrid(Plant):
         for instant in range(next_reading, tick + 1, _STEP):
             self._move_state_to(instant)
             self._load_noise.step()
-            self._set_points = self._read_set_points()
+            self._follow(self._read_schedule())
         self._tick = tick
 
     def observe(self) -> Floats:
@@ -100,10 +108,36 @@ class AcDcGrid(Plant):
         self._move_state_to(self._tick)
         change = self._change_by(event)
         self._constant += change
-        self._set_points = self._set_points + change
+        self._follow(self._schedule + change)
+        if isinstance(event, ConverterStep):
+            for key in ("p_kw", "q_kvar", "v_dc"):
+                name = f"converter.{event.element}.{key}"
+                if getattr(event, key) and name in self._control.held:
+                    text = f"The step in {name} changes only its schedule, as a controller sets it."
+                    self._surroundings.note(event.at, text)
+
+    def command(self, values: Mapping[str, float]) -> dict[str, float]:
+        self._move_state_to(self._tick)
+        limited = self._control.command(values, to_seconds(self._tick), self._schedule)
+        self._follow(self._schedule)
+        return limited
+
+    def release(self, names: Sequence[str]) -> None:
+        self._move_state_to(self._tick)
+        for name in names:
+            self._control.release(name, to_seconds(self._tick), self._schedule)
+        self._follow(self._schedule)
+
+    def _follow(self, schedule: Floats) -> None:
+        """Take r from this schedule and the controller's set-points, at `_state_tick`."""
+        self._schedule = schedule
+        self._set_points = self._control.applied(to_seconds(self._state_tick), schedule)
 
     def _solve(self, state: Floats) -> Flow:
-        return self._power_flow.solve(self._layout.targets(state))
+        try:
+            return self._power_flow.solve(self._layout.targets(state))
+        except RunError as error:
+            raise self._control.actuators.explained(error) from None
 
     def _state_at(self, tick: int) -> Floats:
         """Return s at an instant up to which the set points stay as they are."""
@@ -118,7 +152,7 @@ class AcDcGrid(Plant):
         self._state = self._state_at(tick)
         self._state_tick = tick
 
-    def _read_set_points(self) -> Floats:
+    def _read_schedule(self) -> Floats:
         times = np.array([to_seconds(self._state_tick)])
         varying = sum(effect * curve(times)[0] for effect, curve in self._profiles)
         set_points: Floats = self._constant + varying
