@@ -7,6 +7,9 @@ of 1.5 MW. With the speed error e = w - w_ref, two PI controllers give the order
     pitch order = KP_PITCH e + KI_PITCH integral of e
                   + KP_COMPENSATION (P - 1) + KI_COMPENSATION integral of (P - 1)
 
+A power limit P_lim caps the power order and the torque's integral, and takes the place of the 1 in
+the pitch order if it is lower. So the blades shed what the generator does not take.
+
 The power and the pitch follow their orders with a first-order lag, within limits on their values
 and rates. w_ref follows `Rotor.speed_reference` with a lag. `gridloop.models.wtg.ge15` gives the
 rotor's equations and the sources. The parking sequence is not from those sources: it consists of
@@ -85,8 +88,12 @@ class Drive:
         self._rotor = rotor
         self._mean_wind = wind
         self._stopped_for = 0.0  # s
+        self._torque_integral = 0.0
+        self._pitch_integral = 0.0
         self.held = False
         """Whether the operator has stopped the turbine."""
+        self.power_limit = MAX_POWER
+        """The most power that the operator allows, from `MIN_POWER` to `MAX_POWER`."""
         if RUNS_IN[0] <= wind <= RUNS_IN[1]:
             point = self._operating_point(wind)
             self._connect(point)
@@ -125,12 +132,16 @@ class Drive:
         """Take one step of the controllers and the rotor, all from the values before the step."""
         speed, power, pitch = self.speed, self.power, self.pitch
         error = speed - self._speed_reference
+        most_power = self.power_limit
+        if most_power < MAX_POWER:
+            self._torque_integral = min(self._torque_integral, most_power / speed)
+        excess = power - min(most_power, 1.0)
         power_order = speed * (KP_TORQUE * error + self._torque_integral)
-        pitch_order = KP_PITCH * error + KP_COMPENSATION * (power - 1) + self._pitch_integral
-        pitch_integrand = KI_PITCH * error + KI_COMPENSATION * (power - 1)
+        pitch_order = KP_PITCH * error + KP_COMPENSATION * excess + self._pitch_integral
+        pitch_integrand = KI_PITCH * error + KI_COMPENSATION * excess
 
         # Anti-windup: an integrator stops while it would drive its order further past a limit.
-        power_too_high = power_order >= MAX_POWER and error > 0
+        power_too_high = power_order >= most_power and error > 0
         power_too_low = power_order <= MIN_POWER and error < 0
         if not (power_too_high or power_too_low):
             self._torque_integral += KI_TORQUE * error * STEP
@@ -139,7 +150,7 @@ class Drive:
         if not (pitch_too_high or pitch_too_low):
             self._pitch_integral += pitch_integrand * STEP
 
-        power_rate = (_clamp(power_order, MIN_POWER, MAX_POWER) - power) / POWER_LAG
+        power_rate = (_clamp(power_order, MIN_POWER, most_power) - power) / POWER_LAG
         self.power += _clamp(power_rate, -POWER_RATE, POWER_RATE) * STEP
         pitch_rate = _clamp((pitch_order - pitch) / PITCH_LAG, -PITCH_RATE, PITCH_RATE)
         self.pitch = _clamp(pitch + pitch_rate * STEP, 0.0, MAX_PITCH)

@@ -2,27 +2,37 @@
 
 import cmath
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from itertools import count
 from typing import Any, ClassVar
 
 import numpy as np
 
 from gridloop.core.arrays import Floats
+from gridloop.core.control import SetPoint
 from gridloop.core.options import NonNegative, Positive
 from gridloop.core.signals import Signal
 from gridloop.core.ticks import to_seconds, to_ticks
-from gridloop.models.wtg.ge15 import Rotor
+from gridloop.models.wtg.ge15 import MIN_POWER, Rotor
 from gridloop.models.wtg.model import PITCH_BASE, RATED_POWER, WIND_BASE
+from gridloop.plants.actuators import Actuators, ActuatorTable
 from gridloop.plants.base import Event, Plant, Surroundings
 from gridloop.plants.inputs.profiles import Curve, Profile, curve_of
-from gridloop.plants.wtg.controls import STEP, Drive, Mode
+from gridloop.plants.wtg.controls import MAX_POWER, STEP, Drive, Mode
 from gridloop.plants.wtg.grid_connection import GridPhase, terminal_voltage
 
 _STEP_TICKS = to_ticks(STEP)
 # The inputs of this many steps are computed together. A longer block would delay a frame.
 _BLOCK = 50
 _REACTIVE_RANGE = (-0.436 * 1.667 / 3, 0.312 * 1.667 / 3)  # the generator's limits, on 3 MVA
+_POWER_LIMIT = SetPoint(
+    name="power_limit",
+    unit="pu",
+    description="Most active power, on 3 MVA",
+    low=MIN_POWER * RATED_POWER,
+    high=MAX_POWER * RATED_POWER,
+    initial=MAX_POWER * RATED_POWER,
+)
 
 
 class WindTurbine(Plant):
@@ -31,7 +41,7 @@ class WindTurbine(Plant):
 
     The mechanical part advances in steps of 10 ms. The grid is solved as phasors, and the waves of
     voltage and current are evaluated at the exact instant of each sample. The events `stop` and
-    `start` park and release the turbine.
+    `start` park and release the turbine. The set-point `power_limit` curtails it.
     """
 
     class Options(Rotor):
@@ -46,6 +56,8 @@ class WindTurbine(Plant):
         """The nominal frequency of the grid, in Hz."""
         frequency_wander: NonNegative = 0.02
         """The standard deviation of the grid's frequency, in Hz."""
+        actuators: ActuatorTable = {}
+        """Narrower limits and a ramp rate for the set-point `power_limit`."""
 
     actions: ClassVar = {"stop": Event, "start": Event}
     model_kind = "wtg"
@@ -77,13 +89,20 @@ class WindTurbine(Plant):
         self._phase = GridPhase(options.frequency, options.frequency_wander, random)
         self._steps = 0
         self._time = 0.0
+        self._actuators = Actuators([_POWER_LIMIT], options.actuators)
+        self.set_points = self._actuators.set_points
 
     def model_parameters(self) -> dict[str, Any]:
         return {name: getattr(self._options, name) for name in Rotor.model_fields}
 
     def advance(self, tick: int) -> None:
         steps = tick // _STEP_TICKS
+        is_controlled = bool(self._actuators.moved)
         for step in range(self._steps, steps):
+            if is_controlled:
+                start = to_seconds(step * _STEP_TICKS)
+                limit = self._actuators.value(_POWER_LIMIT.name, start, _POWER_LIMIT.initial)
+                self._drive.power_limit = limit / RATED_POWER
             mode_change = self._drive.step(self._wind)
             if mode_change:
                 self._note(to_seconds(step * _STEP_TICKS), mode_change)
@@ -93,6 +112,14 @@ class WindTurbine(Plant):
 
     def apply(self, event: Event) -> None:
         self._drive.held = event.action == "stop"
+
+    def command(self, values: Mapping[str, float]) -> None:
+        for name, value in values.items():
+            self._actuators.command(name, self._time, value, _POWER_LIMIT.initial)
+
+    def release(self, names: Sequence[str]) -> None:
+        for name in names:
+            self._actuators.release(name, self._time, _POWER_LIMIT.initial)
 
     def observe(self) -> Floats:
         drive = self._drive
