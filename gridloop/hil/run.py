@@ -168,11 +168,11 @@ def _run_loop(
     loop = None
     settings = responsive() if scenario.clock == "realtime" else nullcontext()
     try:
-        with closing(recorder), settings:
+        with closing(recorder), settings, ExitStack() as cleanup:
             monitor.started(folder, manifest)
             for target in targets:
                 target.attach(monitor.noted)
-            loop = RunLoop(scenario, targets, taps, recorder, monitor)
+            loop = RunLoop(scenario, targets, taps, recorder, monitor, cleanup)
             loop.run()
         recorder.raise_if_failed()
         manifest.aborted = None

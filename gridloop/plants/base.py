@@ -1,7 +1,8 @@
 """The contract between a plant and the run loop."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -116,6 +117,18 @@ class Plant(ABC):
         """Return the values that the plant proposes for keys that the scenario leaves out."""
         return Defaults()
 
+    @classmethod
+    def default_duration(cls, options: Any) -> float | None:
+        """Return `defaults().duration`, if it is known before the plant is built.
+
+        The constructor then gets it in `surroundings`, also when the scenario is checked.
+        """
+        return None
+
+    def sampling_warning(self, rate: float) -> str | None:
+        """Return a sentence if the plant is too coarse for a sensor with this rate, per second."""
+        return None
+
     def rows(self) -> Rows | None:
         """Return when a plant that replays measured data has rows. Other plants return None.
 
@@ -159,4 +172,17 @@ class Plant(ABC):
         raise NotImplementedError(f"{type(self).__name__} lists set-points but has no `release`")
 
     def close(self) -> None:  # noqa: B027
-        """Free what the plant holds, such as native code. It is called once, however a run ends."""
+        """Free what the plant holds, such as native code. It is called once, however a run ends.
+
+        A constructor that raises must itself free what it has taken.
+        """
+
+
+@contextmanager
+def closing_on_failure(plant: Plant) -> Iterator[None]:
+    """Close the plant if the block raises, since no caller then gets it."""
+    try:
+        yield
+    except BaseException:
+        plant.close()
+        raise

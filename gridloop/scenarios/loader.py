@@ -1,6 +1,7 @@
 """Checks a scenario's tables against each other and turns them into a `Scenario`."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from gridloop.core.options import validate, within
 from gridloop.core.registry import FAULTS, LINKS, MODELS, PLANTS, SENSORS
 from gridloop.core.signals import Channel, Signal, select
 from gridloop.core.ticks import to_ticks
-from gridloop.plants.base import Event, Plant
+from gridloop.plants.base import Event, Plant, closing_on_failure
 from gridloop.results.scoring.expectations import check_figure
 from gridloop.scenarios.bundled_expectations import bundled_expectations
 from gridloop.scenarios.control_entry import control_entry, control_warnings
@@ -143,7 +144,14 @@ def _resolve(document: Document) -> Scenario:
     warnings: list[str] = []
     with within("plant"):
         plant_part = part_of(PLANTS, file.plant)
-    plant = _started_plant(plant_part, file, warnings)
+    with closing(_started_plant(plant_part, file, warnings)) as plant:
+        return _scenario_around(plant, plant_part, file, document, warnings)
+
+
+def _scenario_around(
+    plant: Plant, plant_part: PlantPart, file: ScenarioFile, document: Document, warnings: list[str]
+) -> Scenario:
+    """Check the other tables against the plant, and return the scenario."""
     file = _with_duration(file, plant)
     events = _events(file.events, plant)
     with plugin_code(PLANTS, plant_part.kind, "plant"):
@@ -184,6 +192,9 @@ def _resolve(document: Document) -> Scenario:
     for name, part in sensor_parts.items():
         for key, reason in _idle_keys(part.options, sensors[name].channels).items():
             warnings.append(f"sensors.{name}.{key} has no effect, since {reason}.")
+        rate = getattr(part.options, "rate", None)
+        if rate and (warning := plant.sampling_warning(rate)):
+            warnings.append(f"sensors.{name}.rate: {warning}")
     has_errors = tolerances or any(channel.has_lasting_errors for channel in channels)
     if file.mismatch.scale not in (0, 1) and not has_errors:
         warnings.append("mismatch.scale has no effect, since no lasting error is stated.")
@@ -260,8 +271,13 @@ def _with_full_paths(value: Any, key: KeyPath, document: Document) -> Any:
 def _started_plant(part: PlantPart, file: ScenarioFile, warnings: list[str]) -> Plant:
     try:
         with plugin_code(PLANTS, part.kind, "plant"):
-            plant = build_plant(part, file.duration, file.seed, warn=warnings.append)
-            require_complete_plant(plant)
+            duration = file.duration
+            if "duration" not in file.model_fields_set:
+                with within("plant"):
+                    duration = part.cls.default_duration(part.options) or duration
+            plant = build_plant(part, duration, file.seed, warn=warnings.append)
+            with closing_on_failure(plant):
+                require_complete_plant(plant)
     except RunError as error:
         raise OptionError(("plant",), f"it cannot start, as {error}") from None
     return plant

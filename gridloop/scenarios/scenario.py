@@ -12,7 +12,7 @@ from gridloop.core.signals import Channel, Signal, matching
 from gridloop.models.base import Model, ModelDescription, describe_model
 from gridloop.network.link import Link
 from gridloop.network.protocol import Protocol
-from gridloop.plants.base import Event, Plant, Surroundings
+from gridloop.plants.base import Event, Plant, Surroundings, closing_on_failure
 from gridloop.results.storage.manifest import ControlTiming, FrameTiming, ObjectiveRecord
 from gridloop.scenarios.classes.given import GivenClass
 from gridloop.scenarios.document import Document, Table
@@ -204,11 +204,15 @@ def build_plant(
     events: Sequence[Event] = (),
     **listeners: Callable[..., None],
 ) -> Plant:
-    """Build a plant at tick 0. The listeners are the `note` and `warn` of its `Surroundings`."""
+    """Build a plant at tick 0, which the caller must close.
+
+    The listeners are the `note` and `warn` of its `Surroundings`.
+    """
     surroundings = Surroundings(duration, Streams(seed, ("plant",)), **listeners)
     with within("plant"):
         plant = part.cls(part.options, surroundings)
-        plant.foresee_events(events)
+        with closing_on_failure(plant):
+            plant.foresee_events(events)
     return plant
 
 

@@ -2,6 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from contextlib import closing
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,8 @@ def check_plant(
     rate = frame_rate(loaded)
     end = to_ticks(min(frames / rate, loaded.duration))
     ticks = list(instants(rate, end))
-    _check_observations(_new_plant(loaded))
+    with _new_plant(loaded) as plant:
+        _check_observations(plant)
 
     expected = _finite_course(loaded, ticks)
     names = [signal.name for signal in loaded.plant_signals]
@@ -81,16 +83,16 @@ def _finite_course(scenario: Scenario, ticks: Sequence[int]) -> Floats:
 
 def course(scenario: Scenario, ticks: Sequence[int]) -> Floats:
     """Return a new plant's truth, with the shape (ticks, signals). Its events are applied."""
-    plant = _new_plant(scenario)
     events = sorted(scenario.events, key=lambda event: event.at)
     rows = []
-    for tick in ticks:
-        # As in a run, a sample at the instant of an event shows the state before it.
-        while events and to_ticks(events[0].at) < tick:
-            plant.advance(to_ticks(events[0].at))
-            plant.apply(events.pop(0))
-        plant.advance(tick)
-        rows.append(plant.observe())
+    with _new_plant(scenario) as plant:
+        for tick in ticks:
+            # As in a run, a sample at the instant of an event shows the state before it.
+            while events and to_ticks(events[0].at) < tick:
+                plant.advance(to_ticks(events[0].at))
+                plant.apply(events.pop(0))
+            plant.advance(tick)
+            rows.append(plant.observe())
     return np.array(rows)
 
 
@@ -102,8 +104,8 @@ def exact_readings(scenario: Scenario, channels: Sequence[Channel], tick: int) -
     return values
 
 
-def _new_plant(scenario: Scenario) -> Plant:
-    return build_plant(scenario.plant, scenario.duration, scenario.seed, scenario.events)
+def _new_plant(scenario: Scenario) -> closing[Plant]:
+    return closing(build_plant(scenario.plant, scenario.duration, scenario.seed, scenario.events))
 
 
 def _check_observations(plant: Plant) -> None:
@@ -118,8 +120,10 @@ def _check_observations(plant: Plant) -> None:
 
 
 def _check_total(scenario: Scenario, ticks: Sequence[int]) -> None:
-    total = _new_plant(scenario).total(ticks)
-    expected = Plant.total(_new_plant(scenario), ticks)
+    with _new_plant(scenario) as plant:
+        total = plant.total(ticks)
+    with _new_plant(scenario) as plant:
+        expected = Plant.total(plant, ticks)
     require_shape("total()", total, expected.shape, "one value for each signal")
     if place := first_difference(total, expected, 1e-9):
         name = scenario.plant_signals[place[0]].name

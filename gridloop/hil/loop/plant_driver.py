@@ -138,6 +138,10 @@ class PlantDriver:
                 self._feed_averagers(tick)
             self._plant.advance(tick)
 
+    def close(self) -> None:
+        """Free the plant."""
+        self._plant.close()
+
     def _feed_averagers(self, until: int) -> None:
         due = {}
         for averager in self._averagers:

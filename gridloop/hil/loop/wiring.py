@@ -10,6 +10,7 @@ In a closed loop, a `ControlLoop` carries one estimator's set-points back to the
 """
 
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from functools import partial
 
 import simpy
@@ -43,6 +44,7 @@ class RunLoop:
     """The loop of one run, whose targets have been started.
 
     `taps` holds, by sensor, the servers that show its messages to clients other than estimators.
+    `cleanup` closes the plant, also if this constructor fails.
     """
 
     def __init__(
@@ -52,6 +54,7 @@ class RunLoop:
         taps: Mapping[str, Server],
         recorder: Recorder,
         monitor: Monitor,
+        cleanup: ExitStack,
     ) -> None:
         self.clock = Clock(paced=scenario.clock == "realtime")
         self.dispatchers: list[Dispatcher] = []
@@ -60,6 +63,7 @@ class RunLoop:
         self._faults = scenario.faults
         self._last_report = 0.0  # s of wall time
         self._plant_driver = PlantDriver(scenario, self.clock, recorder)
+        cleanup.callback(self._plant_driver.close)
         self._end = self._plant_driver.end
         self._frame_closers: list[simpy.Process] = []
         self._control_loop: ControlLoop | None = None
