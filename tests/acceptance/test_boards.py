@@ -15,6 +15,7 @@ import pytest
 import gridloop
 from tests.acceptance.lab import Lab, sh
 from tests.c import sources
+from tests.hil.loop import tank
 from tests.network.mqtt.brokers import ONE_FILTER, Mosquitto
 from tests.support import (
     GRIDLOOP,
@@ -100,6 +101,22 @@ def test_a_users_estimator_runs_as_it_does_here(lab, quick, clock, direct):
     log = (there.path / "logs/mine.log").read_text()
     assert "user 4242" in log and "ZeroDivisionError" in log
     assert there.figure("mine.host.peak_memory") > 1e7 and there.figure("mine.host.cpu_load") > 0
+
+
+def test_a_closed_loop_is_identical_on_the_board_and_here(lab):
+    step = "return [0.5 * (1 - values[0]), os.getuid()]"
+    kind = tank.controller_file(step, outputs='["inflow", "lid"]')
+    link = {"kind": "delay", "mean": 0.5, "jitter": 0.4, "loss": 0.2}
+    overrides = {"duration": 40, "links.wan": link, "control.timing.link": "wan"}
+    there, *here = (tank.run(kind, overrides, target) for target in ("pi", "local", "inline"))
+    for run in here:
+        assert run.truth.equals(there.truth)
+        assert run.estimates("raw").equals(there.estimates("raw"))
+    assert there.truth["level"].iloc[-1] == pytest.approx(1, abs=0.3)
+    user = there.commands.query("set_point == 'lid'")["applied"].dropna()
+    assert set(user) == {4242}
+    ideal = tank.run(kind, overrides, "pi", ideal=True).commands
+    assert set(ideal.query("set_point == 'lid'")["applied"].dropna()) == {os.getuid()}
 
 
 def test_c_is_compiled_on_the_board_and_its_crash_is_named(lab, quick):
