@@ -43,6 +43,7 @@ def test_toml_examples_load(block):
         "scada.csv", "Date_time,Ws_avg\n2017-06-06T00:10:00+02:00,8\n2017-06-09T00:00:00+02:00,9\n"
     )
     write("smoother.py", (ROOT / "examples/smoother.py").read_text())
+    write("my_control.py", "")
     for name in ("weights.npy", "my.c", "matrix.c", "wrapper.c", "observer_ert_rtw/observer.c"):
         write(name, "")
 
@@ -68,6 +69,15 @@ def test_the_gauss_newton_example_beats_the_meters_where_the_page_says_so(name, 
     overrides = {"duration": duration, "warmup": 0, "estimators.mine.kind": kind}
     run = gridloop.run(name, overrides, target="inline", report=False)
     assert run.figure(f"mine.rmse_ratio.{signal}") < 0.95
+
+
+def test_the_controller_example_brings_the_battery_into_its_band():
+    write("my_control.py", PYTHON_BLOCKS["closed-loop.md-0"])
+    write("my.toml", TOML_BLOCKS["closed-loop.md-0"])
+    others = {f"estimators.{name}.enabled": False for name in ("paper", "isolated", "wls")}
+    run = gridloop.run("my.toml", others, target="inline", report=False)
+    soc = run.truth["bess.alpha.soc"]
+    assert not 0.74 < soc.iloc[0] < 0.76 and 0.74 < soc.iloc[-1] < 0.76
 
 
 def test_the_subclass_example_survives_a_reading_that_defeats_its_base(quick):
