@@ -23,6 +23,7 @@ from gridloop.core.options import (
     within,
 )
 from gridloop.plants.base import Surroundings
+from gridloop.plants.inputs.clouds import Clouds
 from gridloop.plants.recordings.reader import Recording
 
 DAY = 86_400.0  # s
@@ -195,6 +196,7 @@ class Solar(Options):
 
 
 _GENERATED: dict[str, type[Options]] = {
+    "clouds": Clouds,
     "points": Points,
     "ramp": Ramp,
     "sine": Sine,
@@ -232,7 +234,7 @@ class _DescribedAsProfile:
         return handler(schema) | {"x-profile": True}
 
 
-_AnyProfile = float | Points | Ramp | Sine | Solar | Turbulence | Recording
+_AnyProfile = float | Clouds | Points | Ramp | Sine | Solar | Turbulence | Recording
 Profile = Annotated[
     SerializeAsAny[
         Annotated[_AnyProfile, PlainValidator(_parse_profile, json_schema_input_type=_AnyProfile)]
@@ -255,6 +257,9 @@ def curve_of(
         if isinstance(profile, Recording):
             known_times, values = profile.read(surroundings.duration, surroundings.warn, lowest)
             return lambda times: np.interp(times, known_times, values)
+        if isinstance(profile, Clouds):  # several profiles share one sky
+            random = surroundings.streams.generator("clouds", profile.sky)
+            return profile.curve(surroundings.duration, random)
         if not isinstance(profile, float):
             return profile.curve(surroundings.duration, surroundings.streams.generator(*key))
         if profile < lowest:

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gridloop.plants.inputs.clouds import Clouds
 from gridloop.plants.inputs.profiles import Curve, Profile, Solar, Turbulence
 from gridloop.plants.recordings.reader import Recording
 
@@ -42,6 +43,8 @@ def expected_range(profile: Profile, curve: Curve, duration: float, idle: float 
     if isinstance(profile, Turbulence):
         swing = _TURBULENCE_SIGMAS * profile.intensity * profile.mean
         return Range(profile.mean - swing, profile.mean + swing)
+    if isinstance(profile, Clouds):
+        return Range((1 - profile.depth) * profile.peak, profile.peak)
     # Evenly spaced times could keep step with a periodic profile.
     times = duration * np.sqrt(np.linspace(0.0, 1.0, _SAMPLES))
     if isinstance(profile, Solar):
