@@ -33,6 +33,8 @@ class SetPoint:
     """The value of 1 pu."""
     excludes: tuple[str, ...] = ()
     """The set-points that move the same thing, so that a controller cannot set them as well."""
+    model_base: float = 1.0
+    """For a power on a steady grid: the value of 1 pu in the model, which is the grid's base."""
 
 
 class CommandStatus(StrEnum):

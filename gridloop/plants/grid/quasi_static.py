@@ -138,6 +138,10 @@ class QuasiStaticGrid(Plant):
         self._generation = GenerationControl(case, self._injections, options.pv_mva)
         set_points = [point for battery in self._batteries for point in battery.set_points()]
         set_points += self._generation.set_points()
+        set_points = [
+            replace(point, model_base=case.base_mva) if point.unit in ("MW", "Mvar") else point
+            for point in set_points
+        ]
         self._actuators = Actuators(set_points, options.actuators)
         self.set_points = self._actuators.set_points
         for battery in self._batteries:
