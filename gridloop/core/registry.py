@@ -123,6 +123,7 @@ CONTROLLERS = Registry(
     {
         "pi": "gridloop.controllers.pi:PiController",
         "secondary-control": "gridloop.controllers.secondary:SecondaryControl",
+        "voltage-control": "gridloop.controllers.voltage:VoltageControl",
     },
 )
 READERS = Registry("reader", {"capture": "gridloop.network.c37118.capture:capture_rows"})
