@@ -13,7 +13,11 @@ def extending(text, parent="wtg/gross-errors", overrides=None):
     return gridloop.load(write("mine.toml", f'extends = "{parent}"\n{text}'), overrides)
 
 
-WITHOUT_A_PAPER = {"ieee14/scada": {"wls"}, "nordic/fault": {"baseline", "improved"}}
+WITHOUT_A_PAPER = {
+    "ieee14/scada": {"wls"},
+    "ieee33/voltage-control": {"improved"},
+    "nordic/fault": {"baseline", "improved"},
+}
 
 
 @pytest.mark.parametrize("name", bundled())
@@ -24,6 +28,9 @@ def test_bundled_scenarios_load(name):
     assert not scenario.warnings
     for path in scenario.expect:
         estimator, _, figure = path.partition(".")
+        if estimator == "control":
+            assert scenario.objectives
+            continue
         assert estimator in scenario.estimators
         check_figure(figure, scenario.signals, scenario.channels)
 
