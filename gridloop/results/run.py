@@ -21,7 +21,7 @@ from gridloop.results.scoring.summary_types import Summary
 from gridloop.results.storage.aligned_tables import Records
 from gridloop.results.storage.folder import locked, writing
 from gridloop.results.storage.manifest import Manifest, write_atomically
-from gridloop.results.storage.tables import is_sealed, read_steps, read_table, seal
+from gridloop.results.storage.tables import is_sealed, no_commands, read_steps, read_table, seal
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -54,9 +54,9 @@ class Run:
         """How the run ended. `summary["reasons"]` says why it did not pass.
 
         - `passed`: it reached its end, and met every expectation. There may be none: see `checked`.
-        - `failed`: an expectation was not met, an estimator gave no usable estimate, or the run is
-          strict and an estimator earned a warning for doing badly.
-        - `aborted`: it stopped early, or lost an estimator for good.
+        - `failed`: an expectation was not met, an estimator gave no usable estimate, no set-point
+          of a controller acted, or the run is strict and either earned a warning for doing badly.
+        - `aborted`: it stopped early, or lost an estimator or the controller for good.
         """
         return self.summary["status"]
 
@@ -126,6 +126,24 @@ class Run:
         The columns are `time`, the entry's `source`, and its `text`.
         """
         return self._table("journal")
+
+    @property
+    def commands(self) -> pd.DataFrame:
+        """The controller's set-points, with a row for each frame and output. An open loop has none.
+
+        - `time`: the frame's time, or that of a return to the schedule.
+        - `set_point`: its name.
+        - `status`: what became of it, as a value of `CommandStatus`.
+        - `requested`: the controller's number, in the set-point's unit, or NaN.
+        - `applied`: the number that the plant took and then ramped towards, or NaN.
+        - `arrival`: when it reached the plant, or NaN.
+        - `compute`: the seconds within the controller's `step`, or NaN.
+        - `message`: why the step failed, or why the link lost it.
+        """
+        is_closed = "controller" in self.summary.get("control", {})
+        rows = read_table(self.path, "commands") if is_closed else no_commands()
+        table: pd.DataFrame = rows.to_pandas()
+        return table.sort_values("time", kind="stable", ignore_index=True)
 
     @property
     def scores(self) -> pd.DataFrame:
@@ -265,7 +283,8 @@ class Run:
     ) -> "Figure":
         """Draw signals over time, each in a panel, and return the matplotlib figure.
 
-        - `signals`: names or patterns, such as `"bus.4032.vm"` or `"bus.404?.va"`.
+        - `signals`: names or patterns, such as `"bus.4032.vm"` or `"bus.404?.va"`. They may also
+          name a controller's set-points.
         - `estimators`: the ones to draw. By default, all.
         - `errors`: True draws the scored errors in place of the values, and `"below"` draws both.
         - `truth`, `measurements`: whether to draw these.
@@ -273,7 +292,7 @@ class Run:
         - `start`, `end`: the range of time, in seconds.
         - `degrees`: draw angles in degrees.
         - `reference`: an angle to subtract from each angle.
-        - `marks`: whether to mark the warm-up, events, bad data and failed steps.
+        - `marks`: whether to mark the warm-up, events, bad data, failed steps and objectives.
         - `legend`: whether to add a legend above the panels.
         - `width`: `"column"` (3.5 inches), `"page"` (7.16 inches) or a number of inches.
         - `height`: in inches. By default it grows with the number of panels.

@@ -20,7 +20,7 @@ def control_expectations(
     file: ScenarioFile, objectives: Mapping[str, ObjectiveRecord], plant: Plant
 ) -> dict[str, Bounds]:
     """Return the bounds by their paths, without those of a disabled objective or controller."""
-    control = getattr(file, CONTROL, None) or {}
+    control = file.control or {}
     is_closed = bool(control) and control.get("enabled", True)
     if CONTROL in file.estimators and (objectives or is_closed):
         raise OptionError(

@@ -64,6 +64,6 @@ def notices_of(summary: Summary) -> Notices:
     concerns = concern_warnings(summary["estimators"]).values()
     return Notices(
         met=[describe_expectation(met) for met in summary["expectations"] if met["passed"]],
-        notes=other_warnings(summary),
+        notes=[text for text in other_warnings(summary) if text not in summary["reasons"]],
         concerns=[f"Warning: {text}" for text in concerns if text not in summary["reasons"]],
     )

@@ -1,20 +1,60 @@
 """Scores a run's objectives and its controller: the part `control` of the summary."""
 
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+
+from gridloop.results.scoring.commands import CommandScorer
 from gridloop.results.scoring.control_types import ControlScores
 from gridloop.results.scoring.objectives import ObjectiveScorer
 from gridloop.results.scoring.statistics import with_none_for_nan
 from gridloop.results.storage.aligned_tables import Records
+from gridloop.results.storage.manifest import Manifest
 
 
-def score_control(records: Records) -> tuple[ControlScores, list[str]]:
-    """Return the figures and their warnings. Without objectives or a controller there are none."""
-    scores = ControlScores()
-    warnings: list[str] = []
+@dataclass
+class ControlOutcome:
+    """The figures of the control, and what they mean for the run. All may be empty."""
+
+    scores: ControlScores = field(default_factory=ControlScores)
+    warnings: list[str] = field(default_factory=list)
+    failures: list[str] = field(default_factory=list)
+    """The reasons for which the run has the status `failed`."""
+    losses: list[str] = field(default_factory=list)
+    """The reasons for which it has the status `aborted`."""
+
+
+def score_control(records: Records) -> ControlOutcome:
+    """Score the objectives and the set-points, as far as the run has any."""
+    manifest = records.manifest
+    outcome = ControlOutcome()
     objectives = {}
-    for name in records.manifest.objectives:
+    for name in manifest.objectives:
         scorer = ObjectiveScorer(records, name)
         objectives[name] = with_none_for_nan(scorer.scores())
-        warnings += scorer.warnings(objectives[name])
+        outcome.warnings += scorer.warnings(objectives[name])
     if objectives:
-        scores["objectives"] = objectives
-    return scores, warnings
+        outcome.scores["objectives"] = objectives
+    if not manifest.control:
+        return outcome
+    commands = CommandScorer(records, manifest.control)
+    outcome.scores.update(with_none_for_nan(commands.scores()))
+    outcome.warnings += [*_slow_objectives(manifest), *commands.faults(), *commands.warnings()]
+    if not manifest.replay:  # its status depends only on the estimator that is replayed
+        outcome.failures += commands.idleness()
+        if manifest.strict:
+            outcome.failures += commands.faults()
+        if manifest.control.lost:
+            outcome.losses.append(f"The controller {manifest.control.lost}")
+    return outcome
+
+
+def _slow_objectives(manifest: Manifest) -> Iterator[str]:
+    assert manifest.control is not None
+    frame_rate = manifest.estimators[manifest.control.estimator].timing.rate
+    for name, objective in manifest.objectives.items():
+        if objective.rate < frame_rate:
+            yield (
+                f"The objective '{name}' takes the truth {objective.rate:g} times a second, and "
+                f"the controller acts {frame_rate:g} times, so an oscillation may go unseen. "
+                f"Raise objectives.{name}.rate."
+            )

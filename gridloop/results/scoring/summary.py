@@ -11,7 +11,7 @@ from gridloop.core.arrays import Floats
 from gridloop.core.estimates import Status
 from gridloop.results.scoring.accuracy import score_accuracy
 from gridloop.results.scoring.concerns import concern_warnings, concerns_of
-from gridloop.results.scoring.control import score_control
+from gridloop.results.scoring.control import ControlOutcome, score_control
 from gridloop.results.scoring.control_figures import CONTROL
 from gridloop.results.scoring.detection import score_detection
 from gridloop.results.scoring.emulation import (
@@ -63,11 +63,11 @@ def summarise(records: Records) -> Summary:
         warnings += warnings_for(records, estimator, estimators[name])
         warnings += serial_warnings(manifest, name)
     with np.errstate(over="ignore", invalid="ignore"):  # so may the plant
-        control, control_warnings = score_control(records)
-    warnings += control_warnings
+        control = score_control(records)
+    warnings += control.warnings
     warnings += concern_warnings(estimators).values()
-    expectations = judge(manifest.expect, {CONTROL: control, **estimators})
-    status, reasons = _outcome(manifest, estimators, expectations)
+    expectations = judge(manifest.expect, {CONTROL: control.scores, **estimators})
+    status, reasons = _outcome(manifest, estimators, expectations, control)
     units = {signal.name: signal.unit for signal in manifest.signals}
     units |= {channel.name: channel.unit for channel in manifest.channels}
     summary = Summary(
@@ -93,8 +93,8 @@ def summarise(records: Records) -> Summary:
     )
     if outages:
         summary["de_energised"] = outages
-    if control:
-        summary["control"] = control
+    if control.scores:
+        summary["control"] = control.scores
     if manifest.replay:
         summary["replay"] = manifest.replay
     return summary
@@ -111,7 +111,10 @@ def diagnostics_of(steps: pd.DataFrame) -> pd.DataFrame:
 
 
 def _outcome(
-    manifest: Manifest, estimators: Mapping[str, EstimatorScores], expectations: Sequence[Verdict]
+    manifest: Manifest,
+    estimators: Mapping[str, EstimatorScores],
+    expectations: Sequence[Verdict],
+    control: ControlOutcome,
 ) -> tuple[RunStatus, list[str]]:
     """Return the run's status and the reasons for it."""
     reasons = [manifest.aborted] if manifest.aborted else []
@@ -120,12 +123,14 @@ def _outcome(
     for name in estimators:
         if lost := manifest.estimators[name].lost:
             reasons.append(f"'{name}' {lost}")
+    reasons += control.losses
     if reasons:
         return "aborted", reasons
     reasons = [describe_expectation(verdict) for verdict in expectations if not verdict["passed"]]
     for name, scores in estimators.items():
         if not any(scores["signal_coverage"].values()):
             reasons.append(f"'{name}' gave no usable estimate.")
+    reasons += control.failures
     if manifest.strict:
         reasons += concern_warnings(estimators).values()
     return ("failed" if reasons else "passed"), reasons

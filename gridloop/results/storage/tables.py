@@ -312,6 +312,21 @@ def read_table(folder: Path, table: str, columns: Sequence[str] | None = None) -
         raise InputError(f"{path} is missing or damaged") from None
 
 
+def read_batches(folder: Path, table: str) -> Iterator[pa.RecordBatch]:
+    """Read a sealed table a part at a time. Raises `InputError` if that is impossible."""
+    path = folder / f"{table}.parquet"
+    try:
+        with pq.ParquetFile(path) as file:
+            yield from file.iter_batches(use_threads=False)
+    except (OSError, pa.ArrowInvalid):
+        raise InputError(f"{path} is missing or damaged") from None
+
+
+def no_commands() -> pa.Table:
+    """Return the table `commands` as an open loop would have it."""
+    return pa.schema(_COMMANDS).empty_table()
+
+
 def read_steps(folder: Path, estimator: str) -> pa.Table:
     """Read an estimator's sealed steps. Raises `InputError` if that is impossible."""
     return _with_all_findings(read_table(folder, f"steps/{estimator}"))
