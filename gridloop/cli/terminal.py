@@ -75,6 +75,7 @@ def _cell_text(cell: "Cell") -> Text:
 def show_run(run: "Run") -> None:
     """Print a run's main scores, its warnings and its verdict."""
     from gridloop.results.report import score_tables, status
+    from gridloop.results.report.control_tables import control_tables
     from gridloop.results.report.overview import overview
 
     summary = run.summary
@@ -89,6 +90,8 @@ def show_run(run: "Run") -> None:
         show_score_table(residuals, _SIGNALS_SHOWN)
     show_score_table(overview(estimators))
     show_score_table(score_tables.timing(estimators, realtime=summary["clock"] == "realtime"))
+    for table in control_tables(summary):
+        show_score_table(table, _SIGNALS_SHOWN)
     notices = status.notices_of(summary)
     for text in notices.met:
         say(text, "green")

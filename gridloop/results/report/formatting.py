@@ -16,6 +16,11 @@ def number(value: float | None) -> str:
     return f"{value:.2e}"
 
 
+def with_unit(value: float | None, unit: str) -> str:
+    """Return a `number` and its unit."""
+    return NOTHING if value is None else f"{number(value)} {unit}".rstrip()
+
+
 def whole(value: float | None) -> str:
     """Return a count in full. The mean of several is rounded to a whole number."""
     return NOTHING if value is None else f"{value:,.0f}"

@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 
 from gridloop.core.text import printable
 from gridloop.results.report import score_tables, status
+from gridloop.results.report.control_tables import control_tables
 from gridloop.results.report.overview import overview
 from gridloop.results.report.pages import render_fragment
 from gridloop.results.report.score_tables import Cell, ScoreTable
@@ -32,6 +33,7 @@ def run_html(summary: Summary, path: Path) -> str:
         score_tables.residuals(estimators, summary["units"]).shortened(_SIGNALS_SHOWN),
         overview(estimators),
         score_tables.timing(estimators, realtime=summary["clock"] == "realtime"),
+        *(table.shortened(_ROWS_SHOWN) for table in control_tables(summary)),
     ]
     notices = status.notices_of(summary)
     remarks = [Remark("good", text) for text in notices.met]

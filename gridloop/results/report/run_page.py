@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 from gridloop.results.report import score_tables, status
+from gridloop.results.report.control_tables import control_tables, signal_tables
 from gridloop.results.report.overview import overview
 from gridloop.results.report.pages import render
 from gridloop.results.report.run_plots import MOST_SIGNALS, plot_data
@@ -33,6 +34,10 @@ def run_page(records: Records, summary: Summary) -> str:
         hosts=score_tables.hosts({name: scores["host"] for name, scores in estimators.items()}),
         accuracy=_accuracy_tables(summary),
         accuracy_notice="" if score_tables.has_truth(estimators) else score_tables.NO_TRUTH,
+        control=[
+            replace(table, rows=table.rows[:MOST_SIGNALS])
+            for table in (*control_tables(summary), *signal_tables(summary))
+        ],
         detection=score_tables.detection(estimators),
         journal=journal.head(_JOURNAL_LINES).to_dict("records"),
         journal_length=len(journal),
