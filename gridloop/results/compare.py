@@ -25,13 +25,14 @@ from gridloop.results.paired_runs import (
     differences_over_steps,
     seed_groups,
 )
+from gridloop.results.report.control_means import control_metrics, control_of
 from gridloop.results.report.formatting import NOTHING, TIMES
-from gridloop.results.report.means import Metric, main_metrics
+from gridloop.results.report.means import Metric, Scores, main_metrics
 from gridloop.results.report.notebook import comparison_html
 from gridloop.results.report.score_tables import Cell, ScoreTable
 from gridloop.results.report.sections import Figure, Line, Section, document_page
 from gridloop.results.run import Run, open_run
-from gridloop.results.scoring.summary_types import EstimatorScores
+from gridloop.results.scoring.control_figures import CONTROL
 from gridloop.results.storage.folder import claimed, new_folder
 from gridloop.results.storage.manifest import Manifest, write_atomically
 
@@ -48,7 +49,7 @@ _UNPAIRED = (
     "several seeds in common, or the seed and the steps of the first run."
 )
 
-_ScoresByRun = Sequence[EstimatorScores | None]
+_ScoresByRun = Sequence[Scores | None]
 """One estimator's scores in each run, with None where a run does not have that estimator."""
 
 
@@ -67,6 +68,7 @@ class Comparison:
     scores: dict[str, dict[str, list[float | None]]]
     """The main figures in each run, by estimator and dotted path: `scores["paper"]["rmse.p"]`.
 
+    Those of the control stand under `control`: `scores["control"]["objectives.voltage.rms"]`.
     A figure is None where it is undefined, or where a run does not have that estimator.
     """
     warnings: list[str]
@@ -117,18 +119,28 @@ def compare(*folders: str | Path | Run, out: str | Path | None = None) -> Compar
     estimators = {name: [run.summary["estimators"].get(name) for run in opened] for name in names}
     figures: dict[str, dict[str, list[float | None]]] = {}
     score_tables = []
+    controls = [control_of(run.summary) for run in opened]
+    of_control = control_metrics(controls)
+    if of_control:
+        figures[CONTROL] = {
+            ".".join(metric.keys[1:]): list(map(metric.stored, controls)) for metric in of_control
+        }
+        score_tables.append(_scores_table(CONTROL, labels, controls, of_control))
     for name, by_run in estimators.items():
         metrics = main_metrics(by_run, by_signal=True)
-        figures[name] = {metric.path: list(map(metric.stored, by_run)) for metric in metrics}
+        own = {metric.path: list(map(metric.stored, by_run)) for metric in metrics}
+        figures[name] = figures.get(name, {}) | own  # one run may call an estimator `control`
         score_tables.append(_scores_table(name, labels, by_run, metrics))
 
     settings_table = _settings_table(labels, differences)
     plotted = main_metrics(scores for by_run in estimators.values() for scores in by_run)
+    charts = [_bar_chart(metric, labels, {CONTROL: controls}) for metric in of_control]
+    charts += [_bar_chart(metric, labels, estimators) for metric in plotted]
     sections = [
         Section("Settings", tables=[settings_table], wide=True),
         Section("Scores and timings", _SCORES_CAPTION, score_tables),
         Section("Paired differences", pairing, paired_tables),
-        Section("Plots", figures=[_bar_chart(metric, labels, estimators) for metric in plotted]),
+        Section("Plots", figures=charts),
     ]
     folder = new_folder("compare") if out is None else Path(out)
     report_path = folder / "report.html"
@@ -221,9 +233,13 @@ def _scores_table(
 ) -> ScoreTable:
     rows = []
     for metric in metrics:
-        first, *others = map(metric.of, by_run)
-        cells = [Cell(metric.show(value), _change(first, value, metric)) for value in others]
-        rows.append((metric.label, [Cell(metric.show(first)), *cells]))
+        first, *others = values = list(map(metric.of, by_run))
+        changes = ["", *(_change(first, value, metric) for value in others)]
+        cells = [
+            Cell(metric.undefined if metric.spoils_mean(scores) else metric.show(value), change)
+            for scores, value, change in zip(by_run, values, changes, strict=True)
+        ]
+        rows.append((metric.label, cells))
     return ScoreTable(name, labels, rows)
 
 

@@ -8,15 +8,16 @@ from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import pandas as pd
 
 from gridloop.results.report.formatting import NOTHING
-from gridloop.results.report.means import Mean, Metric, main_metrics
+from gridloop.results.report.means import Mean, Metric, Scores
 from gridloop.results.report.score_tables import Cell, ScoreTable
-from gridloop.results.scoring.summary_types import EstimatorScores
 from gridloop.results.storage.csv_export import write_csv
+
+Kept = TypeVar("Kept")
 
 OVER_SEEDS = (
     "Each difference is taken between runs with the same seed. Its mean is given with a 95 % "
@@ -26,7 +27,7 @@ OVER_SEEDS = (
 
 
 class Case(NamedTuple):
-    """One estimator at one point of a study. Its runs differ only in their seeds."""
+    """One estimator, or the control, at one point of a study. Its runs differ only in seed."""
 
     values: tuple[Any, ...]
     """The value of each varied key."""
@@ -38,7 +39,7 @@ class Case(NamedTuple):
         return ", ".join(map(str, self.values)) or "all"
 
 
-ScoresByCase = Mapping[Case, Mapping[int, EstimatorScores | None]]
+ScoresByCase = Mapping[Case, Mapping[int, Scores | None]]
 """Each case's scores by seed, with None for a run that has no valid ones."""
 
 
@@ -56,6 +57,8 @@ class Difference:
     def cell(self) -> Cell:
         """Return the difference with its interval, and with what limits its meaning."""
         mean = self.mean
+        if mean.spoilt:
+            return Cell(self.metric.undefined, f"in {mean.spoilt} of {mean.total} {self.over}")
         if mean.value is None:
             return Cell(NOTHING)
         if mean.value == 0 and not mean.margin:
@@ -77,18 +80,24 @@ class Difference:
         return f"{100 * size:.3g} points" if self.metric.unit == "%" else self.metric.show(size)
 
 
-def paired_differences(cases: ScoresByCase) -> list[Difference]:
+def all_runs(cases: Mapping[Case, Mapping[int, Kept]]) -> list[Kept]:
+    """Return the scores of every case and seed."""
+    return [scores for by_seed in cases.values() for scores in by_seed.values()]
+
+
+def paired_differences(cases: ScoresByCase, metrics: Sequence[Metric]) -> list[Difference]:
     """Return each point against the estimator's first, and at each point all pairs of estimators.
 
     A case without any scores is left out. So is a metric that no seed has in both cases.
     """
-    metrics = main_metrics(scores for by_seed in cases.values() for scores in by_seed.values())
     differences = []
     for case, reference in _pairs([case for case in cases if any(cases[case].values())]):
         seeds = [seed for seed in cases[case] if seed in cases[reference]]
+        pairs = [(cases[case][seed], cases[reference][seed]) for seed in seeds]
         for metric in metrics:
-            figures = [(metric.of(cases[case][s]), metric.of(cases[reference][s])) for s in seeds]
+            figures = [(metric.of(first), metric.of(second)) for first, second in pairs]
             mean = Mean.of([None if a is None or b is None else a - b for a, b in figures])
+            mean = mean.spoilt_by(sum(any(map(metric.spoils_mean, pair)) for pair in pairs))
             if mean.count:
                 differences.append(Difference(case, reference, metric, mean))
     return differences
@@ -160,7 +169,10 @@ def _tables(by_title: Mapping[str, Mapping[str, Sequence[Difference]]]) -> list[
     tables = []
     for title, by_point in by_title.items():
         changed = [
-            each for row in by_point.values() for each in row if each.mean.value or each.mean.margin
+            each
+            for row in by_point.values()
+            for each in row
+            if each.mean.value or each.mean.margin or each.mean.spoilt
         ]
         labels = list(dict.fromkeys(each.metric.label for each in changed))
         rows = []

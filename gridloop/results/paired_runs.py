@@ -7,12 +7,15 @@ import numpy as np
 from scipy.special import stdtrit
 
 from gridloop.core.arrays import Floats
-from gridloop.results.paired import Case, Difference, paired_differences
-from gridloop.results.report.means import Mean, Metric, main_metrics
+from gridloop.results.paired import Case, Difference, all_runs, paired_differences
+from gridloop.results.report.control_means import control_metrics, control_of
+from gridloop.results.report.means import Mean, Metric, Scores, main_metrics
 from gridloop.results.run import Run
+from gridloop.results.scoring.control_figures import CONTROL
 from gridloop.results.scoring.summary_types import EstimatorScores
 from gridloop.results.storage.aligned_tables import Records
 from gridloop.results.storage.manifest import Manifest
+from gridloop.results.sweep import kept_pace
 
 OVER_STEPS = (
     "Runs that share only one seed have their errors paired step by step. Those 95 % confidence "
@@ -35,11 +38,19 @@ def seed_groups(settings: Mapping[str, Mapping[str, Any]]) -> dict[str, str]:
 def differences_over_seeds(runs: Mapping[str, Run], groups: Mapping[str, str]) -> list[Difference]:
     """Pair the `seed_groups` of these runs, wherever two groups have several seeds in common."""
     cases: dict[Case, dict[int, EstimatorScores | None]] = {}
+    controls: dict[Case, dict[int, Scores | None]] = {}
     for label, run in runs.items():
+        of_control = controls.setdefault(Case((groups[label],), CONTROL), {})
+        control = control_of(run.summary) if kept_pace(run.summary) else None
+        of_control.setdefault(run.summary["seed"], control)
         for name, scores in run.summary["estimators"].items():
             by_seed = cases.setdefault(Case((groups[label],), name), {})
             by_seed.setdefault(run.summary["seed"], scores if scores["timing"]["valid"] else None)
-    return [each for each in paired_differences(cases) if each.mean.total > 1]
+    differences = [
+        *paired_differences(controls, control_metrics(all_runs(controls))),
+        *paired_differences(cases, main_metrics(all_runs(cases))),
+    ]
+    return [each for each in differences if each.mean.total > 1]
 
 
 def differences_over_steps(runs: Mapping[str, Run]) -> Iterator[Difference]:

@@ -9,9 +9,12 @@ from typing import Any
 
 import pandas as pd
 
+from gridloop.results.report.control_means import control_metrics
+from gridloop.results.report.means import Scores
 from gridloop.results.report.notebook import stress_html
 from gridloop.results.report.score_tables import ScoreTable
 from gridloop.results.report.stress_page import Verdict, scorecard_table, stress_page
+from gridloop.results.scoring.control_figures import CONTROL
 from gridloop.results.scoring.scorecard import breaks_of, card_of
 from gridloop.results.scoring.summary_types import Concern, EstimatorScores
 from gridloop.results.storage.csv_export import write_csv
@@ -20,6 +23,7 @@ from gridloop.results.sweep import Trial, describe_statuses, problems_of, run_ro
 
 MARKER = "stress.json"
 _BEYOND_THE_SCORECARD: tuple[Concern, ...] = ("raised", "frozen", "alarms")
+_CONTROL_COLUMNS = 4
 
 
 @dataclass(frozen=True)
@@ -39,7 +43,8 @@ class Stress:
     notices: list[str]
     """The conditions that were left out, the runs' warnings, and why any run gave no scores."""
     tables: list[ScoreTable]
-    """The scorecard as formatted text for the terminal, with one table for each estimator."""
+    """The scorecard as formatted text for the terminal, with one table for each estimator. The
+    means of the control's figures follow, if there are any."""
 
     def _repr_html_(self) -> str:
         return stress_html(self.tables, self.breaks, self.notices, self.path)
@@ -83,6 +88,7 @@ def write_stress(
         notices.append(
             "One seed is one draw of the lasting errors. Use about ten before you quote a figure."
         )
+    control = _control_tables(trials)
     result = Stress(
         path=folder,
         table=pd.DataFrame(rows),
@@ -95,14 +101,28 @@ def write_stress(
         },
         statuses=dict(Counter(trial.status for trial in trials)),
         notices=notices + _problems_by_condition(trials),
-        tables=[scorecard_table(estimator, found) for estimator, found in verdicts.items()],
+        tables=[scorecard_table(estimator, found) for estimator, found in verdicts.items()]
+        + control,
     )
     counts = describe_statuses(result.statuses, sum(trial.is_unchecked for trial in trials))
     lead = f"{counts} Seeds {seeds[0]} to {seeds[-1]}."
     shown = {condition: text for condition, text in descriptions.items() if condition in tried}
-    page = stress_page(f"Stress test of {name}", lead, result.notices, verdicts, shown)
+    page = stress_page(f"Stress test of {name}", lead, result.notices, verdicts, shown, control)
     write_atomically(result.report_path, page)
     return result
+
+
+def _control_tables(trials: Sequence[Trial]) -> list[ScoreTable]:
+    """Return a table of the control's figures under each condition, if the runs have any."""
+    runs: dict[str, list[Scores | None]] = {}
+    for trial in trials:
+        runs.setdefault(trial.point["condition"], []).append(trial.control)
+    metrics = control_metrics(trial.control for trial in trials)[:_CONTROL_COLUMNS]
+    rows = [
+        (condition, [metric.mean(scores).cell(metric) for metric in metrics])
+        for condition, scores in runs.items()
+    ]
+    return [ScoreTable(CONTROL, [metric.label for metric in metrics], rows)] if metrics else []
 
 
 def _problems_by_condition(trials: Sequence[Trial]) -> list[str]:

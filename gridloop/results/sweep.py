@@ -2,7 +2,7 @@
 
 import json
 from collections import Counter
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -11,22 +11,30 @@ import pandas as pd
 
 from gridloop.core.paths import flatten
 from gridloop.results.paired import (
-    OVER_SEEDS,
     Case,
-    ScoresByCase,
+    all_runs,
     estimator_tables,
     paired_differences,
     point_tables,
     write_paired,
 )
-from gridloop.results.report.means import Mean, Metric, main_metrics
+from gridloop.results.report.control_means import control_metrics, control_of
+from gridloop.results.report.means import Metric, Scores, main_metrics
 from gridloop.results.report.notebook import means_html
 from gridloop.results.report.score_tables import ScoreTable
-from gridloop.results.report.sections import Figure, Line, Section, document_page
+from gridloop.results.report.sections import document_page
 from gridloop.results.scoring.concerns import HEADLINES, describe_concerns, other_warnings
+from gridloop.results.scoring.control_figures import CONTROL
 from gridloop.results.scoring.summary_types import Concern, EstimatorScores
 from gridloop.results.storage.csv_export import write_csv
 from gridloop.results.storage.manifest import write_atomically
+from gridloop.results.sweep_means import (
+    means_over_seeds,
+    rows_of_means,
+    sections_of,
+    stored_mean,
+    table_of_means,
+)
 
 if TYPE_CHECKING:
     import matplotlib.figure
@@ -34,10 +42,6 @@ if TYPE_CHECKING:
 MARKER = "sweep.json"
 _REASONS_SHOWN = 10
 _WARNINGS_SHOWN = 5
-_MOST_POINTS_AS_COLUMNS = 7
-
-
-Means = dict[Metric, dict[Case, Mean]]
 
 
 @dataclass
@@ -82,6 +86,11 @@ class Trial:
         scored: dict[str, EstimatorScores] = (self.outcome or {}).get("estimators", {})
         return scored.get(estimator)
 
+    @property
+    def control(self) -> Scores | None:
+        """The figures of its objectives and its controller, or None if it has no valid ones."""
+        return None if self.status == "invalid" else control_of(self.outcome)
+
 
 @dataclass(frozen=True)
 class Sweep:
@@ -100,16 +109,19 @@ class Sweep:
     - `status`, `reason`: how the run ended (see `statuses`), and why it did not pass.
     - A column for each figure of the summary by its dotted path, such as `rmse.p`. The `host`
       figures are left out for the targets `local` and `inline`.
+    - A column for each figure of the control, such as `control.objectives.voltage.rms`. Like the
+      status, it belongs to the run, and is the same in the row of each estimator.
     """
     means: pd.DataFrame
     """The content of `means.csv`, with a row for each main metric, point and estimator.
 
-    - A column for each varied key, and `estimator`.
+    - A column for each varied key, and `estimator`, which is `control` for the control's figures.
     - `metric`: the figure's dotted path.
     - `mean`: its mean over the seeds, in the summary's unit.
     - `margin_95`: half the width of the mean's 95 % confidence interval (Student's t). It needs at
       least two runs.
-    - `runs`: the number of runs in the mean. Invalid runs and undefined figures are left out.
+    - `runs`: the number of runs in the mean. Invalid runs and undefined figures are left out. But
+      an objective's figure or an effort has no mean if it is undefined in any run.
     """
     statuses: dict[str, int]
     """The number of runs with each status that occurred.
@@ -120,7 +132,8 @@ class Sweep:
     problems: list[str]
     """The most frequent reasons for not passing, and the most frequent warnings, with counts."""
     digests: list[ScoreTable]
-    """The means as formatted text for the terminal, with one table for each estimator."""
+    """The means as formatted text for the terminal, in a table for the control and for each
+    estimator."""
     paired: pd.DataFrame = field(default_factory=pd.DataFrame)
     """The content of `paired.csv`, with a row for each main metric and pair of cases.
 
@@ -169,7 +182,8 @@ class Sweep:
         """Draw means over the seeds, with their 95 % intervals, and return the matplotlib figure.
 
         - `figures`: the dotted paths of figures, or patterns, such as `"groups.vm.rmse"`. Each gets
-          a panel. By default they are the first four RMSEs of groups, or else of signals.
+          a panel. By default they are the objectives' main figures, or else the first four RMSEs
+          of groups or of signals.
         - `x`: the varied key on the x axis. By default it is the first. Each setting of the other
           keys gets a curve of its own.
         - `log_x`, `log_y`: whether that axis is logarithmic. By default its values decide.
@@ -195,37 +209,45 @@ def write_sweep(folder: Path, name: str, keys: Sequence[str], trials: Sequence[T
     """Write the three tables and the report, given the scenario's name and varied keys."""
     rows = []
     cases: dict[Case, dict[int, EstimatorScores | None]] = {}
+    controls: dict[Case, dict[int, Scores | None]] = {}
     for trial in trials:
         point = {key: _as_cell(value) for key, value in trial.point.items()}
+        controls.setdefault(Case(tuple(point.values()), CONTROL), {})[trial.seed] = trial.control
         for estimator in trial.estimators:
             rows.append(run_row(trial, point, estimator))
             scores = None if trial.status == "invalid" else trial.scores(estimator)
             cases.setdefault(Case(tuple(point.values()), estimator), {})[trial.seed] = scores
-    means = _means_over_seeds(cases, Metric.of)
-    mean_rows = _mean_rows(keys, _means_over_seeds(cases, Metric.stored))
+    metrics = main_metrics(all_runs(cases))
+    of_estimators = means_over_seeds(cases, metrics, Metric.mean)
+    of_control = means_over_seeds(controls, control_metrics(all_runs(controls)), Metric.mean)
+    means = of_control | of_estimators
+    mean_rows = rows_of_means(keys, of_control | means_over_seeds(cases, metrics, stored_mean))
     write_csv(folder / "sweep.csv", rows)
     write_csv(folder / "means.csv", mean_rows)
-    differences = paired_differences(cases)
+    differences = paired_differences(controls, list(of_control))
+    differences += paired_differences(cases, metrics)
     seeds = [trial.seed for trial in trials]
     shown = differences if len(set(seeds)) > 1 else []  # one seed gives no interval
     between_points = point_tables(shown)
     between_estimators = estimator_tables(shown)
 
     estimators = dict.fromkeys(case.estimator for case in cases)
+    digests = [table_of_means(CONTROL, keys, of_control)] if of_control else []
+    digests += [table_of_means(estimator, keys, of_estimators) for estimator in estimators]
     sweep = Sweep(
         path=folder,
         table=pd.DataFrame(rows),
         means=pd.DataFrame(mean_rows),
         statuses=dict(Counter(trial.status for trial in trials)),
         problems=problems_of(trials),
-        digests=[_means_table(estimator, keys, means) for estimator in estimators],
+        digests=digests,
         paired=write_paired(folder, keys, differences),
         paired_digests=between_points if keys else between_estimators,
         unchecked=sum(trial.is_unchecked for trial in trials),
     )
     counts = describe_statuses(sweep.statuses, sweep.unchecked)
     lead = f"{counts} Seeds {min(seeds)} to {max(seeds)}."
-    sections = _sections(sweep.digests, [*between_points, *between_estimators], keys, means)
+    sections = sections_of(sweep.digests, [*between_points, *between_estimators], keys, means)
     page = document_page(f"Sweep of {name}", lead, sweep.problems, sections)
     write_atomically(sweep.report_path, page)
     return sweep
@@ -258,34 +280,8 @@ def run_row(trial: Trial, point: Mapping[str, Any], estimator: str) -> dict[str,
     figures = flatten({key: value for key, value in scores.items() if key != "host"})
     if scores["target"] not in ("local", "inline"):
         figures |= flatten(scores["host"], "host.")
+    figures |= flatten(control_of(trial.outcome) or {})
     return row | {path: value for path, value in figures.items() if path not in row}
-
-
-def _means_over_seeds(
-    cases: ScoresByCase, figure: Callable[[Metric, EstimatorScores | None], float | None]
-) -> Means:
-    means: Means = {}
-    for metric in main_metrics(scores for runs in cases.values() for scores in runs.values()):
-        means[metric] = {
-            case: Mean.of([figure(metric, scores) for scores in runs.values()])
-            for case, runs in cases.items()
-        }
-    return means
-
-
-def _mean_rows(keys: Sequence[str], means: Means) -> list[dict[str, Any]]:
-    return [
-        {
-            **dict(zip(keys, case.values, strict=True)),
-            "estimator": case.estimator,
-            "metric": metric.path,
-            "mean": mean.value,
-            "margin_95": mean.margin,
-            "runs": mean.count,
-        }
-        for metric, by_case in means.items()
-        for case, mean in by_case.items()
-    ]
 
 
 def problems_of(trials: Sequence[Trial], concerns: Collection[Concern] = HEADLINES) -> list[str]:
@@ -318,65 +314,3 @@ def _counted_concerns(trials: Sequence[Trial], concerns: Collection[Concern]) ->
         if evidence:
             sentences.append(describe_concerns(name, evidence))
     return sentences
-
-
-def _means_table(estimator: str, keys: Sequence[str], means: Means) -> ScoreTable:
-    """Return one estimator's means, with a row for each point and a column for each metric."""
-    cases = next(iter(means.values()), {})  # every metric has the same cases
-    rows = []
-    for case in cases:
-        if case.estimator == estimator:
-            cells = [by_case[case].cell(metric) for metric, by_case in means.items()]
-            rows.append((case.point, cells))
-    title = f"{estimator}, by {', '.join(keys)}" if keys else estimator
-    return ScoreTable(title, [metric.label for metric in means], rows)
-
-
-def _upright(tables: Sequence[ScoreTable]) -> list[ScoreTable]:
-    return [
-        table.turned() if len(table.rows) <= _MOST_POINTS_AS_COLUMNS else table for table in tables
-    ]
-
-
-def _sections(
-    tables: Sequence[ScoreTable], paired: Sequence[ScoreTable], keys: Sequence[str], means: Means
-) -> list[Section]:
-    caption = "Means over the seeds, with 95 % confidence intervals. sweep.csv has every run."
-    sections = [Section("Means", caption, _upright(tables), wide=True)]
-    if paired:
-        sections.append(Section("Paired differences", OVER_SEEDS, _upright(paired)))
-    for key in keys:
-        figures = [_figure(metric, by_case, keys, key) for metric, by_case in means.items()]
-        sections.append(Section(f"Against {key}", figures=figures))
-    return sections
-
-
-def _figure(metric: Metric, by_case: dict[Case, Mean], keys: Sequence[str], x_key: str) -> Figure:
-    """Plot a metric against one key, with a line for each estimator and setting of the others.
-
-    Averaging over the other keys would hide their effect.
-    """
-    series: dict[str, list[tuple[Any, Mean]]] = {}
-    for case, mean in by_case.items():
-        settings = dict(zip(keys, case.values, strict=True))
-        x = settings.pop(x_key)
-        others = [f"{key} = {value}" for key, value in settings.items()]
-        series.setdefault(", ".join([case.estimator, *others]), []).append((x, mean))
-    lines = []
-    for colour, (label, points) in enumerate(series.items()):
-        if not any(isinstance(x, str | None) for x, _ in points):
-            points.sort(key=lambda point: point[0])
-        values = pd.Series([mean.value for _, mean in points], dtype=float) * metric.scale
-        margins = pd.Series([mean.margin for _, mean in points], dtype=float) * metric.scale
-        lines.append(
-            Line(
-                name=label,
-                x=[x for x, _ in points],
-                y=values,
-                style="marked",
-                low=values - margins,
-                high=values + margins,
-                colour=colour,
-            )
-        )
-    return Figure(metric.label, subtitle="", x_label=x_key, y_label=metric.unit, lines=lines)

@@ -20,13 +20,16 @@ from gridloop.results.figures import style
 from gridloop.results.figures.sheet import Layout, Sheet, chosen, drawing, require_few
 from gridloop.results.figures.sweep_tables import (
     Point,
+    control_rows,
     figure_paths,
+    is_of_control,
     point_of,
     signal_units,
     varied_keys,
 )
 from gridloop.results.figures.sweep_units import quantity_of
 from gridloop.results.figures.thinning import drawable
+from gridloop.results.scoring.control_figures import CONTROL
 
 _MOST_CURVES = 21
 _DEFAULT_PANELS = 4
@@ -50,6 +53,7 @@ class Choice:
 class _Curve:
     """One estimator, at one setting of the keys that are not on the x axis."""
 
+    estimator: str
     label: str
     colour: str
     variant: int
@@ -69,12 +73,18 @@ def plot_sweep(
     estimators = chosen(wanted, known, "estimator of this sweep")
     if not estimators:
         raise InputError(f"choose at least one estimator of {listing(known)}")
+    of_control = list(filter(is_of_control, paths))
+    if of_control == paths:
+        table, estimators = control_rows(table), [CONTROL]
+    elif of_control:
+        table = pd.concat([table, control_rows(table)], ignore_index=True)
+        estimators = [*estimators, CONTROL]
     key = _x_key(table, choice.x)
     values: list[Any] = estimators if key == "estimator" else list(dict.fromkeys(table[key]))
     is_numeric = all(isinstance(value, Real) and math.isfinite(value) for value in values)
     if choice.log_x and not (is_numeric and min(values) > 0):
         raise InputError(f"a logarithmic x axis needs positive numbers, and {key} has others")
-    curves = _curves(table, key, estimators, None if is_numeric else values)
+    all_curves = _curves(table, key, estimators, None if is_numeric else values)
     units = signal_units(folder)
 
     with drawing(len(paths), layout) as sheet:
@@ -82,6 +92,11 @@ def plot_sweep(
         if is_numeric:
             _scale_x(sheet, sorted(values), choice.log_x)
         for axes, path in zip(sheet.axes, paths, strict=True):
+            curves = [
+                curve
+                for curve in all_curves
+                if not of_control or (curve.estimator == CONTROL) == (path in of_control)
+            ]
             quantity = quantity_of(path, units)
             if choice.degrees:
                 quantity = quantity.in_degrees()
@@ -110,9 +125,18 @@ def _paths(table: pd.DataFrame, patterns: Sequence[Any]) -> list[str]:
     paths = chosen(patterns, known, "figure of this sweep")
     if not paths:
         main = matching("groups.*.rmse", known) or matching("rmse.*", known) or ["coverage"]
-        paths = main[:_DEFAULT_PANELS]
+        paths = (_main_of_objectives(table, known) or main)[:_DEFAULT_PANELS]
     require_few(len(paths), paths)
     return paths
+
+
+def _main_of_objectives(table: pd.DataFrame, known: Sequence[str]) -> list[str]:
+    return [
+        path
+        for figure in ("share_outside", "rms")
+        for path in matching(f"{CONTROL}.objectives.*.{figure}", known)
+        if path.count(".") == 3 and table[path].notna().any()
+    ]
 
 
 def _x_key(table: pd.DataFrame, wanted: str | None) -> str:
@@ -154,6 +178,7 @@ def _curves(
         index = known.index(estimator)
         variant = variants.index(setting) if others else index
         curve = _Curve(
+            estimator=estimator,
             label=estimator + setting,
             colour=style.colour(variant if len(known) == 1 else index),
             variant=variant,
@@ -258,7 +283,8 @@ def _mark_gaps(
             label = f"{curve.label}: no value"
             sheet.mark_above(axes, gaps, marker="x", color=curve.colour, label=label)
             cross = Line2D([], [], color=style.BLACK, marker="x", markersize=4, linestyle="none")
-            entries["no run has a value"] = cross
+            is_partly = any(point.mean.spoilt and point.mean.count for point in own)
+            entries["a run has no value" if is_partly else "no run has a value"] = cross
     return entries
 
 

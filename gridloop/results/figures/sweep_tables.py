@@ -10,9 +10,12 @@ import numpy as np
 import pandas as pd
 
 from gridloop.core.errors import InputError
+from gridloop.core.paths import flatten
 from gridloop.results.report.means import ALARM_SECTIONS, Mean
+from gridloop.results.scoring.control_figures import CONTROL
 
 _COLUMNS_OF_EVERY_TABLE = ("seed", "estimator", "status", "reason")
+_SCORED = ("passed", "failed", "aborted")
 
 
 class Point(NamedTuple):
@@ -41,6 +44,16 @@ def figure_paths(table: pd.DataFrame) -> list[str]:
     ]
 
 
+def is_of_control(path: str) -> bool:
+    """Return whether a column holds a figure of the whole run's control, not of an estimator."""
+    return path.startswith(f"{CONTROL}.")
+
+
+def control_rows(table: pd.DataFrame) -> pd.DataFrame:
+    """Return one row of each run, with `control` in the place of its estimator."""
+    return table.drop_duplicates([*varied_keys(table), "seed"]).assign(estimator=CONTROL)
+
+
 def point_of(runs: pd.DataFrame, path: str) -> Point:
     """Return the mean of a figure over these rows, by the rules of the sweep's own tables."""
     counted = runs["status"] != "invalid"
@@ -48,8 +61,11 @@ def point_of(runs: pd.DataFrame, path: str) -> Point:
         counted &= runs["detects"].astype(str) != "False"
     figures = runs[path].astype(float).where(counted)
     values = [float(value) if np.isfinite(value) else None for value in figures]
+    spoilt = 0
+    if path.startswith((f"{CONTROL}.objectives.", f"{CONTROL}.effort.")):
+        spoilt = int((figures.isna() & runs["status"].isin(_SCORED)).sum())
     return Point(
-        mean=Mean.of(values),
+        mean=Mean.of(values).spoilt_by(spoilt),
         values=[value for value in values if value is not None],
         not_passed=int((runs["status"] != "passed").sum()),
     )
@@ -81,7 +97,7 @@ def read_table(path: Path) -> pd.DataFrame:
 
 
 def signal_units(folder: Path) -> dict[str, str]:
-    """Return the signals' units, from one stored outcome of each point.
+    """Return the units of signals and objectives, from one stored outcome of each point.
 
     A signal has none if the points disagree, or if the outcomes are gone.
     """
@@ -90,11 +106,17 @@ def signal_units(folder: Path) -> dict[str, str]:
     for point, key in _stored_runs(folder):
         if point not in done:
             with suppress(OSError, ValueError, KeyError, TypeError):
-                units = json.loads((folder / "outcomes" / f"{key}.json").read_bytes())["units"]
-                for signal, unit in units.items():
+                outcome = json.loads((folder / "outcomes" / f"{key}.json").read_bytes())
+                for signal, unit in (outcome["units"] | _control_units(outcome)).items():
                     found.setdefault(signal, set()).add(unit)
                 done.append(point)
     return {signal: units.pop() for signal, units in found.items() if len(units) == 1}
+
+
+def _control_units(outcome: dict[str, Any]) -> dict[str, str]:
+    """Return the unit of each objective and of each set-point's effort, by its dotted path."""
+    figures = flatten(outcome.get(CONTROL, {}), f"{CONTROL}.")
+    return {path.removesuffix(".unit"): figures[path] for path in figures if path.endswith(".unit")}
 
 
 def _stored_runs(folder: Path) -> list[tuple[dict[str, Any], str]]:

@@ -33,10 +33,24 @@ _BY_SIGNAL = {
 }
 _GROUP_ERRORS = {"rmse": "RMSE", "raw_rmse": "raw RMSE", "crps": "CRPS"}
 _TVE = {"tve.mean": "mean TVE", "tve.max": "largest TVE", "tve.raw_mean": "mean raw TVE"}
+_OF_AN_OBJECTIVE = {
+    "rms": Quantity("RMS deviation"),
+    "worst_excursion": Quantity("worst excursion"),
+    "lowest": Quantity("lowest value"),
+    "highest": Quantity("highest value"),
+    "time_outside": Quantity("time outside the band", "s"),
+    "share_outside": Quantity("time outside the band", "%", 100),
+    "settling_time": Quantity("settling time", "s"),
+    "median_settling_time": Quantity("median settling time", "s"),
+}
+"""Those without a unit have the objective's."""
 # The first pattern that matches a path gives its unit and scale.
 _UNITS = (
     ("diagnostics.*", "", 1),
     ("host.*", "", 1),
+    ("control.shares.*", "%", 100),
+    ("control.compute.*", "ms", 1e3),
+    ("control.effort.*", "pu", 1),
     ("coverage", "%", 100),
     ("tve.*", "%", 100),
     ("*_rate", "%", 100),
@@ -52,6 +66,14 @@ _UNITS = (
 
 def quantity_of(path: str, units: Mapping[str, str]) -> Quantity:
     """Return how to show the figure at a dotted path, given the unit of each signal."""
+    parent, _, last = path.rpartition(".")
+    if path.startswith("control.objectives.") and last in _OF_AN_OBJECTIVE:
+        name, unit, scale = _OF_AN_OBJECTIVE[last]
+        objective, _, signal = parent.partition(".signals.")
+        subject = signal or objective.rpartition(".")[2]
+        return Quantity(f"{name}, {subject}", unit or units.get(objective, ""), scale)
+    if (set_point := parent.removeprefix("control.effort.set_points.")) != parent:
+        return Quantity(f"effort ({last}) of {set_point}", units.get(parent, ""))
     for prefix, name in _IN_UNIT_OF_SIGNAL.items():
         if (signal := path.removeprefix(f"{prefix}.")) != path:
             return Quantity(f"{name} of {signal}", units.get(signal, ""))

@@ -1,8 +1,8 @@
 """The main metrics by which runs are compared, and their means over seeds."""
 
-from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 from scipy.special import stdtrit
@@ -14,10 +14,13 @@ from gridloop.results.scoring.summary_types import EstimatorScores
 _SIGNALS_WITHOUT_GROUPS = 12
 ALARM_SECTIONS = ("detection", "topology", "model_errors")
 
+Scores = Mapping[str, Any]
+"""One run's scores of an estimator, or of the control."""
+
 
 @dataclass(frozen=True)
 class Metric:
-    """One figure of an estimator's scores, and how to present it."""
+    """One figure of a run's scores, and how to present it."""
 
     label: str
     keys: tuple[str, ...]
@@ -27,23 +30,38 @@ class Metric:
     """The unit in plots."""
     scale: float = 1.0
     """The factor from the summary's figure to `unit`."""
+    undefined: str = ""
+    """What it means that the figure is undefined, if that is worse than any number. One such run
+    then leaves the mean undefined, since a mean of the others would flatter."""
 
     @property
     def path(self) -> str:
         """The dotted path, as in `[expect]`."""
         return ".".join(self.keys)
 
-    def of(self, scores: EstimatorScores | None) -> float | None:
+    def of(self, scores: Scores | None) -> float | None:
         """Return the figure to show. An estimator without alarms has none for its alarms."""
-        is_hidden = scores is not None and self.keys[0] in ALARM_SECTIONS and not detects(scores)
+        is_of_alarms = scores is not None and self.keys[0] in ALARM_SECTIONS
+        is_hidden = is_of_alarms and not detects(cast(EstimatorScores, scores))
         return None if is_hidden else self.stored(scores)
 
-    def stored(self, scores: EstimatorScores | None) -> float | None:
+    def stored(self, scores: Scores | None) -> float | None:
         """Return the figure in these scores, or None if it is absent or undefined."""
         value: Any = scores
         for key in self.keys:
             value = (value or {}).get(key)
         return None if value is None else float(value)
+
+    def spoils_mean(self, scores: Scores | None) -> bool:
+        """Return whether these scores have a place for the figure, and it is `undefined` there."""
+        table: Any = scores
+        for key in self.keys[:-1]:
+            table = (table or {}).get(key)
+        return bool(self.undefined and table) and self.stored(scores) is None
+
+    def mean(self, runs: Collection[Scores | None]) -> "Mean":
+        """Return the mean of the figure to show."""
+        return Mean.of(list(map(self.of, runs))).spoilt_by(sum(map(self.spoils_mean, runs)))
 
 
 @dataclass(frozen=True)
@@ -57,6 +75,8 @@ class Mean:
     """The runs in which the figure is defined."""
     total: int
     """All runs."""
+    spoilt: int = 0
+    """The runs that leave it undefined; see `Metric.undefined`."""
 
     @classmethod
     def of(cls, values: Sequence[float | None]) -> "Mean":
@@ -81,8 +101,15 @@ class Mean:
             total=len(values),
         )
 
+    def spoilt_by(self, runs: int) -> "Mean":
+        """Return this mean, or an undefined one if any runs spoil it."""
+        return replace(self, value=None, margin=None, spoilt=runs) if runs else self
+
     def cell(self, metric: Metric) -> Cell:
         """Return the mean as a cell. It says if runs are left out, since they may be the worst."""
+        if self.spoilt:
+            aside = f"in {self.spoilt} of {self.total} runs" if self.total > 1 else ""
+            return Cell(metric.undefined, aside)
         if self.value is None:
             return Cell(NOTHING)
         margin = f" \u00b1 {metric.show(self.margin)}" if self.margin else ""
@@ -161,6 +188,6 @@ def means_table(title: str, columns: Mapping[str, Sequence[EstimatorScores | Non
     """Return a table of the main metrics, in which each column has the means over its runs."""
     rows = []
     for metric in main_metrics(scores for runs in columns.values() for scores in runs):
-        means = [Mean.of([metric.of(scores) for scores in runs]) for runs in columns.values()]
+        means = [metric.mean(runs) for runs in columns.values()]
         rows.append((metric.label, [mean.cell(metric) for mean in means]))
     return ScoreTable(title, list(columns), rows)

@@ -76,6 +76,7 @@ def stress_page(
     notices: Sequence[str],
     verdicts: Mapping[str, Mapping[str, Verdict]],
     conditions: Mapping[str, str],
+    control: Sequence[ScoreTable] = (),
 ) -> str:
     """Return the HTML, from the verdicts by estimator and condition, and each condition's text."""
     figures = [
@@ -85,6 +86,9 @@ def stress_page(
     ]
     tables = [scorecard_table(estimator, found) for estimator, found in verdicts.items()]
     sections = [Section("Scorecard", _LIMITS, tables, [shown for shown in figures if shown.lines])]
+    if control:
+        caption = "Means over the seeds. They have no limits here. stress.csv has all figures."
+        sections.append(Section("Control", caption, control, wide=True))
     return document_page(
         title, lead, notices, sections, "stress.html", verdicts=verdicts, conditions=conditions
     )
