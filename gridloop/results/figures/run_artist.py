@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 
 from gridloop.core.arrays import Floats, Indices, Mask
 from gridloop.results.figures import style
+from gridloop.results.figures.run_control import Commands
 from gridloop.results.figures.run_panels import (
     Estimates,
     Panel,
@@ -61,7 +62,7 @@ class PanelArtist:
         self._span = span
         self._as_errors = as_errors
         self._in_degrees = view.degrees and panel.is_angle
-        self._scale = 180 / math.pi if self._in_degrees else 1.0
+        self.scale = 180 / math.pi if self._in_degrees else 1.0
 
     def draw(self) -> None:
         """Draw every source, and label the y axis."""
@@ -82,6 +83,9 @@ class PanelArtist:
         for estimates in panel.estimates:
             self._draw_estimates(estimates)
         unit = panel.signal.unit if panel.signal else ""
+        if panel.commands and not self._as_errors:
+            self._draw_commands(panel.commands)
+            unit = unit or panel.commands.set_point.unit
         self._sheet.label_y(self._axes, name, "degrees" if self._in_degrees else unit)
         self._axes.autoscale_view()
 
@@ -99,6 +103,21 @@ class PanelArtist:
                 look = {"label": label, "marker": "|", "color": style.colour(estimates.index)}
                 entries[label] = self._sheet.mark_above(self._axes, times[first_in_bin], **look)
         return entries
+
+    def _draw_commands(self, commands: Commands) -> None:
+        """Draw the set-points as the plant took them, over what the controller had asked for."""
+        applied = commands.applied
+        # Corners at the ends of the time span keep the steps that are only partly within it.
+        times = applied.times.clip(*self._span)
+        touching = (applied.times[1::2] > self._span[0]) & (applied.times[::2] < self._span[1])
+        rows = touching.repeat(2)
+        points = thinned_line(times[rows], self.scale * drawable(applied.values[rows]))
+        look: dict[str, Any] = {"color": style.RED, "linewidth": 0.9, "zorder": 2.8}
+        (self._sheet.entries["set-point"],) = self._axes.plot(*points, label="set-point", **look)
+        times = commands.requested.times
+        values = self.scale * drawable(commands.requested.values)
+        look = {"marker": "+", "markersize": 2.5, "color": style.GREY}
+        self._dots(times, values, self._within(times) & np.isfinite(values), "requested", look)
 
     def _draw_readings(self) -> None:
         by_sensor = 1 < len(self._panel.readings) <= len(_SENSOR_MARKERS)
@@ -164,7 +183,7 @@ class PanelArtist:
         times = series.times[rows]
         shown = self._shown(series)[rows]
         centre = 0 * shown if self._as_errors else shown
-        half = self._view.band * self._scale * drawable(series.sigma[rows])
+        half = self._view.band * self.scale * drawable(series.sigma[rows])
         known = np.isfinite(centre + half) & (half > 0)
         if not known.any():
             return None
@@ -185,7 +204,7 @@ class PanelArtist:
         values = series.errors if self._as_errors else series.values
         if not self._as_errors and panel.truth and panel.signal and panel.signal.angle:
             values = beside_truth(series, panel.truth)
-        return self._scale * drawable(values)
+        return self.scale * drawable(values)
 
     def _within(self, times: Floats) -> Mask:
         start, end = self._span

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 
 from gridloop.core.errors import InputError, listing
 from gridloop.results.figures.run_artist import PanelArtist, View
+from gridloop.results.figures.run_control import mark_bands
 from gridloop.results.figures.run_panels import (
     Panel,
     against,
@@ -37,6 +38,8 @@ def plot_run(folder: Path, patterns: Sequence[Any], view: View, layout: Layout) 
             if view.marks:
                 marks |= artist.mark_failed_steps()
                 marks |= _mark_run(axes, records, span)
+                if not as_errors:
+                    marks |= mark_bands(axes, records, panel.name, artist.scale)
             axes.set_xlim(span)
         sheet.entries |= marks
         sheet.label_x("time (s)")
@@ -89,7 +92,8 @@ def _panels(records: Records, patterns: Sequence[Any], view: View) -> list[tuple
     for panel in panels:
         has_sources = bool(panel.estimates or (view.measurements and panel.readings))
         has_errors = has_sources and panel.truth is not None
-        if not has_sources and (view.errors is True or not (view.truth and panel.truth)):
+        has_values = bool(panel.commands or (view.truth and panel.truth))
+        if not has_sources and (view.errors is True or not has_values):
             raise InputError(
                 f"there is nothing to draw for '{panel.name}': "
                 "none of the chosen estimators and sensors gives it"

@@ -9,6 +9,7 @@ from gridloop.core.arrays import Floats, Mask, wrap_angle
 from gridloop.core.errors import InputError, suggest
 from gridloop.core.estimates import Status
 from gridloop.core.signals import Channel, Signal
+from gridloop.results.figures.run_control import Commands, commands_of, set_points_of
 from gridloop.results.storage.aligned_tables import EstimatorRecords, Records, Series
 
 _NEAR = 0.5  # rad
@@ -46,6 +47,8 @@ class Panel:
     truth: Series | None = None
     readings: list[Readings] = field(default_factory=list)
     estimates: list[Estimates] = field(default_factory=list)
+    commands: Commands | None = None
+    """Present if a set-point of the controller has this name."""
 
     @property
     def is_angle(self) -> bool:
@@ -54,11 +57,11 @@ class Panel:
 
 
 def plottable(records: Records) -> list[str]:
-    """Return the names of the plant's signals, and of the outputs that only estimators have."""
+    """Return the names of the signals, of the estimators' other outputs, and of the set-points."""
     names = dict.fromkeys(records.signals)
     for estimator in records.estimators.values():
         names |= dict.fromkeys(_without_truth(estimator))
-    return list(names)
+    return list(names | dict.fromkeys(set_points_of(records)))
 
 
 def panel_of(records: Records, name: str, estimators: Sequence[str]) -> Panel:
@@ -67,7 +70,7 @@ def panel_of(records: Records, name: str, estimators: Sequence[str]) -> Panel:
     The sensors that feed only other estimators are left out.
     """
     signal = records.signals.get(name)
-    panel = Panel(name, signal)
+    panel = Panel(name, signal, commands=commands_of(records, name))
     if signal is not None:
         times = records.truth.times
         panel.truth = Series(times, records.truth[name], errors=np.zeros(len(times)))
