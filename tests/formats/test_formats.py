@@ -33,6 +33,16 @@ def test_run_format_1_scores_as_it_did_and_repeats():
     )
 
 
+def test_a_closed_loop_of_format_1_scores_as_it_did():
+    folder = Path(shutil.copytree(HERE / "control-1", "run"))
+    stored = flatten(json.loads((folder / "summary.json").read_text())["control"])
+    run = gridloop.report(folder)
+    scored = flatten(run.summary["control"])
+    assert scored.pop("objectives.voltage.band") == stored.pop("objectives.voltage.band")
+    assert {path: scored[path] for path in stored} == pytest.approx(stored)
+    assert run.passed and (run.commands["status"] == "lost").sum() == 10
+
+
 def test_frames_format_1_gives_its_frames_and_scores_as_a_replay():
     """The sample is a replay of a run with samples and events, of which a link lost some."""
     folder = Path(shutil.copytree(HERE / "frames-1", "run"))
