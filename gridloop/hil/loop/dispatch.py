@@ -95,7 +95,7 @@ class LockstepDispatcher(Dispatcher):
                 reply = self._await_reply(request)
                 received = self._clock.wall()
                 self._unrecorded = (self._pending.pop(), reply, received)
-                if self.target.controller:
+                if self.target.entry.control:
                     self.target.await_command(frame.sequence)
                 return
             except TargetLostError as error:

@@ -121,7 +121,9 @@ class Target(ABC):
         """Wait for whatever can connect only after the endpoints have been shown to the user."""
 
     def await_command(self, sequence: int) -> None:
-        """Receive until the controller has answered this frame. Raises `TargetLostError`."""
+        """Receive until its controller has answered this frame. Raises `TargetLostError`."""
+        if self.controller is None:
+            return
         for wait in self._short_waits(self.patience):
             if self.commands.newest >= sequence:
                 break
