@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 
 import gridloop
 from gridloop.core.options import validate
-from gridloop.core.registry import ESTIMATORS, MODELS, PROTOCOLS
+from gridloop.core.registry import CONTROLLERS, ESTIMATORS, MODELS, PROTOCOLS
 from gridloop.hil.boards.inventory import check_name, remember
 from gridloop.hil.boards.on_board import InstallRequest, ProbeRequest, digest, files_under
 from gridloop.hil.boards.packages import AGENT_REQUIRES, Resolver
@@ -125,7 +125,7 @@ def agent_files() -> dict[str, Path]:
 def _agent_modules() -> list[str]:
     """Return the agent's main module, and those of all built-in kinds that it may look up."""
     modules = ["gridloop.hil.agent.session"]
-    for registry in (MODELS, PROTOCOLS, ESTIMATORS):
+    for registry in (MODELS, PROTOCOLS, ESTIMATORS, CONTROLLERS):
         modules += [reference.partition(":")[0] for reference in registry.built_in.values()]
     return modules
 
