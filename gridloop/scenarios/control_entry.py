@@ -50,7 +50,7 @@ def control_entry(
     if not set_points:
         raise OptionError((CONTROL,), "this plant has no set-points that a controller could set")
     with within(CONTROL):
-        estimator = _estimator(table, estimators, file)
+        estimator = _estimator(table, estimators, file, document)
         with within("timing"):
             timing = _timing(table.timing, estimator, links)
         target = _target(table, estimator)
@@ -85,11 +85,19 @@ def control_warnings(
 
 
 def _estimator(
-    table: ControlTable, estimators: Mapping[str, EstimatorEntry], file: ScenarioFile
+    table: ControlTable,
+    estimators: Mapping[str, EstimatorEntry],
+    file: ScenarioFile,
+    document: Document,
 ) -> EstimatorEntry:
     name = table.estimator
-    if name is None and len(estimators) == 1:
-        return next(iter(estimators.values()))
+    candidates = list(estimators.values())
+    if table.kind == EXTERNAL:
+        candidates = [entry for entry in candidates if entry.target == EXTERNAL] or candidates
+    elif document.table.get("target") == EXTERNAL:  # the device that this adds only watches
+        candidates = [entry for entry in candidates if entry.name != EXTERNAL] or candidates
+    if name is None and len(candidates) == 1:
+        return candidates[0]
     if name is not None and name in estimators:
         return estimators[name]
     if name is None:

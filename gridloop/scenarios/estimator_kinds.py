@@ -21,7 +21,13 @@ from gridloop.scenarios.c_kinds import C_KINDS
 from gridloop.scenarios.classes.given import GivenClass, given_class
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.scenario import EstimatorEntry
-from gridloop.scenarios.schema import EXTERNAL, DeviceOptions, EstimatorTable, ProgramTable
+from gridloop.scenarios.schema import (
+    EXTERNAL,
+    DeviceControlOptions,
+    DeviceOptions,
+    EstimatorTable,
+    ProgramTable,
+)
 from gridloop.scenarios.user_code import UserCode, find_user_code
 from gridloop.scenarios.values import as_given, holds_objects, kind_text, plain, refuse_lost_class
 
@@ -77,9 +83,9 @@ def program_of(
     code = None
     if target == EXTERNAL:
         kind = EXTERNAL
-        options = _plain_options(options, DeviceOptions)
-        if is_estimator:
-            validate(DeviceOptions, options)
+        options_class = DeviceOptions if is_estimator else DeviceControlOptions
+        options = _plain_options(options, options_class)
+        validate(options_class, options)
     elif isinstance(cls, type):
         objects = {option: as_given(v) for option, v in options.items() if holds_objects(v)}
         options = {option: value for option, value in options.items() if option not in objects}

@@ -126,6 +126,13 @@ class DeviceOptions(Options):
         return self
 
 
+class DeviceControlOptions(Options):
+    """An external device that returns set-points together with its estimates."""
+
+    outputs: Annotated[Names, Field(min_length=1)]
+    """The names or patterns of the set-points that it returns, in order."""
+
+
 def _is_ip_address(text: str) -> bool:
     try:
         return str(ipaddress.ip_address(text)) == text

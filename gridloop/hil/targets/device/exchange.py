@@ -3,7 +3,7 @@
 import threading
 from collections.abc import Callable
 from enum import IntEnum
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 DeviceAnswer = dict[str, Any]
 """A device's answer, with the keys of a JSON line. Only `sequence` has been checked.
@@ -12,6 +12,12 @@ An answer that could not be read has the key `problem` alone.
 """
 Deliver = Callable[[DeviceAnswer], None]
 """Takes each answer, on the exchange's own thread."""
+
+
+class Unreadable(NamedTuple):
+    """Stands for the `set_points` of an answer, if its exchange has found them to be wrong."""
+
+    problem: str
 
 
 class RunState(IntEnum):

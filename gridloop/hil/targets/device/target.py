@@ -4,20 +4,27 @@ import math
 import queue
 import threading
 import time
+from collections import deque
 from collections.abc import Callable
 from dataclasses import fields
 from typing import Any
 
+from gridloop.core.arrays import Floats
+from gridloop.core.control import CommandStatus
 from gridloop.core.errors import InputError, RunError, suggest
 from gridloop.core.estimates import Estimate, Status
 from gridloop.core.options import validate
+from gridloop.core.ticks import to_seconds
 from gridloop.hil.agent.answers import AnswerChecker
-from gridloop.hil.agent.messages import Answer
+from gridloop.hil.agent.messages import Answer, ControllerSummary
 from gridloop.hil.targets.base import Target, TargetLostError
+from gridloop.hil.targets.commands import Command
+from gridloop.hil.targets.device.control import command_in, set_points_of
 from gridloop.hil.targets.device.exchange import DeviceAnswer, Exchange, RunState
 from gridloop.hil.targets.device.json_lines import LineExchange
-from gridloop.hil.targets.device.modbus import RegisterExchange, register_layout
+from gridloop.hil.targets.device.modbus import RegisterExchange, register_layout, set_point_layout
 from gridloop.hil.targets.device.mqtt import MqttExchange
+from gridloop.hil.targets.lone_controller import LoneController
 from gridloop.hil.targets.reply import Reply
 from gridloop.network.mqtt.stream import Mqtt
 from gridloop.network.protocol import warnings_of
@@ -26,7 +33,7 @@ from gridloop.scenarios.scenario import EstimatorEntry, Scenario
 from gridloop.scenarios.schema import DeviceOptions
 
 _ESTIMATE_KEYS = tuple(field.name for field in fields(Estimate))
-_KEYS = ("sequence", *_ESTIMATE_KEYS, "compute")
+_KEYS = ("sequence", *_ESTIMATE_KEYS, "compute", "set_points")
 _MOST_WAITING_ANSWERS = 10_000
 _LONGEST_COMPUTE = 1e9  # s
 _FINISH_TIME = 0.3  # s in which a polling device can see that the run is over
@@ -36,7 +43,8 @@ _DEFAULT_MQTT_SETTINGS: dict[str, Any] = {"topic": "gridloop", "broker": None}
 class DeviceTarget(Target):
     """Serves a device, which reads the sensors' protocols and answers through any of the exchanges.
 
-    Its answers are checked exactly as an agent checks those of an estimator.
+    Its answers are checked exactly as an agent checks those of an estimator. In a closed loop they
+    also hold the set-points, or else their estimates go to a controller on the testbed.
     """
 
     can_return = True
@@ -52,6 +60,15 @@ class DeviceTarget(Target):
         self._answers: queue.Queue[DeviceAnswer] = queue.Queue(maxsize=_MOST_WAITING_ANSWERS)
         self._exchanges: list[Exchange] = []
         self._due_sequence = 0
+        self._set_points = set_points_of(scenario, entry)
+        if entry.control and self._set_points:
+            self.controller = ControllerSummary(inputs=[], outputs=self._set_points)
+        self._is_in_loop = entry.control is not None and not entry.control.ideal
+        self._unanswered: deque[tuple[int, float]] = deque()
+        """The number and time of each frame whose answer may still act on the plant."""
+        self._to_control: tuple[int, float, Floats | None] | None = None
+        """The frame and the estimate that the controller on the testbed is to get next."""
+        self._has_ignored_set_points = False
 
     def start(self) -> None:
         """Open the servers. If they are open and the device was lost, wait for it to return."""
@@ -77,15 +94,28 @@ class DeviceTarget(Target):
             raise RunError(" ".join([problem, *self.warnings()]))
 
     def warnings(self) -> list[str]:
-        return warnings_of([*self._servers, *self._exchanges])
+        warnings = warnings_of([*self._servers, *self._exchanges])
+        if self._has_ignored_set_points:
+            warnings.append(
+                f"'{self.entry.name}' sent set-points, but they had no effect, since it is not "
+                'the controller. That takes an enabled [control] with kind = "external".'
+            )
+        return warnings
 
     def registers(self) -> list[dict[str, Any]]:
         units = {signal.name: signal.unit for signal in self.scenario.signals}
         rows = register_layout([(name, units.get(name, "")) for name in self.outputs])
-        return [{"server": f"estimates of {self.entry.name}"} | row for row in rows]
+        rows = [{"server": f"estimates of {self.entry.name}"} | row for row in rows]
+        if self._set_points:
+            named = [(name, self.scenario.set_points[name].unit) for name in self._set_points]
+            further = set_point_layout(len(self.outputs), named)
+            rows += [{"server": f"set-points of {self.entry.name}"} | row for row in further]
+        return rows
 
     def request(self, sequence: int, tick: int) -> None:
         self._due_sequence = sequence
+        if self._is_in_loop:
+            self._unanswered.append((sequence, to_seconds(tick)))
         for exchange in self._exchanges:
             exchange.announce(sequence, tick, RunState.RUNNING)
 
@@ -94,17 +124,31 @@ class DeviceTarget(Target):
             given = self._answers.get(timeout=timeout)
         except queue.Empty:
             return None
-        if "sequence" not in given:
-            return Reply(self._due_sequence, Status.INVALID, message=given["problem"])
-        for key in given:
-            if key not in _KEYS:
-                message = f"unknown key '{key}'. {suggest(key, _KEYS)}"
-                return Reply(given["sequence"], Status.INVALID, message=message)
-        outcome, numbers = self._checker.check(self._estimate_in(given))
-        compute = _compute_time_in(given)
-        answer = Answer(type="estimate", sequence=given["sequence"], compute=compute)
-        answer.update(outcome)  # type: ignore[typeddict-item]  # mypy wants all of Answer's keys
-        return Reply.of(answer, numbers, len(self.outputs), self._checker.known_names.channel_set)
+        problem = _problem_with(given)
+        if problem:
+            reply = Reply(
+                given.get("sequence", self._due_sequence), Status.INVALID, message=problem
+            )
+        else:
+            reply = self._reply_in(given)
+        if self.controller is None and given.get("set_points") is not None:
+            self._has_ignored_set_points = True
+        seconds = self._take_unanswered(reply.sequence)
+        if seconds is None:
+            return reply
+        if self.controller is None:
+            self._to_control = (reply.sequence, seconds, reply.values)
+            if self.scenario.clock == "realtime":
+                self._ask_controller()
+        elif problem:
+            self.commands.put(Command(reply.sequence, None, CommandStatus.FAILED, problem))
+        else:
+            self.commands.put(command_in(given, reply.sequence, self._set_points))
+        return reply
+
+    def await_command(self, sequence: int) -> None:
+        """In lockstep, ask the controller only now, so that it adds nothing to the latency."""
+        self._ask_controller()
 
     def finish(self) -> None:
         for exchange in self._exchanges:
@@ -115,16 +159,50 @@ class DeviceTarget(Target):
         """Forget that the device was heard from, since the testbed cannot end it."""
         for contacted in self._contact_flags():
             contacted.clear()
+        self._unanswered.clear()
 
     def close(self) -> None:
         super().close()
         for exchange in self._exchanges:
             exchange.close()
 
+    def _reply_in(self, given: DeviceAnswer) -> Reply:
+        outcome, numbers = self._checker.check(self._estimate_in(given))
+        compute = _compute_time_in(given)
+        answer = Answer(type="estimate", sequence=given["sequence"], compute=compute)
+        answer.update(outcome)  # type: ignore[typeddict-item]  # mypy wants all of Answer's keys
+        return Reply.of(answer, numbers, len(self.outputs), self._checker.known_names.channel_set)
+
+    def _take_unanswered(self, sequence: int) -> float | None:
+        """Return this frame's time if it awaits its answer, and give up the frames before it.
+
+        A second answer, or one to a frame that is not due yet, gets None.
+        """
+        waiting = self._unanswered
+        if not waiting or not waiting[0][0] <= sequence <= waiting[-1][0]:
+            return None
+        while waiting[0][0] < sequence:
+            waiting.popleft()
+        return waiting.popleft()[1] if waiting[0][0] == sequence else None
+
+    def _ask_controller(self) -> None:
+        request = self._to_control
+        self._to_control = None
+        if request:
+            assert isinstance(self.controller_host, LoneController)
+            self.controller_host.ask(*request)
+
     def _open_socket_exchanges(self) -> None:
         options = self._options
         host = options.host
-        modbus = RegisterExchange(host, options.port, options.admit, len(self.outputs), self._put)
+        modbus = RegisterExchange(
+            host,
+            options.port,
+            options.admit,
+            output_count=len(self.outputs),
+            set_point_count=len(self._set_points),
+            deliver=self._put,
+        )
         self._add_exchange(modbus, "modbus", host, modbus.port)
         lines = LineExchange(host, options.json_port, options.admit, self._put)
         self._add_exchange(lines, "json", host, lines.port)
@@ -182,6 +260,16 @@ class DeviceTarget(Target):
                 return True
             time.sleep(wait)
         return False
+
+
+def _problem_with(given: DeviceAnswer) -> str | None:
+    """Return why no part of an answer can be used, if that is so."""
+    if "sequence" not in given:
+        return str(given["problem"])
+    for key in given:
+        if key not in _KEYS:
+            return f"unknown key '{key}'. {suggest(key, _KEYS)}"
+    return None
 
 
 def _compute_time_in(given: DeviceAnswer) -> float:
