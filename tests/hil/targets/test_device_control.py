@@ -3,7 +3,8 @@
 import csv
 import json
 import struct
-import threading
+import time
+from pathlib import Path
 
 import paho.mqtt.client as paho
 import pytest
@@ -115,7 +116,7 @@ def speaking_modbus(writes):
     """Return a device that makes the writes of `writes(frame, addresses)` for each frame."""
 
     def act(sensor_port, port, json_port):
-        with open("out/registers.csv") as file:
+        with Path("out/registers.csv").open() as file:
             rows = [row for row in csv.DictReader(file) if row["table"] == "holding"]
         addresses = {row["name"]: int(row["address"]) for row in rows}
         answered = 0
@@ -125,7 +126,7 @@ def speaking_modbus(writes):
                     answered = due[1]
                     for address, values in writes(answered, addresses):
                         assert not client.write_registers(address, values).isError()
-                threading.Event().wait(0.005)
+                time.sleep(0.005)
         return addresses
 
     return Device(act)
@@ -146,7 +147,7 @@ def test_a_modbus_set_point_is_never_torn_or_of_another_frame():
             7: [complete],
             8: [values, number, (0, words("I", 7)), complete],
             9: [(at["set_point_sequence"], words("Iff", 0, 9, 0)), complete],
-            10: [number, complete],
+            10: [(0, words("IHHI4xfIff", 9, 0, 0, 0, 0, 9, 9, 0)), number, complete],
         }[frame]
 
     device = speaking_modbus(writes)

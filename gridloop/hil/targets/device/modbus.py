@@ -46,9 +46,10 @@ class _SetPointBlock:
     def mark(self, written: range) -> None:
         self._is_fresh[written.start : written.stop] = True
 
-    def take(self, registers: bytes, sequence: int) -> Floats | Unreadable | None:
+    def take(self, registers: bytes, written: range, sequence: int) -> Floats | Unreadable | None:
         """Return the set-points that go with the answer to this frame, with NaN for stale ones."""
         if sequence == self._answered:  # a PLC may write the same answer in every cycle
+            self._is_fresh[written.start : written.stop] = False
             return None
         self._answered = sequence
         is_header_fresh, is_fresh = np.split(
@@ -116,7 +117,7 @@ class RegisterExchange:
                 "alarm": suspect != _NO_ALARM,
                 "suspects": [] if suspect in (_NO_ALARM, _ALARM_WITHOUT_SUSPECT) else [suspect - 1],
                 "compute": microseconds / 1e6 if microseconds else None,
-                "set_points": block.take(registers, sequence) if block else None,
+                "set_points": block.take(registers, written, sequence) if block else None,
             }
         )
 
