@@ -57,6 +57,7 @@ PLANTS = Registry(
     "plant",
     {
         "acdc": "gridloop.plants.acdc.plant:AcDcGrid",
+        "fmu": "gridloop.plants.fmu.plant:Fmu",
         "grid": "gridloop.plants.grid.user_grid:UserGrid",
         "ieee14": "gridloop.plants.grid.ieee14:Ieee14",
         "ieee33": "gridloop.plants.grid.ieee33:Ieee33",

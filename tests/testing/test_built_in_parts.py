@@ -5,6 +5,7 @@ import pytest
 import gridloop
 from gridloop.core.registry import ESTIMATORS, MODELS, PLANTS, PROTOCOLS
 from gridloop.testing import check_estimator, check_model, check_plant, check_protocol
+from tests.plants.fmu import coil
 from tests.support import ROOT
 
 SAMPLES = ROOT / "tests/release/0.1/scenarios"
@@ -53,7 +54,8 @@ PROTOCOL_CASES = {
 
 @pytest.mark.parametrize("kind", PLANTS.built_in)
 def test_plant(kind):
-    scenario = gridloop.load(*PLANT_CASES[kind])
+    case = [coil.scenario(coil.coil())] if kind == "fmu" else PLANT_CASES[kind]
+    scenario = gridloop.load(*case)
     assert scenario.plant.kind == kind
     check_plant(scenario)
 
