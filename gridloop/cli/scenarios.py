@@ -85,6 +85,10 @@ def new(
     language: Annotated[
         str | None, option("c", "Also write an estimator in C beside it, for you to edit.")
     ] = None,
+    fmu: Annotated[
+        Path | None,
+        option("FILE", "Start from your own plant: a co-simulation FMU, whose code is run."),
+    ] = None,
 ) -> None:
     """Create a commented scenario file for you to edit.
 
@@ -95,21 +99,30 @@ def new(
       gridloop new my.toml
       gridloop new my.toml --from nordic/steady
       gridloop new my.toml --grid case14.m
+      gridloop new my.toml --fmu converter.fmu
       gridloop new my.toml --language c
     """
     from gridloop.cli.terminal import say
     from gridloop.scenarios.authoring.c_template import write_with_c_estimator
+    from gridloop.scenarios.authoring.fmu_template import fmu_scenario
     from gridloop.scenarios.authoring.grid_template import grid_scenario
     from gridloop.scenarios.authoring.template import extending_template, write_new
 
-    if parent and grid:
-        raise InputError("give either --from or --grid, not both")
+    starts = {"--from": parent, "--grid": grid, "--fmu": fmu}
+    given = [flag for flag, value in starts.items() if value]
+    if len(given) > 1:
+        raise InputError(f"give either {given[0]} or {given[1]}, not both")
     if language not in (None, "c", "C"):
         raise InputError(f"--language can only be c, not '{language}'")
     parent = parent or _DEFAULT_PARENT
-    text, warnings = grid_scenario(file, grid) if grid else (extending_template(file, parent), [])
+    if grid:
+        text, warnings = grid_scenario(file, grid)
+    elif fmu:
+        text, warnings = fmu_scenario(file, fmu)
+    else:
+        text, warnings = extending_template(file, parent), []
     if language:
-        inherited = [] if grid else list(gridloop.load(parent).estimators)
+        inherited = [] if grid or fmu else list(gridloop.load(parent).estimators)
         written = f"{file} and {write_with_c_estimator(file, text, inherited)}. Edit them"
     else:
         write_new(file, text)

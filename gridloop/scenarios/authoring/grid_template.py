@@ -19,6 +19,7 @@ from gridloop.plants.grid.cases.files import GridFile
 from gridloop.plants.grid.no_solution import NoSolutionError
 from gridloop.plants.grid.user_grid import GridOptions, UserGrid
 from gridloop.scenarios.authoring.grid_sensors import full_sensors, listed_sensors
+from gridloop.scenarios.authoring.template import NewScenario
 from gridloop.scenarios.files import FORMAT, relative_to
 from gridloop.scenarios.loader import load
 
@@ -94,19 +95,12 @@ class _Estimation(NamedTuple):
     warning: str | None = None
 
 
-class GridScenario(NamedTuple):
-    """A new scenario's text, and what its user should be told."""
-
-    text: str
-    warnings: list[str]
-
-
 def grid_template(path: Path, grid: Path) -> str:
     """Return the text of a scenario at `path` that measures and estimates the grid in that file."""
     return grid_scenario(path, grid).text
 
 
-def grid_scenario(path: Path, grid: Path) -> GridScenario:
+def grid_scenario(path: Path, grid: Path) -> NewScenario:
     """Return a scenario at `path` for the grid in that file, with any meters that it lists."""
     try:
         case = GridFile(file=str(grid)).case()
@@ -125,7 +119,7 @@ def grid_scenario(path: Path, grid: Path) -> GridScenario:
     if estimation.warning:
         doubts.append(estimation.warning)
     text = _text(case, grid, relative_to(path, grid), estimation, _commented(remedy))
-    return GridScenario(text, [f"{grid.name}: {doubt}" for doubt in doubts])
+    return NewScenario(text, [f"{grid.name}: {doubt}" for doubt in doubts])
 
 
 def _text(case: Case, grid: Path, file: str, estimation: _Estimation, more_keys: list[str]) -> str:

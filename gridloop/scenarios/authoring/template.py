@@ -3,7 +3,7 @@
 import textwrap
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import tomlkit
 
@@ -53,6 +53,13 @@ seed = {seed}
 # [expect]
 # "{estimator}.coverage" = {{ min = 0.9 }}
 """
+
+
+class NewScenario(NamedTuple):
+    """A new scenario's text, and what its user should be told."""
+
+    text: str
+    warnings: list[str]
 
 
 def extending_template(path: Path, parent: str) -> str:
