@@ -8,6 +8,7 @@ import pytest
 
 import gridloop
 from benchmarks.results import HEADER, Result
+from tests.plants.fmu.coil import coil
 from tests.support import ROOT, write
 from tools.docs_site.pages import API_OVERVIEW, OUTSIDE_PAGES, PUBLIC_PACKAGES
 
@@ -48,6 +49,8 @@ def test_toml_examples_load(block):
         write(name, "")
 
     text = TOML_BLOCKS[block]
+    if "coil.fmu" in text:
+        coil()
     is_complete = "extends" in text or "[plant]\nkind" in text
     if not is_complete:
         text = f'extends = "wtg/noise"\n{text}'
