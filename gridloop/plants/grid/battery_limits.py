@@ -22,6 +22,8 @@ class BatteryLimits:
     battery: Battery
     efficiency: float
     """That of both converters together."""
+    soc_min: float
+    soc_max: float
     voltage_min: float
     voltage_max: float
     mva: float
@@ -67,13 +69,16 @@ class BatteryLimits:
         """Return the largest |i| of this sign, with OCV taken as linear within one step."""
         limit = self.voltage_min if sign > 0 else self.voltage_max
         slope = max(self.battery.open_circuit(state[0])[1], 0.0)
+        soc_room = max(state[0] - self.soc_min if sign > 0 else self.soc_max - state[0], 0.0)
         largest = math.inf
         for seconds in (0.0, self.step):
             decay, gain = self.battery.transition(seconds, sign)
             margin = sign * (self.internal_voltage(decay * state) - limit)
-            resistance = self.battery.data.r0 + gain[1] + gain[2] - slope * gain[0]
+            resistance = self.battery.data.r0 + gain[1] + gain[2]
             if margin < 0:
                 return 0.0
             if resistance > 0:
-                largest = min(largest, float(margin / resistance))
+                unstopped = margin / (resistance - slope * gain[0])
+                stopped = (margin - slope * soc_room) / resistance  # OCV moves up to the SOC limit
+                largest = min(largest, float(max(unstopped, stopped)))
         return largest

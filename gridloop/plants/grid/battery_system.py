@@ -77,6 +77,8 @@ class BatterySystem:
         self._limits = BatteryLimits(
             battery=self._battery,
             efficiency=self._efficiency,
+            soc_min=options.soc_min,
+            soc_max=options.soc_max,
             voltage_min=voltage_min,
             voltage_max=voltage_max,
             mva=options.transformer.mva,
@@ -115,7 +117,15 @@ class BatterySystem:
 
     def set_points(self) -> list[SetPoint]:
         """Return the set-points `bess.NAME.*` with the system's own limits, at the run's start."""
-        initial = {name: self.scheduled(name, 0.0) for name in set_point_names(self.name)}
+        start = float(self._schedule(np.zeros(1))[0])
+        # This is at the rated voltage, since the true one would tell a controller the true SOC.
+        efficiency = power_ratio(self._efficiency, start < 0)
+        mw_per_ampere = 1e-6 * efficiency * self._battery.rated_voltage
+        initial = {
+            self._current_name: start / mw_per_ampere if self._follows_power else start,
+            self._p_name: start if self._follows_power else start * mw_per_ampere,
+            self._q_name: self.scheduled(self._q_name, 0.0),
+        }
         return battery_set_points(self.name, self.options, self.rated_mw, initial)
 
     def scheduled(self, name: str, time: float) -> float:
