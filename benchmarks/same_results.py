@@ -64,10 +64,19 @@ def run_all(tree, names, out):
     subprocess.run([sys.executable, "-c", RUN_ALL, json.dumps(jobs)], cwd=tree, check=True)
 
 
+def table_of(folder, name):
+    """A frame gets its samples themselves, since their order in `samples` follows the threads."""
+    table = pd.read_parquet(folder / name)
+    if name.parent.name == "frames":
+        samples = list(pd.read_parquet(folder / "samples.parquet").itertuples(index=False))
+        table["samples"] = [[samples[row] for row in rows] for rows in table["samples"]]
+    return table
+
+
 def differences(old, new):
-    for file in sorted(old.rglob("*.parquet")):
+    for file in sorted(set(old.rglob("*.parquet")) - {old / "samples.parquet"}):
         name = file.relative_to(old)
-        before, after = pd.read_parquet(file), pd.read_parquet(new / name)
+        before, after = table_of(old, name), table_of(new, name)
         for column in before.columns.difference(MEASURED):
             if column not in after or _exactly(before[column]) != _exactly(after[column]):
                 yield f"{name}: {column}"
