@@ -29,7 +29,7 @@ class LibraryEstimator(Estimator):
         structs = Structs(library.precision)
         self._model = model
         self._setup = setup
-        self._c_setup = _c_setup(structs, setup)  # the library may point into it for the whole run
+        self._c_setup = c_setup_of(structs, setup)  # the library may keep pointers into it
         self._declaration = _initialised(library, structs, setup, self._c_setup)
         self.outputs = self._declaration.outputs
         self.detects = self._declaration.detects
@@ -85,7 +85,7 @@ class LibraryEstimator(Estimator):
         rows["delta"] = events.deltas
 
 
-def _c_setup(structs: Structs, setup: Setup) -> Any:
+def c_setup_of(structs: Structs, setup: Setup) -> Any:
     """Return the `gl_setup`, which keeps alive all that it points to."""
     channels = [
         structs.channel(
@@ -101,16 +101,16 @@ def _c_setup(structs: Structs, setup: Setup) -> Any:
     ]
     return structs.setup(
         period=setup.period,
-        channels=_array(structs.channel, channels),
+        channels=c_array(structs.channel, channels),
         channel_count=len(channels),
         parameters=_values(structs, setup.parameters),
         parameter_count=len(setup.parameters),
         options=_values(structs, setup.options),
         option_count=len(setup.options),
-        option_was_read=_array(ctypes.c_bool, [False] * len(setup.options)),
-        model_outputs=_array(ctypes.c_char_p, [name.encode() for name in setup.model_outputs]),
+        option_was_read=c_array(ctypes.c_bool, [False] * len(setup.options)),
+        model_outputs=c_array(ctypes.c_char_p, [name.encode() for name in setup.model_outputs]),
         model_output_count=len(setup.model_outputs),
-        branches=_array(ctypes.c_char_p, [name.encode() for name in setup.branches]),
+        branches=c_array(ctypes.c_char_p, [name.encode() for name in setup.branches]),
         branch_count=len(setup.branches),
     )
 
@@ -126,10 +126,11 @@ def _values(structs: Structs, values: Sequence[Value]) -> Any:
         )
         for value in values
     ]
-    return _array(structs.value, rows)
+    return c_array(structs.value, rows)
 
 
-def _array(element: Any, entries: Sequence[Any]) -> Any:
+def c_array(element: Any, entries: Sequence[Any]) -> Any:
+    """Return an array of C with these entries."""
     return (element * len(entries))(*entries)
 
 
@@ -138,10 +139,7 @@ def _initialised(library: Library, structs: Structs, setup: Setup, c_setup: Any)
     declared = structs.declaration(
         outputs=c_setup.model_outputs, output_count=c_setup.model_output_count, detects=True
     )
-    refusal = library.init(ctypes.byref(c_setup), ctypes.byref(declared))
-    if refusal is not None:
-        reason = refusal.decode(errors="replace") or "it returned an empty text in place of NULL"
-        raise OptionError(("kind",), f"gl_init refused to start: {reason}")
+    require_no_refusal(library.init(ctypes.byref(c_setup), ctypes.byref(declared)), "gl_init")
     require_options_read(setup, c_setup.option_was_read[: len(setup.options)])
     if declared.output_count == 0:
         raise OptionError(("kind",), "gl_init declares no outputs")
@@ -153,21 +151,28 @@ def _initialised(library: Library, structs: Structs, setup: Setup, c_setup: Any)
             f"model's {len(setup.model_outputs)} names",
         )
     return Declaration(
-        outputs=_names(declared.outputs, declared.output_count, "output"),
-        diagnostics=_names(declared.diagnostics, declared.diagnostic_count, "diagnostic"),
+        outputs=declared_names(declared.outputs, declared.output_count, "output"),
+        diagnostics=declared_names(declared.diagnostics, declared.diagnostic_count, "diagnostic"),
         detects=declared.detects,
     )
+
+
+def require_no_refusal(refusal: bytes | None, init: str) -> None:
+    """Raise `OptionError` unless the function `init` has returned NULL."""
+    if refusal is not None:
+        reason = refusal.decode(errors="replace") or "it returned an empty text in place of NULL"
+        raise OptionError(("kind",), f"{init} refused to start: {reason}")
 
 
 def _address(pointer: Any) -> int | None:
     return ctypes.cast(pointer, ctypes.c_void_p).value
 
 
-def _names(array: Any, count: int, noun: str) -> list[str]:
-    """Return the names of the declared outputs or diagnostics, after checking them."""
+def declared_names(array: Any, count: int, noun: str, init: str = "gl_init") -> list[str]:
+    """Return the names that the function `init` has declared, after checking them."""
 
     def refuse(problem: str) -> OptionError:
-        return OptionError(("kind",), f"in the declaration of gl_init, {problem}")
+        return OptionError(("kind",), f"in the declaration of {init}, {problem}")
 
     if not 0 <= count <= _MOST_NAMES:
         raise refuse(f"{noun}_count is {count}")

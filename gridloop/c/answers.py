@@ -40,11 +40,11 @@ class RawEstimate:
     message: str
 
 
-def require_options_read(setup: Setup, was_read: Sequence[bool]) -> None:
-    """Raise `OptionError` for the first option that `gl_init` has not asked for."""
+def require_options_read(setup: Setup, was_read: Sequence[bool], init: str = "gl_init") -> None:
+    """Raise `OptionError` for the first option that the function `init` has not asked for."""
     for option, is_read in zip(setup.options, was_read, strict=True):
         if not is_read:
-            problem = "gl_init does not read this option. Check its spelling."
+            problem = f"{init} does not read this option. Check its spelling."
             if option.text is not None:
                 problem += " It is text, which gl_find_option reads, but gl_option does not."
             raise OptionError(tuple(option.name.split(".")), problem)

@@ -22,7 +22,7 @@ def is_c_kind(kind: str) -> bool:
 
 
 class Build(Options):
-    """The table `build` of an estimator in C or C++."""
+    """The table `build` of an estimator or a controller in C or C++."""
 
     precision: Precision | None = None
     """The type of `gl_real`. By default it is double on a computer, and single on a

@@ -1,4 +1,4 @@
-"""Loads an estimator's library into this process, after building it if it is given as source."""
+"""Loads a library of C code into this process, after building it if it is given as source."""
 
 import atexit
 import ctypes
@@ -21,10 +21,18 @@ from gridloop.c.flags import values_of
 from gridloop.c.structs import VERSION
 from gridloop.core.errors import OptionError
 
-_ENTRY_POINT = re.compile(rb"\0_?gl_(?:init|step)_v(\d+)_(?:single|double)\0")
+_ENTRY_POINT = re.compile(rb"\0_?gl_(?:control_)?(?:init|step)_v(\d+)_(?:single|double)\0")
 _SIGNATURES = {
-    "gl_init": "const char *gl_init(const gl_setup *setup, gl_declaration *declaration)",
-    "gl_step": "void gl_step(const gl_frame *frame, gl_estimate *estimate)",
+    "estimator": {
+        "gl_init": "const char *gl_init(const gl_setup *setup, gl_declaration *declaration)",
+        "gl_step": "void gl_step(const gl_frame *frame, gl_estimate *estimate)",
+    },
+    "controller": {
+        "gl_control_init": "const char *gl_control_init(const gl_setup *setup, "
+        "const gl_plant *plant, gl_control_declaration *declaration)",
+        "gl_control_step": "void gl_control_step(const gl_control_frame *frame, "
+        "gl_command *command)",
+    },
 }
 _UNBUFFERED = 2  # _IONBF
 _ELF_MAGIC = b"\x7fELF"
@@ -33,7 +41,7 @@ _ELF_MACHINES = {3: "x86", 40: "32-bit ARM", 62: "x86-64", 183: "64-bit ARM", 24
 
 @dataclass(frozen=True)
 class Library:
-    """The entry points of an estimator."""
+    """The entry points of an estimator or of a controller."""
 
     precision: Precision
     init: Any
@@ -107,7 +115,9 @@ def _search_paths(flags: Sequence[str], sources: Sequence[Path]) -> list[str]:
     return [part for path in folders for part in ("-Xlinker", "-rpath", "-Xlinker", str(path))]
 
 
-def open_library(path: Path, name: str, asked_for: Precision | None) -> Library:
+def open_library(
+    path: Path, name: str, asked_for: Precision | None, role: str = "estimator"
+) -> Library:
     """Load a library, which messages call `name`. This runs its static constructors.
 
     A library has one state in each process, and its crash ends the process. So only an agent with
@@ -118,10 +128,11 @@ def open_library(path: Path, name: str, asked_for: Precision | None) -> Library:
     except OSError as error:
         problem = _wrong_processor(path) or str(error).removeprefix(f"{path}: ")
         raise OptionError(("kind",), f"{name} cannot be loaded: {problem}") from None
+    signatures = _SIGNATURES[role]
     offered = [
         precision
         for precision in get_args(Precision)
-        if any(hasattr(library, _symbol(function, precision)) for function in _SIGNATURES)
+        if any(hasattr(library, _symbol(function, precision)) for function in signatures)
     ]
     if not offered:
         _refuse_other_version(path, name)
@@ -129,7 +140,7 @@ def open_library(path: Path, name: str, asked_for: Precision | None) -> Library:
         problem = f"is '{asked_for}', but {name} was built in {offered[0]} precision"
         raise OptionError(("build", "precision"), problem)
     precision = asked_for or (offered[-1] if offered else "double")
-    for function, signature in _SIGNATURES.items():
+    for function, signature in signatures.items():
         if not hasattr(library, _symbol(function, precision)):
             raise OptionError(
                 ("kind",),
@@ -137,9 +148,8 @@ def open_library(path: Path, name: str, asked_for: Precision | None) -> Library:
                 f"function the symbol {_symbol(function, precision)}, and then define exactly "
                 f"`{signature}`, outside any namespace.",
             )
-    init = library[_symbol("gl_init", precision)]
+    init, step = (library[_symbol(function, precision)] for function in signatures)
     init.restype = ctypes.c_char_p
-    step = library[_symbol("gl_step", precision)]
     step.restype = None
     return Library(precision, init, step)
 

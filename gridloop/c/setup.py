@@ -7,6 +7,7 @@ from ctypes import c_float
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from gridloop.core.control import SetPoint
 from gridloop.core.errors import KeyPath, dotted
 from gridloop.core.options import within
 from gridloop.core.signals import Channel, select
@@ -38,6 +39,8 @@ class Setup:
     options: Sequence[Value]
     model_outputs: Sequence[str]
     branches: Sequence[str]
+    set_points: Sequence[SetPoint] = ()
+    """The `gl_plant`, which only a controller is told."""
 
 
 def setup_of(
@@ -59,6 +62,7 @@ def setup_of(
         options=list(_flattened(_sorted(options), (), {})),
         model_outputs=list(model.outputs),
         branches=list(model.branches),
+        set_points=list(model.set_points.values()),
     )
 
 

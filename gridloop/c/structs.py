@@ -76,6 +76,18 @@ class Structs:
             status=c_int,
             message=c_char_p,
         )
+        self.set_point = _struct(
+            name=c_char_p, unit=c_char_p, low=real, high=real, ramp=real, initial=real, base=real
+        )
+        self.plant = _struct(set_points=ctypes.POINTER(self.set_point), set_point_count=c_int)
+        self.control_declaration = _struct(
+            inputs=ctypes.POINTER(c_char_p),
+            input_count=c_int,
+            outputs=ctypes.POINTER(c_char_p),
+            output_count=c_int,
+        )
+        self.control_frame = _struct(time_ns=c_int64, time=real, dt=real, values=c_void_p)
+        self.command = _struct(values=c_void_p, idle=c_bool, failure=c_char_p)
 
 
 def _struct(**members: Any) -> Any:

@@ -47,7 +47,7 @@ class CommandStatus(StrEnum):
     REFUSED = "refused"
     """It was NaN or infinite."""
     LOST = "lost"
-    """The link lost it."""
+    """The link or a serial line lost it."""
     OVERTAKEN = "overtaken"
     """The set-point of a later frame had arrived before it."""
     LATE = "late"

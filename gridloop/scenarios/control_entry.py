@@ -8,8 +8,10 @@ from gridloop.core.options import validate, within
 from gridloop.core.registry import CONTROLLERS
 from gridloop.core.ticks import to_ticks
 from gridloop.results.storage.manifest import ControlTiming
+from gridloop.scenarios.c_controllers import fitted_to
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.estimator_kinds import program_of
+from gridloop.scenarios.microcontrollers import is_microcontroller
 from gridloop.scenarios.scenario import CONTROL, ControlEntry, EstimatorEntry, LinkPart
 from gridloop.scenarios.schema import EXTERNAL, ControlTable, ScenarioFile, SetPointTiming
 from gridloop.scenarios.values import kind_text
@@ -55,13 +57,15 @@ def control_entry(
             timing = _timing(table.timing, estimator, links)
         target = _target(table, estimator)
         program = program_of(table, (CONTROL,), document, target, CONTROLLERS)
-    return ControlEntry(
+    control = ControlEntry(
         **program._asdict(),
         estimator=estimator.name,
         ideal=table.ideal,
         timing=timing,
         runs_apart=table.ideal or (estimator.target == EXTERNAL and table.kind != EXTERNAL),
     )
+    with within(CONTROL):
+        return fitted_to(estimator, control)
 
 
 def control_warnings(
@@ -130,7 +134,8 @@ def _timing(
 def _target(table: ControlTable, estimator: EstimatorEntry) -> str:
     """Return where the controller's code runs. Without an agent beside it, that is the testbed."""
     if table.kind != EXTERNAL:
-        return "inline" if table.ideal or estimator.target == EXTERNAL else estimator.target
+        has_no_agent = estimator.target == EXTERNAL or is_microcontroller(estimator.target)
+        return "inline" if table.ideal or has_no_agent else estimator.target
     if table.ideal:
         raise OptionError(("ideal",), "an external device is never given the truth")
     if estimator.target != EXTERNAL:

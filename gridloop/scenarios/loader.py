@@ -15,6 +15,7 @@ from gridloop.core.ticks import to_ticks
 from gridloop.plants.base import Event, Plant, closing_on_failure
 from gridloop.results.scoring.expectations import check_figure
 from gridloop.scenarios.bundled_expectations import bundled_expectations
+from gridloop.scenarios.c_controllers import controller_notices
 from gridloop.scenarios.control_entry import control_entry, control_warnings
 from gridloop.scenarios.control_expectations import control_expectations, is_of_control
 from gridloop.scenarios.document import Document, Table
@@ -240,7 +241,10 @@ def _scenario_around(
         strict=file.strict,
         rows=rows,
         row_sensors=row_sensors,
-        notices=microcontroller_notices(document, estimators),
+        notices=[
+            *microcontroller_notices(document, estimators),
+            *(notice for entry in estimators.values() for notice in controller_notices(entry)),
+        ],
         set_points=set_points,
     )
     # Some things only the model itself can check.

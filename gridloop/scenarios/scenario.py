@@ -4,6 +4,7 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
+from gridloop.c.build import Build
 from gridloop.core.control import SetPoint
 from gridloop.core.options import Options, within
 from gridloop.core.randomness import Streams
@@ -69,6 +70,8 @@ class ControlEntry:
     timing: ControlTiming
     runs_apart: bool
     """Whether it runs on the testbed: because it gets the truth, or a device's estimates."""
+    shares_program: bool = False
+    """Whether it is in its estimator's file of C or C++, and shares that program's variables."""
 
 
 @dataclass(frozen=True)
@@ -90,6 +93,11 @@ class EstimatorEntry:
     """The class, if the kind is one. `kind` is then `class:NAME`."""
     control: ControlEntry | None = None
     """The controller that acts on its frames."""
+
+    @property
+    def builds(self) -> list[Build]:
+        """The tables `build` of those `programs` that are in C or C++."""
+        return [each.code.build for each in self.programs if each.code and each.code.build]
 
     @property
     def programs(self) -> "list[ProgramEntry]":

@@ -1,11 +1,12 @@
-/* The interface between gridloop and an estimator in C99 or C++.
+/* The interface between gridloop and an estimator or a controller in C99 or C++.
  *
- * An estimator defines gl_init and gl_step, and keeps its state in static variables. Each instance
- * has a process or a chip of its own. Nothing here needs a heap or an operating system.
+ * An estimator defines gl_init and gl_step, and a controller gl_control_init and gl_control_step.
+ * They keep their state in static variables. Each estimator has a process or a chip of its own, on
+ * which its controller runs too. Nothing here needs a heap or an operating system.
  *
  * Within one version, a struct only gains members at its end, those that stand in arrays do not
  * change, and gridloop allocates all structs. So a library that was built with an earlier copy of
- * this file keeps working. A further role, such as a controller, gets entry points of its own.
+ * this file keeps working. Each role has entry points of its own.
  *
  * SPDX-License-Identifier: BSD-3-Clause
  */
@@ -35,11 +36,15 @@ typedef float gl_real;
 #define GL_MATH(function) function##f
 #define gl_init gl_init_v1_single
 #define gl_step gl_step_v1_single
+#define gl_control_init gl_control_init_v1_single
+#define gl_control_step gl_control_step_v1_single
 #else
 typedef double gl_real;
 #define GL_MATH(function) function
 #define gl_init gl_init_v1_double
 #define gl_step gl_step_v1_double
+#define gl_control_init gl_control_init_v1_double
+#define gl_control_step gl_control_step_v1_double
 #endif
 
 /* ---- What the estimator is told once ---- */
@@ -149,7 +154,57 @@ GL_EXPORT const char *gl_init(const gl_setup *setup, gl_declaration *declaration
 /* Estimates the outputs at the frame's time. Frames come in the order of their times. */
 GL_EXPORT void gl_step(const gl_frame *frame, gl_estimate *estimate);
 
-/* ---- Finding things by name. These search a list, so call them in gl_init. ---- */
+/* ---- What a controller is told, gets, gives and defines ---- */
+
+/* An input of the plant that a controller may set. Its numbers are in its unit. */
+typedef struct {
+    const char *name; /* such as "pv.18.q_mvar" */
+    const char *unit;
+    gl_real low;     /* a lower value is clipped to this one; it may be -INFINITY */
+    gl_real high;    /* a higher value is clipped to this one; it may be INFINITY */
+    gl_real ramp;    /* how fast the plant follows it at most, per second; it may be INFINITY */
+    gl_real initial; /* its value on the plant's schedule at the start */
+    gl_real base;    /* the value of 1 pu */
+} gl_set_point;
+
+/* It stays valid, with all that it points to, for as long as the controller runs. */
+typedef struct {
+    const gl_set_point *set_points;
+    int set_point_count;
+} gl_plant;
+
+/* What gl_control_init says of the controller. All that it points to must stay valid. */
+typedef struct {
+    const char *const *inputs; /* the estimator's outputs that it needs; preset to none */
+    int input_count;
+    const char *const *outputs; /* the set-points that it sets; preset to none */
+    int output_count;
+} gl_control_declaration;
+
+/* Use dt in place of differences of time, which a float cannot resolve after some hours. */
+typedef struct {
+    int64_t time_ns;       /* the instant of the estimates, in ns */
+    gl_real time;          /* the same in s */
+    gl_real dt;            /* the time since the controller's last step, or 0 in the first */
+    const gl_real *values; /* an estimate for each input, never NAN; valid during this step only */
+} gl_control_frame;
+
+/* Before each step, the values are set to NAN, idle to false and failure to NULL. */
+typedef struct {
+    gl_real *values;     /* one for each output; the plant refuses one that stays NAN */
+    bool idle;           /* set this to send nothing for this frame */
+    const char *failure; /* why the step failed, and so sends nothing; it must outlast the call */
+} gl_command;
+
+/* Prepares for a run, after the estimator's gl_init. The setup has the controller's own options.
+ * Returns NULL, or a text that says why it cannot run. It must set all of the controller's state. */
+GL_EXPORT const char *gl_control_init(
+    const gl_setup *setup, const gl_plant *plant, gl_control_declaration *declaration);
+
+/* Gives the set-points for a frame. It is not called if an input has no estimate. */
+GL_EXPORT void gl_control_step(const gl_control_frame *frame, gl_command *command);
+
+/* ---- Finding things by name. These search a list, so call them before the first step. ---- */
 
 /* Returns the index of the value with this name, or -1. */
 static inline int gl_index(const gl_value *values, int count, const char *name) {
@@ -165,6 +220,14 @@ static inline int gl_find_channel(const gl_setup *setup, const char *signal) {
         if (strcmp(setup->channels[i].signal, signal) == 0) return i;
     }
     return -1;
+}
+
+/* Returns the set-point with this name, or NULL. */
+static inline const gl_set_point *gl_find_set_point(const gl_plant *plant, const char *name) {
+    for (int i = 0; i < plant->set_point_count; i++) {
+        if (strcmp(plant->set_points[i].name, name) == 0) return &plant->set_points[i];
+    }
+    return NULL;
 }
 
 /* Returns the parameter with this path, or NULL. */

@@ -10,9 +10,10 @@ from typing import Any
 import numpy as np
 from pydantic import TypeAdapter
 
+from gridloop.c.controller import CompiledController, ControlFailedError
 from gridloop.core.arrays import Floats
 from gridloop.core.control import CommandStatus, Controller, SetPoint
-from gridloop.core.errors import EstimatorLostError, OptionError, listing, suggest
+from gridloop.core.errors import EstimatorLostError, OptionError, StepMissedError, listing, suggest
 from gridloop.core.findings import InvalidEstimateError
 from gridloop.hil.agent.answers import real_numbers
 from gridloop.hil.agent.loading import Finder, construct
@@ -64,6 +65,15 @@ class ControlStepper:
             returned = self._controller.step(seconds, inputs)
         except EstimatorLostError:
             raise
+        except StepMissedError as error:
+            message["status"] = CommandStatus.LOST
+            message["message"] = str(error)
+            return message, None
+        except ControlFailedError as error:
+            message["compute"] = self._compute_since(started)
+            message["status"] = CommandStatus.FAILED
+            message["message"] = str(error)
+            return message, None
         except Exception as error:
             message["compute"] = time.perf_counter() - started
             message["status"] = CommandStatus.FAILED
@@ -71,7 +81,7 @@ class ControlStepper:
             if is_new:
                 message["log"] = f"The controller at {seconds:g} s:\n{traceback.format_exc()}"
             return message, None
-        message["compute"] = time.perf_counter() - started
+        message["compute"] = self._compute_since(started)
         if returned is None:
             message["status"] = CommandStatus.IDLE
             return message, None
@@ -81,6 +91,11 @@ class ControlStepper:
             message["status"] = CommandStatus.FAILED
             message["message"] = str(error)
             return message, None
+
+    def _compute_since(self, started: float) -> float:
+        if isinstance(self._controller, CompiledController):
+            return self._controller.compute
+        return time.perf_counter() - started
 
 
 def check_set_points(

@@ -13,6 +13,7 @@ import numpy as np
 
 from gridloop.c.adapter import LibraryEstimator
 from gridloop.c.build import Build
+from gridloop.c.controller import LibraryController
 from gridloop.c.library import built_library, open_library, prepare_process
 from gridloop.c.setup import setup_of
 from gridloop.core.errors import OptionError, suggest
@@ -35,9 +36,12 @@ class Preset(NamedTuple):
 Finder = Callable[[EstimatorRequest], type | Preset]
 """Returns the class that a request names, or raises `OptionError`."""
 
+_libraries: dict[str, Path] = {}
+"""What this process has built for each role. One that loads C serves a single run."""
+
 
 def find_class(request: EstimatorRequest) -> type | Preset:
-    """Return an installed kind, a class in a file, or an estimator in C or C++.
+    """Return an installed kind, a class in a file, or the adapter of code in C or C++.
 
     It runs any file that the request names, so it is only for an agent that the testbed started.
     """
@@ -99,17 +103,25 @@ def load_class(path: Path, name: str) -> type | Preset:
 
 
 def load_c_class(path: Path, request: EstimatorRequest) -> type:
-    """Build an estimator in C or C++, and return an adapter's class. None of its code runs yet."""
+    """Build a file of C or C++, and return an adapter's class. None of its code runs yet."""
     build = Build(**request["build"])
     prepare_process()
-    built = built_library(path, build)
+    role = request.get("role", "estimator")
+    # A library that is opened a second time has the same variables.
+    built = _libraries["estimator"] if request.get("shares_program") else built_library(path, build)
+    _libraries[role] = built
 
     class Loaded(LibraryEstimator):
         def __init__(self, model: Model, /, **options: Any) -> None:
             setup = setup_of(model, options, request["period"], build.parameters)
             super().__init__(model, open_library(built, path.name, build.precision), setup)
 
-    return Loaded
+    class LoadedController(LibraryController):
+        def __init__(self, model: Model, /, **options: Any) -> None:
+            setup = setup_of(model, options, request["period"], build.parameters)
+            super().__init__(open_library(built, path.name, build.precision, role), setup)
+
+    return Loaded if role == "estimator" else LoadedController
 
 
 def _with_own_arrays(value: Any) -> Any:

@@ -94,6 +94,8 @@ class EstimatorRequest(TypedDict):
     """For C and C++: the table `build`, with paths like that of `kind`."""
     period: NotRequired[float]
     """For C and C++: the usual time between frames, in seconds."""
+    shares_program: NotRequired[bool]
+    """For a controller in C or C++: whether it is a part of its estimator's library."""
 
 
 class ControlSetup(TypedDict):
@@ -171,6 +173,8 @@ class Progress(_Message):
     type: Literal["progress"]
     stage: NotRequired[Literal["build", "init"]]
     """What it begins now. Each has a time limit of its own."""
+    of_controller: NotRequired[bool]
+    """Whether that stage is the controller's."""
     log: NotRequired[str]
 
 

@@ -173,12 +173,13 @@ def _telling_stages(
     """Return a finder for which the build of C code does not count towards `start_timeout`."""
 
     def find_and_tell(request: EstimatorRequest) -> type | Preset:
+        of_controller = "role" in request
         if "build" not in request:
             return find(request)
-        connection.send(Progress(type="progress", stage="build"))
+        connection.send(Progress(type="progress", stage="build", of_controller=of_controller))
         set_time_limit(BUILD_TIMEOUT)
         found = find(request)
-        connection.send(Progress(type="progress", stage="init"))
+        connection.send(Progress(type="progress", stage="init", of_controller=of_controller))
         set_time_limit(start_timeout)
         return found
 

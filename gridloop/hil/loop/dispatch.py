@@ -14,7 +14,7 @@ from gridloop.core.ticks import to_seconds
 from gridloop.hil.loop.clock import Clock
 from gridloop.hil.loop.frame_scheduler import DueFrame
 from gridloop.hil.loop.step_log import Request, StepLog
-from gridloop.hil.targets.base import Target, TargetLostError
+from gridloop.hil.targets.base import ControllerLostError, Target, TargetLostError
 from gridloop.hil.targets.reply import Reply
 
 _RESTART_EVERY = 1.0  # s
@@ -195,7 +195,8 @@ class RealtimeDispatcher(Dispatcher):
                 self.step_log.unanswered(pending.popleft(), *self.target.passed_over)
             self.step_log.answered(pending.popleft(), news, received)
         elif isinstance(news, TargetLostError):
-            self._mark_lost(pending[0].frame.tick if pending else self._clock.tick, news)
+            subject = "its controller" if isinstance(news, ControllerLostError) else "it"
+            self._mark_lost(pending[0].frame.tick if pending else self._clock.tick, news, subject)
             while pending:
                 self._record_missing(pending.popleft())
         else:

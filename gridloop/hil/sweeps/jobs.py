@@ -145,11 +145,12 @@ def gridloop_digest() -> str:
 
 def _compiler_of(target: Target) -> str:
     """Results from another compiler, or other flags in `CC`, must not be mixed with new ones."""
-    if isinstance(target, QemuTarget):
-        return compiler_version()
-    if isinstance(target, LocalTarget) and target.entry.code and target.entry.code.build:
-        return host_toolchain().fingerprint()
-    return ""
+    compilers = compiler_version() if isinstance(target, QemuTarget) else ""
+    control = target.entry.control
+    is_c_apart = control and control.runs_apart and control.code and control.code.build
+    if is_c_apart or (isinstance(target, LocalTarget) and target.entry.builds):
+        compilers += host_toolchain().fingerprint()
+    return compilers
 
 
 def _plugin_digest(scenario: Scenario) -> str:

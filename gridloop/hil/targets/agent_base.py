@@ -26,7 +26,7 @@ from gridloop.hil.agent.messages import (
     Setup,
 )
 from gridloop.hil.agent.receipts import pack_frame
-from gridloop.hil.targets.base import Target, TargetLostError
+from gridloop.hil.targets.base import ControllerLostError, Target, TargetLostError
 from gridloop.hil.targets.commands import Command
 from gridloop.hil.targets.reply import Reply
 from gridloop.scenarios.scenario import CONTROL, EstimatorEntry, ProgramEntry, Scenario
@@ -60,7 +60,9 @@ class AgentTarget(Target):
         """The address from which the agent must connect, where only one is admitted."""
         # An inline agent shares the GIL with the testbed, so busy-waiting would only slow it down.
         self._busy_wait = scenario.clock == "lockstep" and entry.target != "inline"
-        self._build = entry.code.build if entry.code else None
+        self._builds = entry.builds
+        self._is_in_controller = False
+        """Whether the agent is starting a controller in C, or owes a frame's set-points."""
         self._stage: str | None = None
         """How far an agent with C code has come in its start: see `Progress`."""
         self._channels = {channel.name for channel in scenario.channels_of(*entry.sensors)}
@@ -91,17 +93,22 @@ class AgentTarget(Target):
         assert control is not None
         request = self._request_for(control)
         request["role"] = "controller"
+        if control.shares_program:
+            request["shares_program"] = True
         set_points = [asdict(set_point) for set_point in self.scenario.set_points.values()]
         return ControlSetup(controller=request, set_points=set_points, ideal=control.ideal)
 
     def start(self) -> None:
         self._stage = self.lost_at_start = None
+        self._is_in_controller = False
         addresses = self._connect()
         setup = self._setup(addresses)
         self._send(setup, self.entry.timing.start_timeout)
         try:
             ready = self._await_ready()
         except TargetLostError as error:
+            if self._is_in_controller:
+                raise ControllerLostError(str(error)) from None
             # Without the names of its outputs, a controller has no place in the run folder.
             can_go_on = self._stage == "init" and not self.outputs and "control" not in setup
             if not can_go_on or self._abandoned.is_set():
@@ -117,6 +124,7 @@ class AgentTarget(Target):
         if self.outputs and (outputs, controller) != (self.outputs, self.controller):
             raise TargetLostError("came back with other outputs")
         self.controller = controller
+        self._is_in_controller = False
         self.outputs = outputs
         self.detects = bool(ready.get("detects", True))
         self.host = host
@@ -152,13 +160,17 @@ class AgentTarget(Target):
     def receive(self, timeout: float) -> Reply | None:
         if self.lost_at_start:
             raise self.lost_at_start
-        message = self._receive(timeout)
+        try:
+            message = self._receive(timeout)
+        except TargetLostError as error:
+            raise (ControllerLostError(str(error)) if self._is_in_controller else error) from None
         if message is not None and message["type"] == "receipt":
             self.receipts.append(self._checked(message))
             message = self._receive(0.0)  # the answer usually shares its packet
         if message is None:
             return None
         try:
+            self._is_in_controller = message["type"] == "estimate" and bool(self.controller)
             if message["type"] == "set-points" and self.controller:
                 self.commands.put(Command.of(message, len(self.controller["outputs"])))
                 return None
@@ -280,6 +292,7 @@ class AgentTarget(Target):
             message = self._connection.receive(timeout)
             while message is not None and message["type"] == "progress":
                 self._stage = message.get("stage", self._stage)
+                self._is_in_controller = message.get("of_controller", self._is_in_controller)
                 self.log.write(str(message.get("log", "")).encode(errors="replace"))
                 message = self._connection.receive(timeout)
         except ProtocolError as error:

@@ -28,6 +28,10 @@ class TargetLostError(RunError):
     """
 
 
+class ControllerLostError(TargetLostError):
+    """A target was lost while its controller was at work, of which the message speaks."""
+
+
 class Target(ABC):
     """One estimator on its target, with the sensor servers that feed it.
 

@@ -5,6 +5,7 @@ import shlex
 import shutil
 import subprocess
 import sys
+from collections.abc import Sequence
 from contextlib import suppress
 
 from gridloop.c.build import Build
@@ -15,9 +16,10 @@ from gridloop.core.errors import InputError
 WRAPPER_VARIABLE = "GRIDLOOP_C_WRAPPER"
 
 
-def command_prefix(build: Build) -> list[str]:
+def command_prefix(builds: Sequence[Build]) -> list[str]:
     """Return what goes before the agent's command."""
-    return [*_users_wrapper(), *_sanitizer_runtime(build)]
+    flags = [flag for build in builds for flag in build.flags]
+    return [*_users_wrapper(), *_sanitizer_runtime(flags)]
 
 
 def _users_wrapper() -> list[str]:
@@ -30,9 +32,9 @@ def _users_wrapper() -> list[str]:
     return wrapper
 
 
-def _sanitizer_runtime(build: Build) -> list[str]:
+def _sanitizer_runtime(flags: Sequence[str]) -> list[str]:
     """The address sanitizer replaces malloc, so it must be loaded before Python is."""
-    sanitizers = ",".join(values_of(build.flags, "-fsanitize=")).split(",")
+    sanitizers = ",".join(values_of(flags, "-fsanitize=")).split(",")
     if "address" not in sanitizers or sys.platform != "linux":
         return []
     with suppress(OSError, subprocess.CalledProcessError):  # the build will say what is wrong

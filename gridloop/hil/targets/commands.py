@@ -9,7 +9,12 @@ from gridloop.core.arrays import Floats
 from gridloop.core.control import CommandStatus
 from gridloop.hil.agent.messages import SetPoints
 
-_REPORTABLE = (CommandStatus.NO_ESTIMATE, CommandStatus.FAILED, CommandStatus.IDLE)
+_REPORTABLE = (
+    CommandStatus.NO_ESTIMATE,
+    CommandStatus.FAILED,
+    CommandStatus.IDLE,
+    CommandStatus.LOST,
+)
 _LONGEST_WAIT = 0.1  # s, so that Ctrl-C is noticed on every system
 
 

@@ -45,7 +45,7 @@ def target_for(scenario: Scenario, entry: EstimatorEntry, debug: bool = False) -
 
     Raises `OptionError`, for the key that named it, if there is no such target.
     """
-    if entry.target == "inline" and entry.code and entry.code.build:
+    if entry.target == "inline" and entry.builds:
         return LocalTarget(scenario, entry)  # a crash of C must not end the testbed
     if debug and entry.target == "inline":
         return DebugTarget(scenario, entry)

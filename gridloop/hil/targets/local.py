@@ -150,7 +150,7 @@ class ProcessTarget(AgentTarget):
 
     def _describe_exit(self, status: int) -> str:
         if status < 0:
-            return describe_signal(-status, is_c=self._build is not None)
+            return describe_signal(-status, is_c=bool(self._builds))
         last_line = self.log.tail().strip().rpartition("\n")[2][:_LONGEST_QUOTE]
         if last_line:
             return f"exited with status {status}, after printing: {last_line}"
@@ -161,14 +161,14 @@ class LocalTarget(ProcessTarget):
     """Runs the agent in a process of its own on this machine, over sockets on the loopback."""
 
     def _connect(self) -> list[Address]:
-        if self._build and self.scenario.model.is_in_memory:
+        if self._builds and self.scenario.model.is_in_memory:
             model = self.scenario.model.cls.__name__
             raise OptionError(
                 ("estimators", self.entry.name, "kind"),
                 f"C runs in a process of its own, which the model {model} cannot reach, "
                 "since it is a class in memory. Install the model as a plugin.",
             )
-        prefix = command_prefix(self._build) if self._build else []
+        prefix = command_prefix(self._builds) if self._builds else []
         self._serve_sensors(LOOPBACK)
         with listen(LOOPBACK) as listener:
             self._spawn([*prefix, sys.executable, *_AGENT_ARGUMENTS], child_environment())

@@ -27,6 +27,8 @@ class LoneController(AgentTarget):
         super().__init__(scenario, entry)
         self.lost: str | None = None
         """Why it no longer answers. The text continues a sentence that begins "The controller"."""
+        code = entry.control.code if entry.control else None
+        self._builds = [code.build] if code and code.build else []
         self._signals = list(signals)
         self._asked = 0
         self._is_realtime = scenario.clock == "realtime"

@@ -137,7 +137,7 @@ class QemuTarget(SerialTarget):
             return error
         if cause.startswith(STILL_RUNNING):
             time_limit = str(error).partition(". ")[0]
-            return TargetLostError(f"{time_limit}, and {cause}")
+            return type(error)(f"{time_limit}, and {cause}")
         if self._emulator.linked is None:
             cause += f". QEMU said:\n{self.log.tail().strip()}"
-        return TargetLostError(cause)
+        return type(error)(cause)

@@ -79,7 +79,7 @@ class SshTarget(ProcessTarget):
                 (host, callback_port),
                 heartbeat_timeout=max(self.entry.timing.timeout, _SHORTEST_HEARTBEAT_TIMEOUT),
                 environment=self._broker_credentials(),
-                supervised=self._build is not None,
+                supervised=bool(self._builds),
             )
             threading.Thread(
                 target=self._send_heartbeats, args=(self._process,), name="heartbeat", daemon=True

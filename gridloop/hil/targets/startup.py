@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from gridloop.core.errors import OptionError, RunError, suggest
 from gridloop.hil.boards.locking import taking_turns
 from gridloop.hil.monitor import Monitor
-from gridloop.hil.targets.base import Target, TargetLostError
+from gridloop.hil.targets.base import ControllerLostError, Target, TargetLostError
 from gridloop.hil.targets.factory import targets_for
 from gridloop.hil.targets.inline import InlineTarget
 from gridloop.hil.targets.lone_controller import lone_controller
@@ -75,6 +75,8 @@ def _start(target: Target) -> None:
         target.start()
     except TargetLostError as error:
         problem = f"'{target.entry.name}' on {target.entry.target} {error}"
+        if isinstance(error, ControllerLostError):
+            problem = f"the controller of {problem}"
         raise RunError("\n".join([problem, *target.warnings()])) from None
     _check_outputs(target)
 
