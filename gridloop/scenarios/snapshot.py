@@ -45,7 +45,7 @@ def full_table(scenario: Scenario) -> Table:
             name: objective.model_dump(exclude_none=True)
             for name, objective in scenario.objectives.items()
         },
-        "control": _control_table(scenario.control) if scenario.control else None,
+        "control": _control_table(scenario.control) if scenario.control else _open(written),
         # Not those of a bundled scenario, which would not hold for a changed copy.
         "expect": expectation_tables(scenario) if "expect" in written else None,
         "strict": scenario.strict or None,
@@ -109,6 +109,13 @@ def estimator_table(entry: EstimatorEntry) -> Table:
     timing = entry.timing.model_dump(exclude={"rate"} if entry.follows_rows else None)
     place = {"sensors": list(entry.sensors), "target": entry.target}
     return _program_table(entry, place) | {"timing": timing}
+
+
+def _open(written: Table) -> Table | None:
+    """Keep the link of a disabled controller, which would otherwise seem to be a mistake."""
+    timing = (written.get("control") or {}).get("timing")
+    link = timing.get("link") if isinstance(timing, dict) else None
+    return {"enabled": False, "timing": {"link": link}} if link else None
 
 
 def _control_table(entry: ControlEntry) -> Table:

@@ -94,8 +94,10 @@ def test_a_run_shows_and_draws_its_control(capsys):
 def test_a_sweep_opens_and_closes_the_loop_and_shows_the_control_once():
     expect = {"expect": {"control.set_points.lost": {"max": 0}}}  # an open loop has none
     vary = {"control.enabled": [False, True]}
-    sweep = gridloop.sweep(filling(), vary, expect, seeds=2, target="inline", out="sweep")
+    link = {"links.wan": {"kind": "delay", "mean": 0.0}, "control.timing.link": "wan"}
+    sweep = gridloop.sweep(filling(), vary, expect | link, seeds=2, target="inline", out="sweep")
     assert sweep.passed and len(sweep.table) == 8
+    assert not any("wan" in problem for problem in sweep.problems)
     shares = sweep.table.groupby("control.enabled")[SHARE].mean()
     assert shares["false"] == 1 and shares["true"] == pytest.approx(0.34, abs=0.02)
     means = sweep.means[sweep.means["metric"] == SHARE]
