@@ -39,12 +39,17 @@ def score_control(records: Records) -> ControlOutcome:
     commands = CommandScorer(records, manifest.control)
     outcome.scores.update(with_none_for_nan(commands.scores()))
     outcome.warnings += [*_slow_objectives(manifest), *commands.faults(), *commands.warnings()]
-    if not manifest.replay:  # its status depends only on the estimator that is replayed
-        outcome.failures += commands.idleness()
-        if manifest.strict:
-            outcome.failures += commands.faults()
-        if manifest.control.lost:
-            outcome.losses.append(f"The controller {manifest.control.lost}")
+    if manifest.replay:  # its status depends only on the estimator that is replayed
+        outcome.warnings.append(
+            "The control's figures are those of the run that was replayed. "
+            f"The estimates of '{manifest.replay['estimator']}' did not act on the plant."
+        )
+        return outcome
+    outcome.failures += commands.idleness()
+    if manifest.strict:
+        outcome.failures += commands.faults()
+    if manifest.control.lost:
+        outcome.losses.append(f"The controller {manifest.control.lost}")
     return outcome
 
 

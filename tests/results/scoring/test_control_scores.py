@@ -76,6 +76,13 @@ def test_a_lost_controller_aborts_the_run():
     assert gridloop.report(run.path).summary["reasons"] == ["The controller stopped."]
 
 
+def test_a_replay_does_not_claim_the_control_for_its_estimator():
+    run = tank.run(controller_file("return [1]"))
+    replayed = gridloop.replay(run, report=False).summary
+    assert replayed["control"] == run.summary["control"]
+    assert any("did not act on the plant" in text for text in replayed["warnings"])
+
+
 def test_a_run_shows_and_draws_its_control(capsys):
     expect = {"expect": {SHARE: {"max": 0.4}, "control.set_points.applied": {"min": 10}}}
     run = gridloop.run(filling(), expect, target="inline")
