@@ -7,8 +7,9 @@ The state x has n entries. The drift d is constant and known, the inputs u are u
 estimator, and w and v are white noise. The measurements z have one entry for each channel.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -94,6 +95,9 @@ class LinearModel(Model):
     """A, d and the process noise."""
     inputs: Floats
     """B, shape (n, inputs). Each unknown input is scaled so that its typical step is 1."""
+    set_point_inputs: Mapping[str, Floats] = MappingProxyType({})
+    """By the name of a set-point, what a typical step of it adds to dx/dt, shape (n,). The drift d
+    holds its value on the plant's schedule."""
     initial_covariance: Floats
     """The covariance of the initial state about the equilibrium, shape (n, n)."""
 

@@ -201,7 +201,10 @@ def _voltage_derivative(bus: str, rows: dict[str, Floats], data: MicrogridData) 
 
 
 class MicrogridModel(LinearModel):
-    """The operator's model of the DC microgrid. A typical step of an unknown input is 2 kW."""
+    """The operator's model of the DC microgrid.
+
+    A typical step is 2 kW for an unknown input, and 1 V for a set-point.
+    """
 
     Parameters = MicrogridData
     states = STATES
@@ -218,4 +221,5 @@ class MicrogridModel(LinearModel):
         super().__init__(parameters, channels, signal_rows())
         self.dynamics = dynamics_of(parameters)
         self.inputs = _TYPICAL_STEP * load_inputs(parameters)
+        self.set_point_inputs = dict(zip(SET_POINTS, set_point_inputs(parameters).T, strict=True))
         self.initial_covariance = parameters.start_sigma**2 * np.eye(len(STATES))

@@ -6,6 +6,8 @@ are random walks:
     dx/dt = A x + B u + d + w
     du/dt = white noise of intensity drift^2
 
+If a controller moves set-points, u has a further entry for each group of them that moves together.
+
 t holds the lasting errors in units of their tolerances: first those of the parameters, then those
 of the meters. A parameter with the stated value p and the relative tolerance sigma, and a meter
 that should read y, have
@@ -17,7 +19,7 @@ The derivatives by the parameters are finite differences of the model's construc
 parameter of any `LinearModel` can be learned, whether it enters A, B, d, C or the outputs.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from functools import reduce
 from operator import getitem
@@ -55,9 +57,10 @@ class _System(NamedTuple):
     """Maps (0, 0, 1) to the initial s."""
 
     @classmethod
-    def of(cls, model: LinearModel) -> "_System":
-        added = model.inputs.shape[1] + 1
-        rows = np.column_stack([model.dynamics.matrix, model.inputs, model.dynamics.drift])
+    def of(cls, model: LinearModel, groups: Sequence[Sequence[str]]) -> "_System":
+        moved = [sum(model.set_point_inputs[name] for name in group) for group in groups]
+        added = model.inputs.shape[1] + len(moved) + 1
+        rows = np.column_stack([model.dynamics.matrix, model.inputs, *moved, model.dynamics.drift])
         start = np.eye(rows.shape[1])
         start[:-added, -1] = model.initial_state()
         return cls(
@@ -81,12 +84,23 @@ class AugmentedModel:
     the start of this window, so that the average is an exact function of it. Step 0 has no window.
     """
 
-    def __init__(self, model: LinearModel, period: float, window: float, drift: float) -> None:
+    def __init__(
+        self,
+        model: LinearModel,
+        period: float,
+        window: float,
+        drift: float,
+        *,
+        set_point_groups: Sequence[Sequence[str]] = (),
+        set_point_drift: float = 0.0,
+    ) -> None:
         self._model = model
         self.period = period
         """The time between two steps, in seconds."""
         self._window = window
-        self._drift = drift
+        self._groups = set_point_groups
+        self._intensities = [drift**2] * model.inputs.shape[1]  # of each entry of u
+        self._intensities += [set_point_drift**2] * len(set_point_groups)
         numbers = numbers_of(model.parameters) if model.tolerances else []
         self._parameters = [
             number for number in numbers if number.value and model.tolerances.get(number.path)
@@ -101,7 +115,8 @@ class AugmentedModel:
         self.meters = np.concatenate([np.flatnonzero(ratios), np.flatnonzero(offsets)])
         """The channel of each meter error in t."""
 
-        states, inputs = model.inputs.shape
+        states = len(model.inputs)
+        inputs = len(self._intensities)
         self.size = states + inputs + 1
         """The number of entries before t."""
         self.inputs = slice(states, states + inputs)
@@ -121,9 +136,8 @@ class AugmentedModel:
         errors = len(self.paths) + len(self.meters)
         state = np.zeros(self.size + errors)
         state[self.size - 1] = 1.0
-        input_variances = [self._drift**2] * self._model.inputs.shape[1]
         covariance = block_diag(
-            self._model.initial_covariance, np.diag([*input_variances, 0.0, *[1.0] * errors])
+            self._model.initial_covariance, np.diag([*self._intensities, 0.0, *[1.0] * errors])
         )
         start = self._expanded(lambda system: system.start)
         return _advanced(*start.at(state), np.zeros((self.size, self.size)), state, covariance)
@@ -240,14 +254,14 @@ class AugmentedModel:
         """Build the model again with each uncertain parameter multiplied by exp(exponent)."""
         model = self._model
         if not exponents.any():
-            return _System.of(model)
+            return _System.of(model, self._groups)
         table = model.parameters.model_dump(mode="json", exclude_none=True)
         for number, factor in zip(self._parameters, np.exp(exponents).tolist(), strict=True):
             parent: Any = reduce(getitem, number.key[:-1], table)
             parent[number.key[-1]] = number.value * factor
         parameters = validate(type(model.parameters), table)
         constructor: Callable[..., LinearModel] = type(model)
-        return _System.of(constructor(parameters, model.channels))
+        return _System.of(constructor(parameters, model.channels), self._groups)
 
     def _neighbour(self, exponents: Floats, index: int) -> tuple[_System, float]:
         """Return the system with one parameter slightly changed, and that change in tolerances."""
@@ -269,11 +283,10 @@ class AugmentedModel:
 
     def _noise(self, dt: float) -> Floats:
         """Return the covariance that the process noise adds to s in `dt` seconds."""
-        inputs = self._model.inputs.shape[1]
         dynamics = Dynamics(
             matrix=self._system.generator[:-1, :-1],
             drift=np.zeros(self.size - 1),
-            noise=np.append(self._model.dynamics.noise, [self._drift**2] * inputs),
+            noise=np.append(self._model.dynamics.noise, self._intensities),
         )
         noise: Floats = np.pad(dynamics.discretised(dt).noise, (0, 1))
         return noise

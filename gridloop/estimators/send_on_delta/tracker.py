@@ -19,7 +19,8 @@ from pydantic import Field
 from gridloop.core.errors import OptionError
 from gridloop.core.estimates import Estimate, Estimator, Status
 from gridloop.core.frames import Events, Frame
-from gridloop.core.options import NonNegative, Positive
+from gridloop.core.options import Names, NonNegative, Positive, within
+from gridloop.core.signals import select
 from gridloop.estimators.send_on_delta.arrivals import Arrivals
 from gridloop.estimators.send_on_delta.augmented_model import AugmentedModel
 from gridloop.estimators.send_on_delta.diagnosis import Diagnosis, PriorRevision
@@ -51,6 +52,8 @@ class SodTracker(Estimator):
         drift: NonNegative = 0.01,
         step_size: Positive = 1.0,
         memory: Positive = 600.0,
+        set_points: Names = [],  # noqa: B006
+        set_point_drift: NonNegative = 1.0,
     ) -> None:
         """The options are:
 
@@ -60,13 +63,27 @@ class SodTracker(Estimator):
           square root of a second. The model defines a typical step.
         - `step_size`: the expected size of a sudden step in the unknown inputs, in typical steps.
         - `memory`: the time in which a lasting error may change by about its tolerance, in seconds.
+        - `set_points`: the names or patterns of the set-points that a controller moves. They are
+          estimated as further unknown inputs. All that match one pattern move by the same amount.
+        - `set_point_drift`: how fast those set-points change, in typical steps per square root of
+          a second.
         """
         linear = linear_of(model)
         self.outputs = linear.outputs
         self._period, window = _common_sampling(linear)
         self._arrivals = Arrivals(linear)
         self._history = EventHistory(history, len(linear.channels))
-        self._model = AugmentedModel(linear, self._period, window, drift)
+        with within("set_points"):
+            known = list(linear.set_point_inputs)
+            groups = [select([pattern], known, "set-point of the model") for pattern in set_points]
+        self._model = AugmentedModel(
+            linear,
+            self._period,
+            window,
+            drift,
+            set_point_groups=groups,
+            set_point_drift=set_point_drift,
+        )
         self._filter = RewindingFilter(
             self._model, self._history, step_size=step_size, memory=memory
         )
