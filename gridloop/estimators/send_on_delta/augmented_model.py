@@ -123,6 +123,8 @@ class AugmentedModel:
         """Where u is in the augmented state."""
         self.locatable = max(len(model.channels) - inputs, 0) // 2
         """The most bad meters that the others can outvote, since at rest all depend only on u."""
+        for group in set_point_groups:
+            self.locatable = min(self.locatable, max(_witnesses(model, group) - 1, 0) // 2)
         self._outputs_by_horizon: dict[float, tuple[BilinearMap, Floats]] = {}  # the last one only
         try:
             self._linearise(np.zeros(len(self.paths)))
@@ -315,6 +317,17 @@ class AugmentedModel:
         by_offset = self._offsets[:, :, None] * np.eye(self.size)[-1]
         slopes = np.concatenate([exact.slopes, by_ratio, by_offset])
         return BilinearMap(exact.matrix, slopes, np.pad(self._origin, (0, len(self.meters))))
+
+
+def _witnesses(model: LinearModel, group: Sequence[str]) -> int:
+    """Return how many channels show a lasting change b of these set-points, by -C A^-1 b.
+
+    Only those can outvote each other about it. A filter that left out the only one would not see
+    the set-points move, and a controller would drive them to their limits.
+    """
+    column = np.sum([model.set_point_inputs[name] for name in group], axis=0)
+    shifts = np.abs(model.matrix @ np.linalg.pinv(model.dynamics.matrix) @ column)
+    return int(np.count_nonzero(shifts > _NEGLIGIBLE * shifts.max()))
 
 
 def _advanced(

@@ -53,7 +53,7 @@ class SodTracker(Estimator):
         step_size: Positive = 1.0,
         memory: Positive = 600.0,
         set_points: Names = [],  # noqa: B006
-        set_point_drift: NonNegative = 1.0,
+        set_point_drift: NonNegative = 3.0,
     ) -> None:
         """The options are:
 
