@@ -39,6 +39,14 @@ CASES = {
         least_outside=0.2,
         least_removed=(0.9, 0.8),
     ),
+    "microgrid/secondary-control": Case(
+        objective="voltage",
+        vary={
+            "links.commands.loss": [0, 0.9],
+            "links.commands.mean": [0.01, 0.1, 0.2],
+            "faults.0.enabled": [False, True],
+        },
+    ),
 }
 LOOPS = {
     "open": {"control.enabled": False},

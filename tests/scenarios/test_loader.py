@@ -14,6 +14,7 @@ def extending(text, parent="wtg/gross-errors", overrides=None):
 
 
 WITHOUT_A_PAPER = {
+    "microgrid/secondary-control": {"improved"},
     "ieee14/scada": {"wls"},
     "ieee33/voltage-control": {"improved"},
     "nordic/fault": {"baseline", "improved"},
