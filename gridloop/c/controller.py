@@ -11,7 +11,7 @@ import numpy as np
 from gridloop.c.adapter import c_array, c_setup_of, declared_names, require_no_refusal
 from gridloop.c.answers import require_options_read
 from gridloop.c.library import Library
-from gridloop.c.setup import Setup
+from gridloop.c.setup import Setup, numbers_of
 from gridloop.c.structs import Structs
 from gridloop.core.arrays import Floats
 from gridloop.core.control import Controller, SetPoint
@@ -102,15 +102,7 @@ class LibraryController(CompiledController):
 def _c_plant(structs: Structs, set_points: Sequence[SetPoint]) -> Any:
     """Return the `gl_plant`, which keeps alive all that it points to."""
     rows = [
-        structs.set_point(
-            name=set_point.name.encode(),
-            unit=set_point.unit.encode(),
-            low=set_point.low,
-            high=set_point.high,
-            ramp=set_point.ramp,
-            initial=set_point.initial,
-            base=set_point.base,
-        )
+        structs.set_point(set_point.name.encode(), set_point.unit.encode(), *numbers_of(set_point))
         for set_point in set_points
     ]
     return structs.plant(set_points=c_array(structs.set_point, rows), set_point_count=len(rows))

@@ -73,6 +73,13 @@ def values_of(flags: Sequence[str], *names: str) -> list[str]:
     ]
 
 
+def for_whole_firmware(flags: Sequence[str]) -> list[str]:
+    """Return those flags that choose the processor, size the wire library, or go to the linker."""
+    starts = (*_FOR_LINKER, "-m", "-DGL_WIRE_")
+    joined = map("".join, grouped(flags))
+    return [flag for flag in joined if flag.startswith(starts) or not flag.startswith("-")]
+
+
 def for_compiling(flags: Sequence[str], is_cxx: bool) -> list[str]:
     """Return the flags without the linker's, and without the other language's standard."""
     kept = []

@@ -66,6 +66,12 @@ def setup_of(
     )
 
 
+def numbers_of(set_point: SetPoint) -> list[float]:
+    """Return the numbers of a `gl_set_point`, in the order of its members."""
+    numbers = (set_point.low, set_point.high, set_point.ramp, set_point.initial, set_point.base)
+    return [float(number) for number in numbers]
+
+
 def _sorted(options: Mapping[str, Any]) -> Any:
     """The order of keys changes as a scenario is written out, and its firmware must stay valid."""
     return json.loads(json.dumps(options, sort_keys=True))

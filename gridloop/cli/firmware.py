@@ -21,9 +21,10 @@ def firmware(
 ) -> None:
     """Write a microcontroller project around an estimator in C.
 
-    The project holds the estimator, the scenario's model as a header, the library for the serial
-    line, a Cortex-M4 build, an Arduino sketch, and a template for any other chip. Repeat the
-    command to refresh it. A file that you have edited there is never overwritten.
+    The project holds the estimator, its controller if that is in C, the scenario's model as a
+    header, the library for the serial line, a Cortex-M4 build, an Arduino sketch, and a template
+    for any other chip. Repeat the command to refresh it. A file that you have edited there is
+    never overwritten.
 
     \b
     Examples:
@@ -36,6 +37,8 @@ def firmware(
         scenario, overrides_from(assignments), out=out, estimator=estimator, seed=seed
     )
     say(f"Wrote the firmware of '{project.estimator}', in {project.precision} precision, to {out}")
+    if project.has_controller:
+        say("It holds the controller too.")
     for name in project.kept:
         say(f"Kept your version of {name}", "yellow")
     for warning in project.warnings:

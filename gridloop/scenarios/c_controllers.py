@@ -30,8 +30,6 @@ def fitted_to(estimator: EstimatorEntry, control: ControlEntry) -> ControlEntry:
             f"{code.source.name} was built for a computer, and its estimator runs on "
             f"{estimator.target}. Give its source, which becomes a part of the firmware.",
         )
-    if is_microcontroller(estimator.target):
-        raise OptionError(("kind",), "a firmware cannot hold a controller")
     if estimator.given and estimator.given.obstacle:
         name = estimator.given.cls.__name__
         raise OptionError(

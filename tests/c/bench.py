@@ -20,12 +20,20 @@ STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror"]
 
 
 def build_firmware(
-    folder, setup, sources, *, single=False, flags=(), source=0, port=HERE / "posix_port.c"
+    folder,
+    setup,
+    sources,
+    *,
+    single=False,
+    flags=(),
+    source=0,
+    control=None,
+    port=HERE / "posix_port.c",
 ):
     """Return a program made of these C files, the wire and a port. `source` is their digest."""
     folder = Path(folder)
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / MODEL_HEADER).write_text(model_header(setup, source))
+    (folder / MODEL_HEADER).write_text(model_header(setup, source, control))
     program = folder / "firmware"
     command = [tool("gcc"), "-std=c99", *flags, *(["-DGRIDLOOP_SINGLE"] if single else [])]
     command += [f"-I{path}" for path in (folder, INCLUDE, LIBRARY[0].parent)]
@@ -35,14 +43,14 @@ def build_firmware(
     return program
 
 
-def at_step(number, fault):
-    """Return a filter for a `Board`, which passes its nth frame or estimate through `fault`."""
+def at_step(number, fault, kinds=(Kind.FRAME, Kind.ESTIMATE)):
+    """Return a filter for a `Board`, which passes its nth packet of a kind through `fault`."""
     seen = 0
 
     def apply(data):
         nonlocal seen
         packets = [heard for heard in Decoder().feed(data) if isinstance(heard, Packet)]
-        if not any(packet.kind in (Kind.FRAME, Kind.ESTIMATE) for packet in packets):
+        if not any(packet.kind in kinds for packet in packets):
             return data
         seen += 1
         return fault(data) if seen == number else data

@@ -1,4 +1,4 @@
-/* Fuzzes gridloop_wire.c, for which it is both the port and the estimator.
+/* Fuzzes gridloop_wire.c, for which it is the port, the estimator and any controller.
  *
  *     firmware SEED ROUNDS
  *
@@ -14,7 +14,7 @@
 #include "gridloop_model.h"
 #include "gridloop_wire.h"
 
-enum { HELLO = 1, FRAME = 3, ROOM = 4096 };
+enum { HELLO = 1, FRAME = 3, CONTROL_HELLO = 4, CONTROL = 5, ROOM = 4096 };
 
 typedef struct {
     uint8_t bytes[4 * ROOM];
@@ -31,6 +31,13 @@ static uint32_t session, last_sequence, last_tag;
 static uint64_t last_time;
 static int output_count, diagnostic_count;
 static long steps, inits;
+static struct {
+    bool has_begun, is_ready;
+    uint32_t last_sequence;
+    uint64_t last_time;
+    int input_count, output_count;
+    long calls; /* of either function */
+} control;
 
 static uint32_t random_bits(void) {
     random_state = random_state * 6364136223846793005u + 1442695040888963407u;
@@ -80,7 +87,7 @@ static void check_answer(void) {
         for (size_t i = 1; i < code; i++) add(&plain, output.bytes[at++], 1);
         if (code < 255 && at < output.length) add(&plain, 0, 1);
     }
-    assert(plain.length >= 9 && plain.bytes[0] >= 0x81 && plain.bytes[0] <= 0x84);
+    assert(plain.length >= 9 && plain.bytes[0] >= 0x81 && plain.bytes[0] <= 0x85);
     assert(crc32(plain.bytes, plain.length) == 0x2144DF1C);
 }
 
@@ -128,6 +135,8 @@ const char *gl_init(const gl_setup *setup, gl_declaration *declaration) {
     session = last_tag;
     last_sequence = 0;
     last_time = 0;
+    control.has_begun = control.is_ready = false;
+    control.last_sequence = 0;
     inits++;
     return refusal;
 }
@@ -177,6 +186,44 @@ void gl_step(const gl_frame *frame, gl_estimate *estimate) {
     if (one_in(5)) estimate->status = (int)below(7) - 3;
     if (one_in(5)) estimate->message = wild_text();
 }
+
+/* ---- The controller ---- */
+
+#ifdef GL_MODEL_HAS_CONTROLLER
+const char *gl_control_init(
+    const gl_setup *setup, const gl_plant *plant, gl_control_declaration *declaration) {
+    static const char *names[GL_WIRE_MAX_OUTPUTS + GL_MODEL_SET_POINTS];
+    for (size_t i = 0; i < sizeof names / sizeof *names; i++) names[i] = one_in(9) ? NULL : "name";
+    for (int i = 0; i < setup->option_count; i++) assert(!setup->option_was_read[i]);
+    if (one_in(2)) gl_find_option(setup, "gain");
+    assert(gl_find_set_point(plant, "b")->low == 0 && isinf(plant->set_points[0].high));
+    declaration->inputs = one_in(9) ? NULL : names;
+    declaration->outputs = names;
+    const int inputs = declaration->input_count = wild_count(GL_WIRE_MAX_OUTPUTS);
+    const int outputs = declaration->output_count = wild_count(GL_MODEL_SET_POINTS);
+    const char *refusal = one_in(20) ? wild_text() : NULL;
+    control.has_begun = true;
+    control.is_ready = !refusal && inputs >= 0 && inputs <= GL_WIRE_MAX_OUTPUTS && outputs >= 0 &&
+                       outputs <= GL_MODEL_SET_POINTS;
+    control.input_count = control.is_ready ? inputs : 0;
+    control.output_count = outputs;
+    control.calls++;
+    return refusal;
+}
+
+void gl_control_step(const gl_control_frame *frame, gl_command *command) {
+    assert((uint64_t)frame->time_ns == last_time && !command->idle && !command->failure);
+    const gl_real dt = (gl_real)(last_time - control.last_time) / (gl_real)1e9;
+    assert(frame->dt == (control.last_sequence ? dt : 0));
+    assert(!memcmp(frame->values, packet.bytes + 13, control.input_count * sizeof(gl_real)));
+    control.last_sequence = last_sequence;
+    control.last_time = last_time;
+    control.calls++;
+    give_numbers(command->values, control.output_count);
+    command->idle = one_in(4);
+    if (one_in(5)) command->failure = wild_text();
+}
+#endif
 
 /* ---- The inputs ---- */
 
@@ -245,6 +292,37 @@ static bool write_frame(void) {
     return is_good;
 }
 
+/* Returns whether a controller, if there is one, must be called. */
+static bool write_control(void) {
+    const bool is_hello = one_in(control.has_begun ? 10 : 2);
+    const uint32_t its_session = one_in(20) ? random_bits() : session;
+    bool is_good = is_open && its_session == session;
+    begin_packet(is_hello ? CONTROL_HELLO : CONTROL);
+    add(&packet, its_session, 4);
+    if (is_hello) {
+        is_good &= !control.has_begun;
+    } else {
+        const uint32_t sequence = last_sequence + (one_in(10) ? below(3) - 1 : 0);
+        is_good &= control.is_ready && sequence == last_sequence;
+        is_good &= sequence != control.last_sequence;
+        add(&packet, sequence, 4);
+        add_wild(&packet, (size_t)control.input_count * sizeof(gl_real));
+    }
+    if (is_good && one_in(10)) {
+        if (one_in(2)) {
+            packet.length = below((uint32_t)packet.length);
+        } else {
+            add_wild(&packet, 1 + below(one_in(4) ? ROOM : 4));
+        }
+        return false;
+    }
+#ifdef GL_MODEL_HAS_CONTROLLER
+    return is_good;
+#else
+    return false;
+#endif
+}
+
 /* Changes or drops one byte between the delimiters. */
 static void spoil_input(void) {
     const size_t at = 1 + below((uint32_t)input.length - 3);
@@ -256,10 +334,10 @@ static void spoil_input(void) {
 }
 
 static void run_round(void) {
-    const long steps_before = steps, inits_before = inits;
-    bool must_step = false, must_init = false;
+    const long steps_before = steps, inits_before = inits, calls_before = control.calls;
+    bool must_step = false, must_init = false, must_control = false;
     input.length = read_position = 0;
-    const uint32_t choice = below(100);
+    const uint32_t choice = below(130); /* from 100, it is for the controller */
     if (choice < 1) {
         is_open = false;
         gl_wire_start();
@@ -271,22 +349,24 @@ static void run_round(void) {
         add(&packet, session, 4);
         encode_packet();
     } else if (choice < 25) {
-        const uint8_t type = one_in(3) ? wild_byte() : (uint8_t)(1 + below(4));
+        const uint8_t type = one_in(3) ? wild_byte() : (uint8_t)(1 + below(6));
         begin_packet(type);
         add_wild(&packet, below(one_in(5) ? 240 : 30));
         encode_packet();
         must_init = type == HELLO;
     } else {
-        must_step = write_frame();
+        must_step = choice < 100 && write_frame();
+        must_control = choice >= 100 && write_control();
         encode_packet();
         if (one_in(10)) {
             spoil_input();
-            must_step = false;
+            must_step = must_control = false;
         }
     }
     if (one_in(10)) add_wild(&input, below(400)); /* it comes while the estimator is busy */
     while (gl_wire_poll() || read_position < input.length) continue;
     assert(steps - steps_before == must_step && inits - inits_before == must_init);
+    assert(control.calls - calls_before == must_control);
     assert(output.length == 0);
 }
 

@@ -25,6 +25,7 @@ from gridloop.c.wire.packets import (
     cobs_encode,
     size_on_line,
 )
+from gridloop.core.control import SetPoint
 from tests.c.bench import HERE, STRICT, build_firmware
 from tests.c.witness import SETUP, frame
 from tests.support import tool
@@ -38,13 +39,15 @@ bodies = st.lists(st.binary(max_size=8) | st.just(b"\0") | long_runs, max_size=5
 packets = st.builds(Packet, st.integers(0, 255), st.integers(0, 2**32 - 1), bodies)
 
 
-@pytest.mark.parametrize("single", [True, False])
-def test_the_c_side_survives_fuzzing_that_reaches_every_line(single, tmp_path):
+@pytest.mark.parametrize(("single", "controls"), [(True, False), (True, True), (False, True)])
+def test_the_c_side_survives_fuzzing_that_reaches_every_line(single, controls, tmp_path):
     # With these channels, the longest frame sets the size of the buffer, and flags fill a byte.
     setup = replace(SETUP, channels=[*SETUP.channels, *SETUP.channels[:2] * 5])
+    set_points = [SetPoint("a", "V"), SetPoint("b", "A", low=0)]
+    control = replace(setup, set_points=set_points) if controls else None
     flags = [*STRICT, *SANITIZERS, "--coverage"]
     program = build_firmware(
-        tmp_path, setup, [], single=single, flags=flags, port=HERE / "fuzz_wire.c"
+        tmp_path, setup, [], single=single, flags=flags, control=control, port=HERE / "fuzz_wire.c"
     )
     # Nothing is allocated, and the search for leaks does not work in every container.
     environment = os.environ | {"ASAN_OPTIONS": "detect_leaks=0"}

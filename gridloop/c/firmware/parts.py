@@ -26,6 +26,9 @@ class Parts:
     precision: Precision
     model_header: str
     """The text of `gridloop_model.h`."""
+    has_controller: bool = False
+    controller: "Parts | None" = None
+    """The controller's code, unless it is a part of the estimator's. It has flags of its own."""
 
     def library(self) -> Files:
         """Return gridloop's own files, which belong in one folder."""

@@ -31,7 +31,8 @@ _COUNT = struct.Struct("<I")
 _ONE_AGE, _ALL_AGES, _FRAME_SIGMAS, _EVENTS = 1, 2, 4, 8
 _ALARM, _TOPOLOGY_ALARM, _MODEL_ALARM = 1, 2, 4
 _SIGMAS, _DIAGNOSTICS, _FINDINGS, _STATUS = 8, 16, 32, 64
-_READY, _REFUSED, _NO_ROOM = range(3)
+READY, REFUSED, NO_ROOM = range(3)
+"""How `gl_init` or `gl_control_init` has ended."""
 
 
 class MalformedError(ValueError):
@@ -126,19 +127,19 @@ def line_bytes(
 def encode_frame(frame: Frame, sigmas: Floats | None, session: int, real_size: int) -> bytes:
     """Return the body of a FRAME. `sigmas` is None if they are the channels' own."""
     parts = 0
-    pieces = [_reals(frame.values, real_size)]
+    pieces = [encode_reals(frame.values, real_size)]
     ages = frame.time - frame.times
     has_value = ~np.isnan(frame.values)
     age = ages[has_value][0] if has_value.any() else 0.0
     if not np.array_equal(ages, np.where(has_value, age, np.nan), equal_nan=True):
         parts |= _ALL_AGES
-        pieces.append(_reals(ages, real_size))
+        pieces.append(encode_reals(ages, real_size))
     elif age != 0:
         parts |= _ONE_AGE
-        pieces.append(_reals(age, real_size))
+        pieces.append(encode_reals(age, real_size))
     if sigmas is not None:
         parts |= _FRAME_SIGMAS
-        pieces.append(_reals(sigmas, real_size))
+        pieces.append(encode_reals(sigmas, real_size))
     if len(frame.events):
         parts |= _EVENTS
         pieces += [_COUNT.pack(len(frame.events)), _events(frame, real_size)]
@@ -150,7 +151,7 @@ def decode_estimate(
     body: bytes, setup: Setup, declaration: Declaration, real_size: int
 ) -> tuple[RawEstimate, int]:
     """Return the estimate, and the ticks that its step took. Raises `MalformedError`."""
-    reader = _Reader(body)
+    reader = Reader(body)
     ticks, parts = reader.unpack(_ESTIMATE_HEAD.format)
     if parts >= 2 * _STATUS:
         raise MalformedError("it has an unknown part")
@@ -181,7 +182,7 @@ def decode_estimate(
 
 def decode_welcome(body: bytes) -> Welcome:
     """Return the answer to a HELLO. Raises `MalformedError`, which may be a `VersionError`."""
-    reader = _Reader(body)
+    reader = Reader(body)
     for what, expected in (("the serial protocol", WIRE_VERSION), ("gridloop.h", HEADER_VERSION)):
         (version,) = reader.unpack("<B")
         if version != expected:
@@ -192,12 +193,12 @@ def decode_welcome(body: bytes) -> Welcome:
     output_count, diagnostic_count, outcome = reader.unpack("<iiB")
     if real_size not in (4, 8):
         raise MalformedError(f"its gl_real has {real_size} bytes, and not 4 or 8")
-    if outcome not in (_READY, _REFUSED, _NO_ROOM):
+    if outcome not in (READY, REFUSED, NO_ROOM):
         raise MalformedError("its outcome is unknown")
-    refusal = reader.text() if outcome == _REFUSED else None
+    refusal = reader.text() if outcome == REFUSED else None
     declaration = None
     option_was_read: tuple[bool, ...] = ()
-    if outcome == _READY:
+    if outcome == READY:
         detects, option_count = reader.unpack("<?I")
         option_was_read = reader.flags(option_count)
         declaration = Declaration(
@@ -222,7 +223,7 @@ def decode_welcome(body: bytes) -> Welcome:
 
 def decode_state(body: bytes) -> State:
     """Return the body of a STATE, to which later versions may add. Raises `MalformedError`."""
-    return State(*_Reader(body).unpack("<BII"))
+    return State(*Reader(body).unpack("<BII"))
 
 
 def _event_type(real_size: int) -> np.dtype[np.void]:
@@ -240,12 +241,13 @@ def _events(frame: Frame, real_size: int) -> bytes:
     return rows.tobytes()
 
 
-def _reals(numbers: ArrayLike, real_size: int) -> bytes:
+def encode_reals(numbers: ArrayLike, real_size: int) -> bytes:
+    """Return the numbers as the device's `gl_real`."""
     with np.errstate(over="ignore"):  # what a float cannot hold becomes infinite, as in C
         return np.asarray(numbers).astype(f"<f{real_size}").tobytes()
 
 
-class _Reader:
+class Reader:
     """Takes the fields of a body in turn."""
 
     def __init__(self, body: bytes) -> None:
@@ -253,23 +255,28 @@ class _Reader:
         self._position = 0
 
     def unpack(self, layout: str) -> tuple[Any, ...]:
+        """Take the fields of this layout of `struct`."""
         return struct.unpack(layout, self._take(struct.calcsize(layout)))
 
     def reals(self, count: int, real_size: int) -> Floats:
+        """Take so many numbers."""
         with np.errstate(invalid="ignore"):  # for a signalling NaN
             return np.frombuffer(self._take(count * real_size), f"<f{real_size}").astype(float)
 
     def flags(self, count: int) -> tuple[bool, ...]:
+        """Take so many bits, in whole bytes."""
         data = self._take((count + 7) // 8)
         return tuple(bool(data[index // 8] >> index % 8 & 1) for index in range(count))
 
     def text(self) -> str:
+        """Take a text and its closing zero."""
         end = self._body.find(0, self._position)
         if end < 0:
             raise MalformedError("a text has no end")
         return self._take(end + 1 - self._position)[:-1].decode(errors="replace")
 
     def require_end(self) -> None:
+        """Raise `MalformedError` if bytes are left."""
         if self._position < len(self._body):
             raise MalformedError("it is too long")
 

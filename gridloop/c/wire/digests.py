@@ -5,7 +5,7 @@ import json
 from collections.abc import Iterable
 from typing import NamedTuple
 
-from gridloop.c.setup import Setup
+from gridloop.c.setup import Setup, numbers_of
 
 
 class Digests(NamedTuple):
@@ -18,6 +18,14 @@ class Digests(NamedTuple):
     options: int
     names: int
     """Of the model's outputs and branches."""
+
+
+class ControlDigests(NamedTuple):
+    """The same for those parts of a controller's `Setup` that are not its estimator's too."""
+
+    parameters: int
+    options: int
+    set_points: int
 
 
 def digests_of(setup: Setup) -> Digests:
@@ -36,8 +44,18 @@ def digests_of(setup: Setup) -> Digests:
     )
 
 
+def control_digests_of(setup: Setup) -> ControlDigests:
+    """Return the digests of what only `gl_control_init` is told."""
+    set_points = [[each.name, each.unit, *numbers_of(each)] for each in setup.set_points]
+    return ControlDigests(
+        parameters=_digest(list(setup.parameters)),
+        options=_digest(list(setup.options)),
+        set_points=_digest(set_points),
+    )
+
+
 def source_digest(contents: Iterable[bytes]) -> int:
-    """Return the digest of an estimator's files, whatever their order and their line ends."""
+    """Return the digest of a program's files, whatever their order and their line ends."""
     texts = (content.replace(b"\r\n", b"\n") for content in contents)
     return _digest(sorted(hashlib.sha256(text).hexdigest() for text in texts))
 

@@ -8,16 +8,18 @@
 #include "gridloop_model.h"
 
 /* The types of requests and of answers. */
-enum { HELLO = 0x01, PROBE = 0x02, FRAME = 0x03 };
-enum { WELCOME = 0x81, STATE = 0x82, ESTIMATE = 0x83 };
+enum { HELLO = 0x01, PROBE = 0x02, FRAME = 0x03, CONTROL_HELLO = 0x04, CONTROL = 0x05 };
+enum { WELCOME = 0x81, STATE = 0x82, ESTIMATE = 0x83, CONTROL_WELCOME = 0x84, COMMAND = 0x85 };
 /* Why a STATE is sent. */
 enum { PROBED, STARTED, DAMAGED, NO_SESSION, OUT_OF_ORDER, MALFORMED, UNKNOWN };
-/* How gl_init has ended. */
+/* How gl_init or gl_control_init has ended. */
 enum { READY, REFUSED, NO_ROOM };
 /* The bits of a FRAME's parts, and those of an ESTIMATE's. */
 enum { ONE_AGE = 1, ALL_AGES = 2, FRAME_SIGMAS = 4, EVENTS = 8 };
 enum { ALARM = 1, TOPOLOGY_ALARM = 2, MODEL_ALARM = 4 };
 enum { SIGMAS = 8, DIAGNOSTICS = 16, FINDINGS = 32, STATUS = 64 };
+/* What a COMMAND holds. */
+enum { VALUES, IDLE, FAILURE };
 
 #define LARGER(a, b) ((a) > (b) ? (a) : (b))
 #define ROOM(count) LARGER(count, 1) /* C has no empty arrays */
@@ -37,8 +39,15 @@ enum { SIGMAS = 8, DIAGNOSTICS = 16, FINDINGS = 32, STATUS = 64 };
     (HEAD_SIZE + FRAME_HEAD_SIZE + 3 * REAL_SIZE * GL_MODEL_CHANNELS + 4 +                         \
      EVENT_SIZE * GL_WIRE_MAX_EVENTS + CRC_SIZE)
 
+#ifdef GL_MODEL_HAS_CONTROLLER
+#define LONGEST_CONTROL (HEAD_SIZE + 8 + REAL_SIZE * GL_WIRE_MAX_OUTPUTS + CRC_SIZE)
+#define LONGEST_REQUEST LARGER(LONGEST_FRAME, LONGEST_CONTROL)
+#else
+#define LONGEST_REQUEST LONGEST_FRAME
+#endif
+
 /* It holds the decoded request, and then each block of the answer in turn. */
-static uint8_t buffer[LARGER(LONGEST_FRAME, LONGEST_BLOCK)];
+static uint8_t buffer[LARGER(LONGEST_REQUEST, LONGEST_BLOCK)];
 
 static struct {
     size_t length;      /* of what is decoded so far */
@@ -65,6 +74,16 @@ static struct {
     int64_t time_ns;   /* of that frame */
     int output_count;
     int diagnostic_count;
+#ifdef GL_MODEL_HAS_CONTROLLER
+    struct {
+        bool has_begun; /* whether gl_control_init was called in this session */
+        bool is_ready;
+        uint32_t sequence; /* of the last frame for which it was stepped */
+        int64_t time_ns;   /* of that frame */
+        int input_count;
+        int output_count;
+    } control;
+#endif
 } session;
 
 static struct {
@@ -411,6 +430,107 @@ static void answer_frame(uint32_t tag) {
     }
 }
 
+/* ---- The controller's requests ---- */
+
+#ifdef GL_MODEL_HAS_CONTROLLER
+
+static void start_controller(uint32_t tag) {
+    const gl_setup *const setup = &gl_model_control_setup;
+    gl_control_declaration declaration;
+    memset(&declaration, 0, sizeof declaration);
+    for (int i = 0; i < GL_MODEL_CONTROL_OPTIONS; i++) setup->option_was_read[i] = false;
+    const char *refusal = gl_control_init(setup, &gl_model_plant, &declaration);
+
+    session.control.has_begun = true;
+    session.control.input_count = declaration.input_count;
+    session.control.output_count = declaration.output_count;
+    session.control.is_ready = !refusal && fits(declaration.input_count, GL_WIRE_MAX_OUTPUTS) &&
+                               fits(declaration.output_count, GL_MODEL_SET_POINTS);
+
+    discard_input();
+    begin_answer(CONTROL_WELCOME, tag);
+    put_u32(GL_DIGEST_CONTROL_PARAMETERS);
+    put_u32(GL_DIGEST_CONTROL_OPTIONS);
+    put_u32(GL_DIGEST_CONTROL_SET_POINTS);
+    put_u32(GL_DIGEST_CONTROL_SOURCE);
+    put_u32((uint32_t)declaration.input_count);
+    put_u32((uint32_t)declaration.output_count);
+    put_u8(session.control.is_ready ? READY : refusal ? REFUSED : NO_ROOM);
+    if (refusal) put_text(refusal, LONGEST_MESSAGE);
+    if (session.control.is_ready) {
+        put_u32(GL_MODEL_CONTROL_OPTIONS);
+        put_flags(setup->option_was_read, GL_MODEL_CONTROL_OPTIONS);
+        put_names(declaration.inputs, declaration.input_count);
+        put_names(declaration.outputs, declaration.output_count);
+    }
+    end_answer();
+}
+
+static void answer_control_hello(uint32_t tag) {
+    if (get_u32() != session.id || !session.is_open) {
+        send_state(tag, NO_SESSION);
+    } else if (in.is_bad || in.position != in.length) {
+        send_state(tag, MALFORMED);
+    } else if (session.control.has_begun) { /* a copy, which must not erase the state unseen */
+        send_state(tag, OUT_OF_ORDER);
+    } else {
+        start_controller(tag);
+    }
+}
+
+static void step_controller(uint32_t tag, const gl_real *inputs) {
+    static gl_real values[ROOM(GL_MODEL_SET_POINTS)];
+    gl_command command;
+    memset(&command, 0, sizeof command);
+    fill(values, session.control.output_count, (gl_real)NAN);
+    command.values = values;
+    gl_control_frame frame;
+    memset(&frame, 0, sizeof frame);
+    frame.time_ns = session.time_ns;
+    frame.time = seconds(session.time_ns);
+    frame.dt = session.control.sequence ? seconds(session.time_ns - session.control.time_ns) : 0;
+    frame.values = inputs;
+    session.control.sequence = session.sequence;
+    session.control.time_ns = session.time_ns;
+
+    void (*volatile const call)(const gl_control_frame *, gl_command *) = gl_control_step;
+    const uint32_t began = gl_port_ticks();
+    call(&frame, &command);
+    const uint32_t ticks = gl_port_ticks() - began;
+
+    discard_input();
+    begin_answer(COMMAND, tag);
+    put_u32(ticks);
+    put_u8(command.failure ? FAILURE : command.idle ? IDLE : VALUES);
+    if (command.failure) {
+        put_text(command.failure, LONGEST_MESSAGE);
+    } else if (!command.idle) {
+        put_reals(values, session.control.output_count);
+    }
+    end_answer();
+}
+
+static void answer_control(uint32_t tag) {
+    if (get_u32() != session.id || !session.control.is_ready) {
+        send_state(tag, NO_SESSION);
+        return;
+    }
+    const uint32_t sequence = get_u32();
+    gl_real *const inputs = found.values; /* free, since the estimate has been sent */
+    get_reals(inputs, session.control.input_count);
+    if (in.is_bad || in.position != in.length) {
+        send_state(tag, MALFORMED);
+    } else if (sequence != session.sequence || sequence == session.control.sequence) {
+        send_state(tag, OUT_OF_ORDER);
+    } else {
+        step_controller(tag, inputs);
+    }
+}
+
+#endif
+
+/* ---- Telling the requests apart ---- */
+
 static void answer_packet(void) {
     if (in.is_bad || in.block_left || in.length < HEAD_SIZE + CRC_SIZE || in.crc != CRC_RESIDUE) {
         /* Only once, or a line with an echo would carry complaints about complaints for ever. */
@@ -427,6 +547,10 @@ static void answer_packet(void) {
     case HELLO: answer_hello(tag); break;
     case PROBE: send_state(tag, PROBED); break;
     case FRAME: answer_frame(tag); break;
+#ifdef GL_MODEL_HAS_CONTROLLER
+    case CONTROL_HELLO: answer_control_hello(tag); break;
+    case CONTROL: answer_control(tag); break;
+#endif
     default: send_state(tag, UNKNOWN);
     }
 }

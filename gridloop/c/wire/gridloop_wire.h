@@ -1,7 +1,7 @@
 /* A microcontroller's end of the serial line to gridloop.
  *
- * Firmware consists of an estimator (see gridloop.h), the generated gridloop_model.h,
- * gridloop_wire.c, and a port that defines the four gl_port_ functions below:
+ * Firmware consists of an estimator and perhaps a controller (see gridloop.h), the generated
+ * gridloop_model.h, gridloop_wire.c, and a port that defines the four gl_port_ functions below:
  *
  *     int main(void) {
  *         set_up_uart_and_timer();
@@ -31,8 +31,9 @@ extern "C" {
 /* Call this once the port works. It tells gridloop that the chip has started. */
 void gl_wire_start(void);
 
-/* Reads the bytes that have come, and answers at most one request, for which it may call gl_init or
- * gl_step. It never waits for input. Returns false if there was none, so the chip may sleep. */
+/* Reads the bytes that have come, and answers at most one request, for which it may call the
+ * estimator or the controller. It never waits for input. Returns false if there was none, so the
+ * chip may sleep. */
 bool gl_wire_poll(void);
 
 /* ---- What the port defines ---- */

@@ -50,10 +50,7 @@ def open_session(line: Line, patience: float) -> tuple[int, Welcome]:
 def checked_declaration(welcome: Welcome, setup: Setup, precision: Precision | None) -> Declaration:
     """Return what `gl_init` has declared, or raise an `OptionError` that says why it cannot run."""
     _require_same_setup(welcome, setup)
-    actual = "single" if welcome.real_size == 4 else "double"
-    if precision not in (None, actual):
-        problem = f"is {precision}, but the firmware computes in {actual} precision."
-        raise FirmwareError(("build", "precision"), problem)
+    require_precision(welcome, precision)
     if welcome.refusal is not None:
         raise OptionError((), f"gl_init refused to run: {welcome.refusal}")
     if welcome.declaration is None:
@@ -62,6 +59,14 @@ def checked_declaration(welcome: Welcome, setup: Setup, precision: Precision | N
         raise FirmwareError((), f"The firmware's table of options was edited. {REBUILD}.")
     require_options_read(setup, welcome.option_was_read)
     return welcome.declaration
+
+
+def require_precision(welcome: Welcome, precision: Precision | None) -> None:
+    """Raise `FirmwareError` if a precision is asked for, and the firmware has the other."""
+    actual = "single" if welcome.real_size == 4 else "double"
+    if precision not in (None, actual):
+        problem = f"is {precision}, but the firmware computes in {actual} precision."
+        raise FirmwareError(("build", "precision"), problem)
 
 
 def advice_on_room(what: str, count: int) -> str:

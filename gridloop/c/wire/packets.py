@@ -21,9 +21,13 @@ class Kind(IntEnum):
     HELLO = 0x01
     PROBE = 0x02
     FRAME = 0x03
+    CONTROL_HELLO = 0x04
+    CONTROL = 0x05
     WELCOME = 0x81
     STATE = 0x82
     ESTIMATE = 0x83
+    CONTROL_WELCOME = 0x84
+    COMMAND = 0x85
 
 
 class Packet(NamedTuple):

@@ -46,7 +46,14 @@ def _flashed(target: SerialTarget, port: str) -> Flashed:
         "model": (setup.parameters, setup.model_outputs, setup.branches),
         "options": sorted(setup.options, key=lambda option: option.name),
     }
-    has_drawn = any(parameter.tolerance for parameter in setup.parameters)
+    parameters = list(setup.parameters)
+    if control := target.control_setup:
+        assert target.entry.control is not None and target.entry.control.code is not None
+        code = target.entry.control.code
+        parts["controller"] = (code.kind, code.build, control.parameters, control.options)
+        parts["set-points"] = control.set_points
+        parameters += control.parameters
+    has_drawn = any(parameter.tolerance for parameter in parameters)
     return Flashed(
         port=port,
         parts={name: repr(part) for name, part in parts.items()},
@@ -56,9 +63,10 @@ def _flashed(target: SerialTarget, port: str) -> Flashed:
 
 def require_one_firmware(needed: Iterable[Flashed], seeds: int = 1) -> None:
     """Raise `SeveralFirmwaresError` unless each port has one firmware, with so many seeds."""
-    first: dict[str, Flashed] = {}
+    first: dict[str, dict[str, str]] = {}
     for flashed in needed:
-        known = first.setdefault(flashed.port, flashed).parts
+        # A firmware with a controller also serves the runs that need none.
+        known = first[flashed.port] = flashed.parts | first.get(flashed.port, {})
         problem = f"one flashed firmware on {flashed.port} cannot serve these runs, since"
         if changed := [name for name, part in flashed.parts.items() if part != known[name]]:
             what = " and its ".join(changed)

@@ -6,6 +6,7 @@ from itertools import pairwise
 
 from gridloop.c.setup import Setup
 from gridloop.c.wire.codec import BITS_PER_BYTE, Welcome, line_bytes
+from gridloop.c.wire.control_codec import ControlWelcome, control_bytes
 from gridloop.scenarios.scenario import EstimatorEntry
 
 _STANDARD_RATES = (
@@ -57,6 +58,27 @@ def baud_rate_warning(
         f"{_milliseconds(seconds)}, but {limit} is {_milliseconds(allowed)}. Before any time for "
         f"computing, that needs {remedy}. A native USB port ignores the baud rate, and may be fast "
         "enough."
+    )
+
+
+def control_baud_rate_warning(
+    entry: EstimatorEntry, setup: Setup, baud: int, welcome: Welcome, controller: ControlWelcome
+) -> str | None:
+    """Return a warning if the line is too slow once the controller's packets follow a frame's."""
+    assert entry.control is not None
+    real_size = welcome.real_size
+    size = sum(line_bytes(setup, real_size, outputs=welcome.output_count))
+    size += control_bytes(controller.input_count, controller.output_count, real_size)
+    limit, allowed = "the frame period", setup.period
+    if entry.control.timing.delay < allowed:
+        limit, allowed = "control.timing.delay", entry.control.timing.delay
+    seconds = BITS_PER_BYTE * size / baud
+    if seconds < allowed:
+        return None
+    return (
+        f"'{entry.name}': {baud} baud cannot carry its set-points in real time. A frame, its "
+        f"estimate and the controller's packets have at least {size} bytes and take "
+        f"{_milliseconds(seconds)}, but {limit} is {_milliseconds(allowed)}."
     )
 
 

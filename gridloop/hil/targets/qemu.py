@@ -9,7 +9,12 @@ from typing import cast
 
 import serial
 
-from gridloop.c.firmware.cortex_m4 import Built, build_firmware, cortex_m4_files
+from gridloop.c.firmware.cortex_m4 import (
+    Built,
+    ControllerBuildError,
+    build_firmware,
+    cortex_m4_files,
+)
 from gridloop.c.firmware.cortex_m4.emulator import BOARD, Emulator, require_qemu
 from gridloop.c.firmware.cortex_m4.reports import STILL_RUNNING
 from gridloop.c.firmware.cortex_m4.socket_port import SocketPort
@@ -22,7 +27,7 @@ from gridloop.hil.targets.reply import Reply
 from gridloop.hil.targets.serial import SerialTarget
 from gridloop.results.storage.manifest import Memory
 from gridloop.scenarios.firmware import parts_of
-from gridloop.scenarios.scenario import EstimatorEntry, Scenario
+from gridloop.scenarios.scenario import CONTROL, EstimatorEntry, Scenario
 
 CORTEX_M4 = "qemu://cortex-m4"
 
@@ -31,6 +36,7 @@ class QemuTarget(SerialTarget):
     """Builds the firmware, runs it under QEMU, and counts its instructions and its memory."""
 
     can_return = False
+    times_controller = False  # an emulated second is not a chip's
 
     def __init__(self, scenario: Scenario, entry: EstimatorEntry) -> None:
         if entry.target != CORTEX_M4:
@@ -44,15 +50,17 @@ class QemuTarget(SerialTarget):
         self._most_stack = 0  # bytes
 
     def prepare(self, say: Callable[[str], None]) -> None:
-        parts = parts_of(self.code, self.setup)
+        parts = parts_of(self.entry, self.setup, self.control_setup)
         with within("estimators", self.entry.name):
             require_qemu()
-            self._project = TemporaryDirectory(prefix="gridloop-firmware-")
-            try:
-                write_project(Path(self._project.name), cortex_m4_files(parts), inputs=())
-                self._built = build_firmware(parts, Path(self._project.name))
-            except BaseException:
-                self._project.cleanup()
+        self._project = TemporaryDirectory(prefix="gridloop-firmware-")
+        try:
+            write_project(Path(self._project.name), cortex_m4_files(parts), inputs=())
+            self._built = build_firmware(parts, Path(self._project.name))
+        except BaseException as error:
+            self._project.cleanup()
+            is_controllers = isinstance(error, ControllerBuildError)
+            with within(*((CONTROL,) if is_controllers else ("estimators", self.entry.name))):
                 raise
         self.log.write(self._built.warnings.encode())
 

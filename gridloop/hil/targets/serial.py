@@ -1,11 +1,11 @@
 """The target `serial://`: firmware at the other end of a serial line.
 
 An agent on a thread of the testbed builds the frames, and its estimator is the wire's adapter.
+A controller in C is a part of the firmware. One in Python runs in that agent.
 """
 
 import shlex
 import threading
-from collections import deque
 from collections.abc import Callable
 from contextlib import suppress
 from functools import cached_property
@@ -14,23 +14,25 @@ import serial
 
 from gridloop.c.setup import Setup, setup_of
 from gridloop.c.wire.adapter import SerialEstimator
+from gridloop.c.wire.control_handshake import ControlFirmwareError, WantedController
 from gridloop.c.wire.digests import source_digest
 from gridloop.c.wire.handshake import REBUILD
 from gridloop.core.errors import EstimatorLostError, OptionError
-from gridloop.core.estimates import Estimate, Estimator
-from gridloop.core.frames import Frame
 from gridloop.core.hosts import HostDescription
 from gridloop.core.options import within
 from gridloop.hil.agent.loading import Finder, Preset
 from gridloop.hil.agent.messages import EstimatorRequest
 from gridloop.hil.boards.serial_port import PortError, close_port, describe_device, open_port
 from gridloop.hil.targets.base import TargetLostError
-from gridloop.hil.targets.baud_rate import baud_rate_warning
+from gridloop.hil.targets.baud_rate import baud_rate_warning, control_baud_rate_warning
 from gridloop.hil.targets.inline import InlineTarget
+from gridloop.hil.targets.on_device import ControllerOnDevice, EstimatorOnDevice
 from gridloop.models.base import Model, rebuild_model
 from gridloop.results.storage.manifest import SerialCounts
-from gridloop.scenarios.scenario import EstimatorEntry, ProgramEntry, Scenario
+from gridloop.scenarios.firmware import control_setup_of
+from gridloop.scenarios.scenario import CONTROL, EstimatorEntry, ProgramEntry, Scenario
 from gridloop.scenarios.serial_address import SerialAddress
+from gridloop.scenarios.user_code import UserCode
 
 
 class SerialTarget(InlineTarget):
@@ -41,6 +43,8 @@ class SerialTarget(InlineTarget):
     """
 
     can_return = True
+    times_controller = True
+    """Whether the device's timer tells how long its controller takes."""
 
     def __init__(
         self, scenario: Scenario, entry: EstimatorEntry, address: SerialAddress | None = None
@@ -75,6 +79,16 @@ class SerialTarget(InlineTarget):
         with within("estimators", entry.name):
             return setup_of(self.model, entry.options, 1 / entry.timing.rate, self.build.parameters)
 
+    @cached_property
+    def control_setup(self) -> Setup | None:
+        """The same for its controller, or None if the firmware needs none."""
+        return control_setup_of(self.scenario, self.entry, self.model)
+
+    @property
+    def _control_code(self) -> UserCode:
+        assert self.entry.control is not None and self.entry.control.code is not None
+        return self.entry.control.code
+
     def _open_port(self) -> serial.Serial:
         """Return the open port, for each `start`. Raises `TargetLostError`."""
         assert self.address is not None
@@ -103,7 +117,7 @@ class SerialTarget(InlineTarget):
         adapter = self._shake_hands(self.port)
         if self.adapter is None:
             self._warn_of_firmware(adapter)
-        elif adapter.welcome != self.adapter.welcome:
+        elif _identity(adapter) != _identity(self.adapter):
             raise TargetLostError("came back with other firmware")
         self.adapter = adapter
         self._adapters.append(adapter)
@@ -151,6 +165,10 @@ class SerialTarget(InlineTarget):
 
     def _shake_hands(self, port: serial.Serial) -> SerialEstimator:
         setup = self.setup
+        controller = None
+        if self.control_setup:
+            assert self._control_code.build is not None
+            controller = WantedController(self.control_setup, self._control_code.build.precision)
         try:
             return SerialEstimator(
                 port,
@@ -161,12 +179,15 @@ class SerialTarget(InlineTarget):
                 precision=self.build.precision,
                 log=lambda text: self.log.write(text.encode(errors="replace")),
                 stop=self._stopping,
+                controller=controller,
             )
         except EstimatorLostError as error:
             raise TargetLostError(str(error)) from None
         except OptionError as error:
             problem = error.problem.replace(REBUILD, self._rebuilding())
-            raise OptionError(("estimators", self.entry.name, *error.key), problem) from None
+            is_controllers = isinstance(error, ControlFirmwareError)
+            table = (CONTROL,) if is_controllers else ("estimators", self.entry.name)
+            raise OptionError((*table, *error.key), problem) from None
 
     def _rebuilding(self) -> str:
         """Return how to get firmware for this run, as a sentence without its full stop."""
@@ -182,48 +203,47 @@ class SerialTarget(InlineTarget):
         if self.address is None:
             return
         welcome = adapter.welcome
-        contents = (path.read_bytes() for path in self.code.contents().values())
-        if welcome.source not in (0, source_digest(contents)):
+        controller = adapter.control_welcome
+        self._warn_of_source(self.code, welcome.source)
+        if controller:
+            self._warn_of_source(self._control_code, controller.source)
+        if self.scenario.clock == "realtime":
+            line = (self.entry, self.setup, self.address.baud, welcome)
+            self._warn(baud_rate_warning(*line))
+            if controller:
+                self._warn(control_baud_rate_warning(*line, controller))
+
+    def _warn_of_source(self, code: UserCode, built_from: int) -> None:
+        contents = (path.read_bytes() for path in code.contents().values())
+        if built_from not in (0, source_digest(contents)):
             self._warn(
                 f"'{self.entry.name}': the firmware was made from another version of "
-                f"{self.code.source.name} or of its other files, so the scores are not those of "
+                f"{code.source.name} or of its other files, so the scores are not those of "
                 f"the code in the run folder. {self._rebuilding()}."
             )
-        if self.scenario.clock == "realtime":
-            self._warn(baud_rate_warning(self.entry, self.setup, self.address.baud, welcome))
 
     def _warn(self, text: str | None) -> None:
         if text:
             self._warnings[text] = None
 
     def _request_for(self, program: ProgramEntry) -> EstimatorRequest:
-        if program is not self.entry:
+        if program is not self.entry and self.control_setup is None:
             return super()._request_for(program)
-        return EstimatorRequest(kind=self.entry.kind, options={}, requires=[])
+        return EstimatorRequest(kind=program.kind, options={}, requires=[])
 
     def _finder(self) -> Finder:
-        find_controller = super()._finder()
-        on_device = Preset(_OnDevice, {"adapter": self.adapter, "news": self.news})
-        return lambda request: find_controller(request) if "role" in request else on_device
+        find_in_python = super()._finder()
+        device = {"adapter": self.adapter, "news": self.news}
+
+        def find(request: EstimatorRequest) -> type | Preset:
+            if "role" not in request:
+                return Preset(EstimatorOnDevice, device)
+            if self.control_setup is None:
+                return find_in_python(request)
+            return Preset(ControllerOnDevice, device | {"is_timed": self.times_controller})
+
+        return find
 
 
-class _OnDevice(Estimator):
-    """Hands an adapter that has made its handshake to an agent, and reports the device's resets."""
-
-    def __init__(
-        self, model: Model, adapter: SerialEstimator, news: deque[tuple[float, str]]
-    ) -> None:
-        self._adapter = adapter
-        self._news = news
-        self.outputs = adapter.outputs
-        self.detects = adapter.detects
-
-    def step(self, frame: Frame) -> Estimate:
-        counts = self._adapter.counts
-        resets = counts.resets
-        try:
-            return self._adapter.step(frame)
-        finally:
-            if counts.resets > resets:
-                text = f"lost its state at {frame.time:g} s, since its device was reset."
-                self._news.append((frame.time, text))
+def _identity(adapter: SerialEstimator) -> object:
+    return adapter.welcome, adapter.control_welcome

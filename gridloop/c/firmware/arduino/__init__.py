@@ -28,13 +28,13 @@ SKETCH = "gridloop_sketch"
 _HERE = Path(__file__).parent
 _CONFIG = "gridloop_config.h"
 _OWN = "src/gridloop"
-_USERS = "src/estimator"
+_CONTROL_CONFIG = "gridloop_control_config.h"
 _INCLUDE = re.compile(rb'^([ \t]*#[ \t]*include[ \t]*)(?:"([^"\n]+)"|<([^>\n]+)>)', re.MULTILINE)
 _UNQUOTABLE = re.compile(r"""["'\\{}$#:;]""")
 _SEARCH_FLAGS = ("-iquote", "-I", "-isystem", "-idirafter")
 _NEEDLESS_FLAGS = ("-W", "-g", "-pedantic", "-lm")
 _CONFIG_OPENING = """\
-/* The scenario's precision and flags. Each source of this sketch includes this file first, since
+/* The scenario's precision and flags. Each source that they are for includes this file first, since
  * the Arduino IDE takes no flags. */
 #ifndef GRIDLOOP_CONFIG_H
 #define GRIDLOOP_CONFIG_H
@@ -52,7 +52,10 @@ def arduino_files(parts: Parts, baud: int) -> Files:
         template = Template((_HERE / name).read_text(encoding="utf-8"))
         return template.substitute(baud=baud, sketch=SKETCH).encode()
 
-    files = {f"{SKETCH}.ino": filled("sketch.ino"), **_Copies(parts).files()}
+    files = {f"{SKETCH}.ino": filled("sketch.ino")}
+    if parts.controller:
+        files |= _Copies(parts.controller, "src/controller", _CONTROL_CONFIG, []).files()
+    files |= _Copies(parts, "src/estimator", _CONFIG, [f"{_OWN}/gridloop_wire.c"]).files()
     return {
         "arduino/platformio.ini": filled("platformio.ini"),
         **{f"arduino/{SKETCH}/{path}": content for path, content in files.items()},
@@ -62,20 +65,21 @@ def arduino_files(parts: Parts, baud: int) -> Files:
 class _Copies:
     """Adapts the sources, and all files that they include. Paths start in the sketch's folder."""
 
-    def __init__(self, parts: Parts) -> None:
+    def __init__(self, parts: Parts, home: str, config: str, own_sources: list[str]) -> None:
         self._parts = parts
-        self._originals = {f"{_USERS}/{path}": content for path, content in parts.files.items()}
+        self._config_name = config
+        self._originals = {f"{home}/{path}": content for path, content in parts.files.items()}
         self._originals |= {f"{_OWN}/{name}": content for name, content in parts.library().items()}
         compiled = [path for path in parts.sources if not path.endswith(LINKED_SUFFIXES)]
-        self._sources = [f"{_OWN}/gridloop_wire.c", *(f"{_USERS}/{path}" for path in compiled)]
-        self._flags_folder = posixpath.dirname(f"{_USERS}/{parts.sources[0]}")
+        self._sources = [*own_sources, *(f"{home}/{path}" for path in compiled)]
+        self._flags_folder = posixpath.dirname(f"{home}/{parts.sources[0]}")
         folders = values_of(parts.flags, *_SEARCH_FLAGS)
         self._search_path = [_OWN, *(f"{self._flags_folder}/{folder}" for folder in folders)]
         # The usual headers are copied even if no line names them, as one may be named by a macro.
         self._wanted = [*self._sources, *(path for path in self._originals if path.endswith(".h"))]
 
     def files(self) -> Files:
-        files = {_CONFIG: "\n".join(self._config()).encode(errors="surrogateescape")}
+        files = {self._config_name: "\n".join(self._config()).encode(errors="surrogateescape")}
         for path in self._wanted:  # which grows meanwhile
             files[self._new_path(path)] = self._adapted(path)
         return files
@@ -102,7 +106,8 @@ class _Copies:
         if path not in self._sources:
             return content
         # With #line, the compiler's messages give the line numbers of the original.
-        return f'#include "{posixpath.relpath(_CONFIG, folder)}"\n#line 1\n'.encode() + content
+        config = posixpath.relpath(self._config_name, folder)
+        return f'#include "{config}"\n#line 1\n'.encode() + content
 
     def _include(self, name: str, beside: str | None) -> str | None:
         """Find a file as the compiler would, see that it is copied, and return the copy's path."""

@@ -1,7 +1,8 @@
 """The bare-metal build for a Cortex-M4: as a Makefile, and as gridloop runs it for QEMU.
 
 Both take the same two steps. The wire library and the files beside this one become one object
-file. The estimator is then compiled with the scenario's flags, and linked with that.
+file. The estimator is then compiled with the scenario's flags, and linked with that. A
+controller in files of its own is compiled with its own flags, and joins them.
 """
 
 import posixpath
@@ -9,7 +10,7 @@ import re
 import shlex
 import shutil
 import subprocess
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from string import Template
 from typing import NamedTuple
@@ -29,6 +30,7 @@ _OWN_SOURCES = ("startup.c", "runtime.c", "monitor.c", "port.c")
 _OWN_FILES = (*_OWN_SOURCES, "board.h", "firmware.ld")
 _SUPPORT_SOURCES = ("gridloop/gridloop_wire.c", *(f"cortex-m4/{name}" for name in _OWN_SOURCES))
 _SUPPORT = "build/support.o"
+_CONTROLLER = "build/controller.o"
 _PROCESSOR = ("-mcpu=cortex-m4", "-mthumb", "-mfloat-abi=hard", "-mfpu=fpv4-sp-d16")
 _SECTIONS = ("-ffunction-sections", "-fdata-sections")
 _CXX_FLAGS = ("-fno-exceptions", "-fno-rtti", "-fno-threadsafe-statics")
@@ -37,10 +39,22 @@ _INSTALL = "sudo apt install gcc-arm-none-eabi libnewlib-arm-none-eabi"
 _ENTRY_POINT_ADVICE = (
     "The estimator must include gridloop.h, and define gl_init and gl_step as it declares them."
 )
+_CONTROLLER_ADVICE = (
+    "The controller must include gridloop.h, and define gl_control_init and gl_control_step as it "
+    "declares them."
+)
+_TWICE_ADVICE = (
+    "The estimator and the controller are linked into one firmware. Make what both define static, "
+    "or rename it."
+)
 _CXX_LIBRARY_ADVICE = (
     "The C++ standard library for this processor is not installed. If the code needs it, install "
     "it with `sudo apt install libstdc++-arm-none-eabi-newlib`."
 )
+
+
+class ControllerBuildError(BuildError):
+    """The controller's files do not build. The key is one of `[control]`."""
 
 
 class Built(NamedTuple):
@@ -55,11 +69,12 @@ class Built(NamedTuple):
 class _Recipe:
     """The arguments of both steps. The first runs in the project's root, the second in `folder`."""
 
-    def __init__(self, parts: Parts) -> None:
-        self.folder = posixpath.normpath(f"estimator/{posixpath.dirname(parts.sources[0])}")
+    def __init__(self, parts: Parts, home: str = "estimator") -> None:
+        self.folder = posixpath.normpath(f"{home}/{posixpath.dirname(parts.sources[0])}")
         self.root = posixpath.relpath(".", self.folder)
-        self.sources = [f"estimator/{source}" for source in parts.sources]
-        self.has_cxx = any(source.endswith(CXX_SUFFIXES) for source in parts.sources)
+        self.sources = [f"{home}/{source}" for source in parts.sources]
+        linked = [*parts.sources, *(parts.controller.sources if parts.controller else ())]
+        self.has_cxx = any(source.endswith(CXX_SUFFIXES) for source in linked)
         usual = [flag for flag in estimator_flags(parts.precision) if flag != f"-I{INCLUDE}"]
         # With an option given twice, GCC links a C library for another processor, without a word.
         chosen = {flag.partition("=")[0] for flag in parts.flags}
@@ -68,17 +83,20 @@ class _Recipe:
         # Of the scenario's flags, the first step gets the processor's and the wire's capacities.
         joined = map("".join, grouped(parts.flags))
         self.shared = [flag for flag in joined if flag.startswith(("-m", "-DGL_WIRE_"))]
-        self.wraps = [
-            f"-Wl,--wrap={function}_v{VERSION}_{parts.precision}"
-            for function in ("gl_init", "gl_step")
-        ]
+        functions = ["gl_init", "gl_step"]
+        if parts.has_controller:
+            self.shared.append("-DGL_MONITOR_CONTROLLER")
+            functions += ["gl_control_init", "gl_control_step"]
+        self.wraps = [f"-Wl,--wrap={name}_v{VERSION}_{parts.precision}" for name in functions]
 
 
 def cortex_m4_files(parts: Parts) -> Files:
     """Return the Makefile and all that it reads, by their paths in the project."""
+    controllers = parts.controller.files if parts.controller else {}
     return {
         "Makefile": _makefile(parts).encode(errors="surrogateescape"),
         **{f"estimator/{name}": content for name, content in parts.files.items()},
+        **{f"controller/{name}": content for name, content in controllers.items()},
         **{f"gridloop/{name}": content for name, content in parts.library().items()},
         **{f"cortex-m4/{name}": (_HERE / name).read_bytes() for name in _OWN_FILES},
     }
@@ -117,15 +135,36 @@ def build_firmware(parts: Parts, project: Path) -> Built:
     support.parent.mkdir(exist_ok=True)
     build(toolchain, [project / name for name in _SUPPORT_SOURCES], support_flags, support, project)
     sources = [support, *(project / name for name in recipe.sources)]
+    warnings = ""
+    if parts.controller:
+        warnings += _build_controller(toolchain, parts.controller, recipe, project)
+        sources.append(project / _CONTROLLER)
     try:
-        warnings = build(toolchain, sources, flags, project / FIRMWARE, project / recipe.folder)
+        warnings += build(toolchain, sources, flags, project / FIRMWARE, project / recipe.folder)
     except BuildError as error:
         if lacks_cxx_library and any(word in error.problem for word in ("No such file", "std::")):
             raise BuildError(error.key, f"{error.problem}\n{_CXX_LIBRARY_ADVICE}") from None
         if re.search(r"undefined reference to .gl_(init|step)_v", error.problem):
             raise BuildError(error.key, f"{error.problem}\n{_ENTRY_POINT_ADVICE}") from None
+        if re.search(r"undefined reference to .gl_control_(init|step)_v", error.problem):
+            raise ControllerBuildError(
+                error.key, f"{error.problem}\n{_CONTROLLER_ADVICE}"
+            ) from None
+        if parts.controller and "multiple definition" in error.problem:
+            raise ControllerBuildError(error.key, f"{error.problem}\n{_TWICE_ADVICE}") from None
         raise
     return Built(project / FIRMWARE, warnings, compiler_version())
+
+
+def _build_controller(toolchain: Toolchain, parts: Parts, main: _Recipe, project: Path) -> str:
+    """Make one object file of a controller's own sources, and return the warnings."""
+    own = _Recipe(parts, "controller")
+    flags = [*main.common, *main.shared, f"-I{own.root}/gridloop", *parts.flags, "-r", "-nostdlib"]
+    sources = [project / name for name in own.sources]
+    try:
+        return build(toolchain, sources, flags, project / _CONTROLLER, project / own.folder)
+    except BuildError as error:
+        raise ControllerBuildError(error.key, error.problem) from None
 
 
 def compiler_version() -> str:
@@ -177,6 +216,10 @@ def _makefile(parts: Parts) -> str:
         compiler = "$(COMPILE_CXX)" if is_cxx else "$(COMPILE_C)"
         flags = _words(for_compiling(parts.flags, is_cxx))
         commands.append(f"\t{compiler} {flags} $(EXTRA_FLAGS) -c {_words([name])} -o {objects[-1]}")
+    if parts.controller:
+        for command, made in _controller_steps(parts.controller, recipe):
+            commands += [command] if command else []
+            objects.append(made)
     objects.sort(key=lambda word: not word.rstrip("'").endswith(".o"))
     template = _MakefileTemplate((_HERE / "Makefile.template").read_text(encoding="utf-8"))
     return template.substitute(
@@ -193,6 +236,26 @@ def _makefile(parts: Parts) -> str:
         wraps=_words(recipe.wraps),
         libraries="$(CXX_LIBRARY) -lm" if recipe.has_cxx else "-lm",
     )
+
+
+def _controller_steps(parts: Parts, main: _Recipe) -> Iterator[tuple[str | None, str]]:
+    """Yield each source's command, unless it is compiled already, and what the linker gets."""
+    own = _Recipe(parts, "controller")
+    for index, source in enumerate(own.sources):
+        if source.endswith(LINKED_SUFFIXES):
+            yield None, _words([f"{main.root}/{source}"])
+            continue
+        is_cxx = source.endswith(CXX_SUFFIXES)
+        made = f"build/controller-{index}.o"
+        arguments = [
+            *(_CXX_FLAGS if is_cxx else ["-Werror=implicit-function-declaration"]),
+            *main.shared,
+            f"-I{own.root}/gridloop",
+            *for_compiling(parts.flags, is_cxx),
+            *("-c", f"./{posixpath.relpath(source, own.folder)}", "-o", f"{own.root}/{made}"),
+        ]
+        command = f"\tcd {_words([own.folder])} && $(GCC) {_words(arguments)} $(EXTRA_FLAGS)"
+        yield command, f"$(ROOT)/{made}"
 
 
 def _words(arguments: Iterable[str]) -> str:

@@ -103,6 +103,26 @@ const char *WRAPPER(gl_init)(const gl_setup *setup, gl_declaration *declaration)
     return problem;
 }
 
+/* The testbed can stop a controller too. Its instructions belong to no step of the estimator. */
+#ifdef GL_MONITOR_CONTROLLER
+const char *WRAPPED(gl_control_init)(const gl_setup *, const gl_plant *, gl_control_declaration *);
+void WRAPPED(gl_control_step)(const gl_control_frame *frame, gl_command *command);
+
+const char *WRAPPER(gl_control_init)(
+    const gl_setup *setup, const gl_plant *plant, gl_control_declaration *declaration) {
+    __asm__ volatile("cpsie i" ::: "memory");
+    const char *problem = WRAPPED(gl_control_init)(setup, plant, declaration);
+    __asm__ volatile("cpsid i" ::: "memory");
+    return problem;
+}
+
+void WRAPPER(gl_control_step)(const gl_control_frame *frame, gl_command *command) {
+    __asm__ volatile("cpsie i" ::: "memory");
+    WRAPPED(gl_control_step)(frame, command);
+    __asm__ volatile("cpsid i" ::: "memory");
+}
+#endif
+
 /* ---- Stopping ---- */
 
 /* Ends the line and resets the chip. With -no-reboot, that ends QEMU. */
