@@ -15,6 +15,7 @@ import pytest
 import gridloop
 from tests.acceptance.lab import Lab, sh
 from tests.c import sources
+from tests.c.controllers import SOON, c_controller, commands
 from tests.hil.loop import tank
 from tests.network.mqtt.brokers import ONE_FILTER, Mosquitto
 from tests.support import (
@@ -127,6 +128,12 @@ def test_c_is_compiled_on_the_board_and_its_crash_is_named(lab, quick):
     assert list(there.steps("mine")["status"][:4]) == ["ok", "ok", "ok", "missing"]
     assert "signal 7 (Bus error)" in there.steps("mine")["message"][3]
     assert sources.log_of(there) == "bye"
+
+
+def test_a_controller_in_c_is_compiled_on_the_board_and_its_crash_is_named(lab):
+    run = tank.run(c_controller(step="if (frame->time == 3) abort();"), SOON, target="pi")
+    assert list(commands(run)["status"][:5]) == 3 * ["applied"] + 2 * ["missing"]
+    assert any("its controller was ended by signal 6" in text for text in run.summary["warnings"])
 
 
 def test_requires_and_plugins_are_brought_to_the_board(lab, quick, tmp_path, monkeypatch):

@@ -126,3 +126,15 @@ def test_the_structs_in_python_are_those_of_the_header():
     source = write("check.c", "\n".join(["#include <stddef.h>", "#include <gridloop.h>", *checks]))
     flags = ["-fsyntax-only", "-DGRIDLOOP_SINGLE", f"-I{INCLUDE}"]
     subprocess.run([tool("cc"), *flags, source], check=True)
+
+
+def test_the_example_equals_its_twin_and_restores_the_voltage():
+    tool("cc")
+    examples = Path(gridloop.__file__).parent.parent / "examples"
+    twin = {"control.kind": f"{examples}/voltage_control.py:VoltageControl"}
+    in_c, in_python = (
+        gridloop.run(examples / "voltage_control.toml", overrides, target="inline", report=False)
+        for overrides in ({}, twin)
+    )
+    assert in_c.passed and in_c.truth["bus.4.v"].iloc[0] < 105
+    assert np.allclose(in_c.truth, in_python.truth, rtol=0, atol=1e-9)
