@@ -1,6 +1,5 @@
 """What an FMU's `modelDescription.xml` says, in one form for FMI 2 and 3."""
 
-import io
 import math
 import sys
 from collections import Counter
@@ -73,15 +72,11 @@ def require_fmpy() -> None:
 def parse_description(xml: bytes) -> Description:
     """Read the XML, or raise an `InputError` whose message continues the FMU's name."""
     from fmpy import read_model_description
-    from lxml import etree
 
     with TemporaryDirectory() as folder:
         path = Path(folder, "modelDescription.xml")
-        path.write_bytes(xml)
         try:
-            _, root = next(etree.iterparse(io.BytesIO(xml), events=("start",)))
-            if root.attrib["fmiVersion"] == "1.0":
-                raise _UnsupportedError(f"follows FMI 1, which gridloop cannot run. {_REMEDY}")
+            path.write_bytes(_regular(xml))
             # Many FMUs that work break the schema in ways that do not matter here.
             description = _converted(read_model_description(str(path), validate=False))
             description.variables()
@@ -95,6 +90,19 @@ def parse_description(xml: bytes) -> Description:
 
 class _UnsupportedError(InputError):
     """The description is sound, but the FMU is of a sort that cannot be a plant."""
+
+
+def _regular(xml: bytes) -> bytes:
+    """Return the XML in the form that FMPy reads correctly. It takes a comment for an element."""
+    from lxml import etree
+
+    root = etree.fromstring(xml, etree.XMLParser(remove_comments=True, resolve_entities=False))
+    version = root.attrib["fmiVersion"]
+    if version.startswith("1."):
+        raise _UnsupportedError(f"follows FMI 1, which gridloop cannot run. {_REMEDY}")
+    if version.startswith("2.0."):
+        root.set("fmiVersion", "2.0")
+    return bytes(etree.tostring(root))
 
 
 def _converted(model: Any) -> Description:

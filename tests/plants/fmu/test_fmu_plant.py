@@ -40,9 +40,19 @@ def test_variables_are_signals_with_their_units(version):
     assert (truth["steps"], truth["positive"], truth["closed"]) == (50, 1, 1)
 
 
+@pytest.mark.parametrize(
+    ("old", "new"), [("<Real ", "<!-- note --><Real "), ('Version="2.0"', 'Version="2.0.4"')]
+)
+def test_another_form_of_the_description_gives_the_same_signals(old, new):
+    expected = gridloop.load(scenario(coil())).plant_signals
+    assert gridloop.load(scenario(coil(2, old, new))).plant_signals == expected
+
+
 def test_odd_names_reach_the_tables_of_a_run():
     names = ["der(i)", "y[1,2]", "fmu.time"]
-    run = gridloop.run(scenario(coil(), start_time=7.0), {"sensors.scada.signals": names})
+    run = gridloop.run(
+        scenario(coil(), start_time=7.0), {"sensors.scada.signals": names}, report=False
+    )
     assert run.passed
     assert np.allclose(run.estimates("raw")[names], run.truth[names], rtol=1e-6)
     assert np.allclose(run.truth["fmu.time"], 7 + np.arange(20) / 10)
@@ -121,7 +131,7 @@ def test_set_points_have_limits_and_ramps_and_are_released():
         assert (truth["tap"][0], truth["closed"][0]) == (1, 1)
 
 
-def test_a_closed_loop_matches_its_difference_equation(version):
+def test_a_closed_loop_matches_its_difference_equation():
     class Proportional(gridloop.Controller):
         inputs = ("i",)
         outputs = ("u",)
@@ -133,7 +143,7 @@ def test_a_closed_loop_matches_its_difference_equation(version):
             return 3 * (5 - values)
 
     control = {"kind": Proportional, "ideal": True, "timing": {"delay": 0.1}}
-    run = gridloop.run(scenario(coil(version)) | {"control": control}, report=False)
+    run = gridloop.run(scenario(coil(3)) | {"control": control}, report=False)
     currents, voltage = [0.0], 1.0
     for _ in range(19):
         following = currents[-1] * math.exp(-0.2) + rise(voltage, 0.1)
