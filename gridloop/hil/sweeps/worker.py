@@ -6,6 +6,7 @@ import os
 import queue
 import shutil
 import sys
+import tempfile
 import threading
 import time
 from typing import TypedDict
@@ -43,6 +44,7 @@ class _Watchdog:
 def main() -> None:
     """Serve requests until the input ends. The only argument is a folder to delete then."""
     scratch = sys.argv[1]
+    tempfile.tempdir = scratch  # so that nothing, such as an unpacked FMU, outlasts a killed worker
     # The two pipes are moved, so that an estimator can neither read from them nor print into them.
     requests = os.fdopen(os.dup(0))
     outcomes = os.fdopen(os.dup(1), "w")

@@ -10,7 +10,7 @@
 enum { TIME, I, DER_I, U, R, L, FAIL_AT, FAILURE, CLOSED, TAP, STEPS, LABEL, POSITIVE, READS,
        UNUSED, N, SUM, GAINS = 20, Y = 24, W = 28, COUNT = 40 };
 enum { OK, WARNING, DISCARD, ERROR, FATAL };
-enum { NONE, FAILS, DISCARDS, TERMINATES, CORRUPTS, WARNS, CANNOT_START };
+enum { NONE, FAILS, DISCARDS, TERMINATES, CORRUPTS, WARNS, CANNOT_START, CRASHES };
 
 #if FMI == 2
 typedef struct { void (*log)(void *, const char *, int, const char *, const char *, ...);
@@ -52,6 +52,7 @@ static int start(void) {
 }
 
 static int step(double time, double h) {
+    if (v[FAILURE] == CRASHES) _Exit(1);
     if (fabs(time - v[TIME]) > 1e-9) return SAY(ERROR, "wrong time"), ERROR;
     if (v[FAILURE] && time + h > v[FAIL_AT] + 1e-9) {
         int status = (int[]){OK, ERROR, DISCARD, DISCARD, FATAL, WARNING}[(int)v[FAILURE]];

@@ -11,7 +11,16 @@ import pytest
 from tests.support import tool
 
 SOURCE = Path(__file__).with_name("coil.c")
-FAILURES = ["none", "fails", "discards", "terminates", "corrupts", "warns", "cannot_start"]
+FAILURES = [
+    "none",
+    "fails",
+    "discards",
+    "terminates",
+    "corrupts",
+    "warns",
+    "cannot_start",
+    "crashes",
+]
 PARAMETER = 'causality="parameter" variability="fixed"'
 DISCRETE_INPUT = 'causality="input" variability="discrete"'
 DISCRETE_OUTPUT = 'causality="output" variability="discrete"'

@@ -15,6 +15,7 @@ def nothing_is_left(tmp_path, monkeypatch):
     temporary = tmp_path / "temporary"
     temporary.mkdir()
     monkeypatch.setattr(tempfile, "tempdir", str(temporary))
+    monkeypatch.setenv("TMPDIR", str(temporary))
     yield
     assert Path.cwd() == tmp_path
     assert not list(temporary.glob("gridloop-fmu-*"))

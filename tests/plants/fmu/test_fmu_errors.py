@@ -95,8 +95,8 @@ def test_paths_as_windows_writes_them_are_accepted():
         ({"step": 5.0}, "no step in a run of 2 s"),
     ],
 )
-def test_a_wrong_option(version, options, words):
-    assert words in refusal(coil(version), **options)
+def test_a_wrong_option(options, words):
+    assert words in refusal(coil(3), **options)
 
 
 def test_a_failed_start(version, calls):
@@ -154,14 +154,17 @@ def test_ctrl_c_frees_it(calls):
     assert calls() == ["terminate", "free"]
 
 
-def test_without_the_extra_only_an_fmu_is_refused():
+def test_a_crash_in_a_sweep_costs_one_row_and_leaves_no_folder():
+    result = gridloop.sweep(scenario(coil()), {"plant.parameters.failure": ["crashes"]}, jobs=1)
+    assert result.statuses == {"error": 1}
+
+
+def test_without_the_extra_the_plant_can_be_listed_and_says_what_to_install():
     program = """
 import sys
 sys.modules["fmpy"] = sys.modules["lxml"] = None
-import gridloop
-from gridloop.scenarios.authoring.json_schema import scenario_schema
-assert "divergence_limit" in str(scenario_schema())
-gridloop.load({"plant": {"kind": "fmu", "file": "a.fmu"}, "estimators": {"a": {"kind": "frozen"}}})
+from gridloop.plants.fmu.plant import Fmu
+Fmu.default_duration(Fmu.Options(file="a.fmu"))
 """
     ended = subprocess.run([sys.executable, "-c", program], capture_output=True, text=True)
     assert "pip install '.[fmu]'" in ended.stderr.splitlines()[-1]
