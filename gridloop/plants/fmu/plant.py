@@ -26,6 +26,7 @@ from gridloop.plants.input_file import errors_at_option
 
 _SLACK = 2  # ticks; instants that are meant to be equal differ by this much after rounding
 _FLOAT32 = 1e-6  # its relative rounding, with a margin
+_NO_DRIFT = 1e-14  # periods that differ by this share drift by less than a tick in a day
 _FINE_STEPS = 10  # so many steps in a sensor's period need not be aligned with it
 
 
@@ -83,11 +84,11 @@ class Fmu(Plant):
 
     def sampling_warning(self, rate: float) -> str | None:
         steps = 1 / (rate * self.step)
-        if steps >= _FINE_STEPS or _is_whole(steps):
+        if steps >= _FINE_STEPS or _is_whole(steps, _NO_DRIFT):
             return None
         return (
             f"it samples between the FMU's steps of {self.step:.10g} s, where the truth stands "
-            f"still. Set plant.step to {1 / rate:.12g} s, or to a whole fraction of that."
+            f"still. Set plant.step to {1 / rate!r} s, or to a whole fraction of that."
         )
 
     def model_parameters(self) -> dict[str, Any]:
@@ -242,14 +243,14 @@ def _step(options: FmuOptions, description: Description) -> float:
         problem = f"the FMU proposes {step:g} s, but the shortest step is {SHORTEST_STEP:g} s"
         raise OptionError(("step",), f"{problem}. Set a longer one.")
     internal = description.internal_step
-    if internal and not _is_whole(step / internal):
+    if internal and not _is_whole(step / internal, 1e-9):
         problem = f"should be a multiple of the FMU's fixed internal step, {internal:.12g} s"
         raise OptionError(("step",), problem)
     return step
 
 
-def _is_whole(ratio: float) -> bool:
-    return math.isclose(ratio, round(ratio), rel_tol=1e-10)
+def _is_whole(ratio: float, tolerance: float) -> bool:
+    return math.isclose(ratio, round(ratio), rel_tol=tolerance)
 
 
 def _is_signal_by_default(variable: Variable) -> bool:

@@ -98,12 +98,13 @@ def test_a_sample_between_two_steps_shows_the_earlier_one():
     assert currents == pytest.approx([0, rise(1, 0.1), rise(1, 0.1)])
     (warning,) = gridloop.load(scenario(coil(), step=0.04)).warnings
     assert "samples between the FMU's steps of 0.04 s" in warning
-    assert not gridloop.load(scenario(coil(), step=0.05)).warnings
+    assert not gridloop.load(scenario(coil(), step=0.1 / 3)).warnings
+    assert gridloop.load(scenario(coil(), step=0.033333333334)).warnings  # it drifts
 
 
 def test_a_step_that_is_no_whole_number_of_ticks_stays_with_its_sensor():
     overrides = {"sensors.scada.rate": 60, "sensors.scada.signals": "steps"}
-    run = gridloop.run(scenario(coil(), step=0.00555555555556), overrides, report=False)
+    run = gridloop.run(scenario(coil(), step=0.005555555557), overrides, report=False)
     assert run.truth["steps"].tolist() == list(range(0, 360, 3))
 
 
