@@ -7,6 +7,7 @@ import pytest
 
 import gridloop
 from gridloop import Estimate, Estimator
+from tests.hil.loop import tank
 from tests.support import ONLY_RAW, cli, write
 
 SHORT = {**ONLY_RAW, "duration": 5.0, "warmup": 0.0, "sensors.scada.rate": 1.0}
@@ -67,6 +68,25 @@ def test_the_debugger_opens_once_where_a_step_raises_and_the_run_goes_on(debug, 
     assert "gridloop/hil" not in shown
     assert list(run.steps("raw").status) == ["ok", "ok", "raised", "raised", "raised"]
     assert "ValueError: no estimate from 3 (test_debugging.py" in run.steps("raw").message[2]
+
+
+@pytest.mark.parametrize("ideal", [False, True])
+def test_the_debugger_opens_in_a_controller_without_a_time_limit(ideal, monkeypatch, capsys):
+    step = """secret = 1000 + int(time)
+        if time == 1: breakpoint()
+        return [1 / (time != 2)]"""
+    monkeypatch.setattr("sys.stdin", SlowTyping("p secret\nc\np secret\nc\n"))
+    monkeypatch.setattr("pdb.set_trace", plain_breakpoint)
+    scenario = tank.scenario(tank.controller_file(step), ideal=ideal)
+    run = gridloop.run(scenario, {"duration": 5, "timing.timeout": 0.3}, debug=True, report=False)
+    shown = capsys.readouterr().out
+    assert "1001" in shown and "The controller raised at 2 s" in shown and "1002" in shown
+    assert list(run.commands["status"][:4]) == ["applied", "applied", "failed", "applied"]
+
+    monkeypatch.setattr("sys.stdin", io.StringIO("q\n"))
+    with pytest.raises(KeyboardInterrupt) as interruption:
+        gridloop.run(scenario, debug=True, report=False)
+    assert len(interruption.value.run.steps("raw")) == 2
 
 
 def test_the_debugger_opens_in_the_users_code_when_a_library_raises(debug, capsys):

@@ -1,7 +1,7 @@
-"""Runs an estimator for debugging: on the caller's own thread, and with no time limit.
+"""Runs an estimator or a controller for debugging: on the caller's thread, with no time limit.
 
-The agent still has a thread, but it hands the estimator's constructor and each `step` to the thread
-that waits for the answer. That thread owns the terminal or the notebook's input, and gets Ctrl-C.
+The agent still has a thread, but it hands the constructor and each `step` to the thread that waits
+for the answer. That thread owns the terminal or the notebook's input, and gets Ctrl-C.
 """
 
 import bdb
@@ -13,11 +13,15 @@ from concurrent.futures import Future
 from types import TracebackType
 from typing import Any, TypeVar
 
+from numpy.typing import ArrayLike
+
+from gridloop.core.arrays import Floats
+from gridloop.core.control import Controller
 from gridloop.core.errors import OptionError
 from gridloop.core.estimates import Estimate, Estimator
 from gridloop.core.frames import Frame
 from gridloop.core.text import printable
-from gridloop.hil.agent.loading import Finder, Preset, build_estimator
+from gridloop.hil.agent.loading import Finder, Preset, build_estimator, construct
 from gridloop.hil.agent.messages import EstimatorRequest, Message
 from gridloop.hil.targets.inline import InlineTarget
 from gridloop.hil.targets.prompt import is_testbed, module_of, new_pdb, own_breakpoints
@@ -32,41 +36,60 @@ _POLL_EVERY = 0.0005  # s
 
 
 def _debugged(name: str, find: Finder, call: Call) -> Finder:
-    """Return a finder of the same estimator, whose exceptions open the debugger.
+    """Return a finder of the same estimator or controller, whose exceptions open the debugger.
 
     `name` is the estimator's. Quitting the debugger in a step raises `KeyboardInterrupt`.
     """
 
     def find_debugged(request: EstimatorRequest) -> type | Preset:
-        if "role" in request:
-            return find(request)
+        debugger = _Debugger("The controller" if "role" in request else f"'{name}'", call)
 
-        class Debugged(Estimator):
+        class DebuggedEstimator(Estimator):
             def __init__(self, model: Model, /, **options: Any) -> None:
-                self._debugger = _Debugger(name)
-                self._estimator = call(lambda: self._debugger.build(request, model, find))
+                self._estimator = debugger.build(lambda: build_estimator(request, model, find))
                 self.outputs = self._estimator.outputs
                 self.detects = getattr(self._estimator, "detects", True)
 
             def step(self, frame: Frame) -> Estimate:
-                estimate: Estimate = call(lambda: self._debugger.step(self._estimator, frame))
-                return estimate
+                when = f"in frame {frame.sequence}, at {frame.time:g} s"
+                return debugger.step(lambda: self._estimator.step(frame), when)
 
-        return Debugged
+        class DebuggedController(Controller):
+            def __init__(self, model: Model, /, **options: Any) -> None:
+                self._controller: Controller = debugger.build(
+                    lambda: construct(request, model, find)
+                )
+
+            def __getattr__(self, attribute: str) -> Any:  # `inputs` and `outputs`, if it has them
+                return getattr(self._controller, attribute)
+
+            def step(self, time: float, values: Floats) -> ArrayLike | None:
+                return debugger.step(lambda: self._controller.step(time, values), f"at {time:g} s")
+
+        return DebuggedController if "role" in request else DebuggedEstimator
 
     return find_debugged
 
 
 class _Debugger:
-    """Opens pdb where one estimator raises, once for each place and type of exception."""
+    """Opens pdb where the user's code raises, once for each place and type of exception."""
 
-    def __init__(self, name: str) -> None:
-        self._name = name
+    def __init__(self, subject: str, call: Call) -> None:
+        self._subject = subject
+        self._call = call
         self._seen: set[tuple[object, ...]] = set()
 
-    def build(self, request: EstimatorRequest, model: Model, find: Finder) -> Estimator:
+    def build(self, constructor: Callable[[], T]) -> T:
+        built: T = self._call(lambda: self._build(constructor))
+        return built
+
+    def step(self, step: Callable[[], T], when: str) -> T:
+        returned: T = self._call(lambda: self._step(step, when))
+        return returned
+
+    def _build(self, constructor: Callable[[], T]) -> T:
         try:
-            return build_estimator(request, model, find)
+            return constructor()
         except OptionError as error:
             cause = error.__cause__
             if cause is not None and _is_quit(cause):
@@ -75,11 +98,11 @@ class _Debugger:
                 self._post_mortem(cause, "failed to start", "Type q to leave the debugger.")
             raise
 
-    def step(self, estimator: Estimator, frame: Frame) -> Estimate:
+    def _step(self, step: Callable[[], T], when: str) -> T:
         try:
-            return estimator.step(frame)
+            return step()
         except (Exception, SystemExit) as error:
-            if _is_quit(error) or (self._is_new(error) and self._user_quits(error, frame)):
+            if _is_quit(error) or (self._is_new(error) and self._user_quits(error, when)):
                 raise KeyboardInterrupt from None
             raise
 
@@ -90,15 +113,15 @@ class _Debugger:
         self._seen.add(key)
         return is_new
 
-    def _user_quits(self, error: BaseException, frame: Frame) -> bool:
-        what = f"raised in frame {frame.sequence}, at {frame.time:g} s"
-        return self._post_mortem(error, what, "Type c to go on with the run, or q to end it.")
+    def _user_quits(self, error: BaseException, when: str) -> bool:
+        advice = "Type c to go on with the run, or q to end it."
+        return self._post_mortem(error, f"raised {when}", advice)
 
     def _post_mortem(self, error: BaseException, what: str, advice: str) -> bool:
         """Show the error, and let the user inspect its stack. Return whether the user quit."""
         stack = _without_testbed(error.__traceback__)
         shown = "".join(traceback.format_exception(type(error), error, stack))
-        print(f"\n{shown}\n" + printable(f"'{self._name}' {what}. {advice}"), flush=True)
+        print(f"\n{shown}\n" + printable(f"{self._subject} {what}. {advice}"), flush=True)
         debugger = new_pdb()
         debugger.reset()
         tracer = sys.gettrace()
@@ -111,7 +134,7 @@ class _Debugger:
 
 
 def _without_testbed(stack: TracebackType | None) -> TracebackType | None:
-    """Return a traceback from where the estimator's own code begins."""
+    """Return a traceback from where the user's own code begins."""
     while stack and stack.tb_next and is_testbed(stack.tb_frame):
         stack = stack.tb_next
     return stack

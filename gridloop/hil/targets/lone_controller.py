@@ -13,6 +13,7 @@ from gridloop.core.arrays import Floats
 from gridloop.hil.agent.messages import ControlRequest, Setup
 from gridloop.hil.targets.agent_base import Address, AgentTarget
 from gridloop.hil.targets.base import Target, TargetLostError
+from gridloop.hil.targets.debug import DebugTarget
 from gridloop.hil.targets.inline import InlineTarget
 from gridloop.hil.targets.local import LocalTarget
 from gridloop.scenarios.scenario import EstimatorEntry, Scenario
@@ -103,7 +104,11 @@ class _InProcess(LoneController, LocalTarget):
     pass
 
 
-def lone_controller(beside: Target) -> LoneController:
+class _Debugged(LoneController, DebugTarget):
+    pass
+
+
+def lone_controller(beside: Target, debug: bool = False) -> LoneController:
     """Return the controller of this estimator's target, which has not been started yet."""
     control = beside.entry.control
     assert control is not None
@@ -120,4 +125,6 @@ def lone_controller(beside: Target) -> LoneController:
         given=None,
     )
     signals = [signal.name for signal in scenario.signals] if control.ideal else beside.outputs
-    return (_InProcess if is_c else _OnThread)(scenario, entry, signals)
+    if is_c:
+        return _InProcess(scenario, entry, signals)
+    return (_Debugged if debug else _OnThread)(scenario, entry, signals)

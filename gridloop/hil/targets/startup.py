@@ -35,7 +35,7 @@ def started_targets(
             _start_all(targets, cleanup)
             for target in targets:
                 if target.entry.control and target.entry.control.runs_apart:
-                    _start_lone_controller(target, cleanup)
+                    start_lone_controller(target, cleanup, debug)
         yield targets
 
 
@@ -61,8 +61,9 @@ def _start_all(targets: Sequence[Target], cleanup: ExitStack) -> None:
         start.result()
 
 
-def _start_lone_controller(beside: Target, cleanup: ExitStack) -> None:
-    controller = beside.controller_host = lone_controller(beside)
+def start_lone_controller(beside: Target, cleanup: ExitStack, debug: bool = False) -> None:
+    """Start the controller that runs apart from this target, as its `controller_host`."""
+    controller = beside.controller_host = lone_controller(beside, debug)
     cleanup.callback(controller.close)
     try:
         controller.start()
