@@ -12,9 +12,16 @@ from pydantic import BaseModel
 
 from gridloop.c.build import Build
 from gridloop.scenarios.authoring.json_schema import FILE_KEYS, Schema, Schemas
-from gridloop.scenarios.authoring.kinds import actions, summary_of
+from gridloop.scenarios.authoring.kinds import SECTIONS, actions, summary_of
 from gridloop.scenarios.objectives import Objective
-from gridloop.scenarios.schema import Bounds, EstimatorTable, ScenarioFile, Timing
+from gridloop.scenarios.schema import (
+    Bounds,
+    ControlTable,
+    EstimatorTable,
+    ScenarioFile,
+    SetPointTiming,
+    Timing,
+)
 
 _LEAD = """\
 # Options
@@ -25,11 +32,10 @@ that check the keys, by `python -m gridloop.scenarios.reference`.
 Times are in seconds. A *profile* is a number, or
 [an input that varies in time](../guides/scenarios.md#inputs-that-vary-in-time). Each sensor, link,
 estimator, fault, event, objective and expectation also takes `enabled = false`, which removes it.
+In `[control]`, that opens the loop.
 """
-_KIND = (
-    "One of the kinds below, `FILE.py:CLASS`, or [a file of C or C++](../guides/c.md). "
-    'With `target = "external"` it may be left out.'
-)
+_KIND = "One of the kinds below, `FILE.py:CLASS`, or [a file of C or C++](../guides/c.md)."
+_ESTIMATOR_KIND = f'{_KIND} With `target = "external"` it may be left out.'
 _WORDS = {
     "number": "number",
     "integer": "integer",
@@ -51,7 +57,7 @@ class _Page:
         yield _LEAD
         yield from self._common_keys()
         for section, kinds in self._schemas.kinds.items():
-            noun = section.removesuffix("s")
+            noun = SECTIONS[section].noun
             yield f"\n## {noun.capitalize()}s\n"
             for kind, (cls, options) in kinds.items():
                 yield f"\n### {noun} `{kind}`\n"
@@ -70,7 +76,9 @@ class _Page:
         schemas = self._schemas
         file_keys = FILE_KEYS | schemas.keys(ScenarioFile)
         kind = {"type": "string", "description": _KIND}
-        estimator_keys = schemas.keys(EstimatorTable) | {"kind": kind}
+        control_keys = schemas.keys(ControlTable) | {"kind": kind}
+        estimator_kind = kind | {"description": _ESTIMATOR_KIND}
+        estimator_keys = schemas.keys(EstimatorTable) | {"kind": estimator_kind}
         tables = {
             "The file": {"properties": file_keys, "required": ["plant"]},
             "Timing": schemas.of(Timing),
@@ -78,6 +86,8 @@ class _Page:
             "Each expectation": schemas.of(Bounds),
             "Every estimator": {"properties": estimator_keys, "required": ["kind"]},
             "The table `build` of an estimator in C or C++": schemas.of(Build),
+            "The table `control`": {"properties": control_keys, "required": ["kind"]},
+            "The table `control.timing`": schemas.of(SetPointTiming),
         }
         for title, schema in tables.items():
             yield f"## {title}\n"

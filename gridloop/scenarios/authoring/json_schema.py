@@ -8,10 +8,17 @@ from pydantic.json_schema import models_json_schema
 
 from gridloop.c.build import LIBRARY_SUFFIXES, SOURCE_SUFFIXES, Build
 from gridloop.plants.replay import Column
-from gridloop.scenarios.authoring.kinds import SECTIONS, actions, kinds_of, summary_of
+from gridloop.scenarios.authoring.kinds import PROGRAMS, SECTIONS, actions, kinds_of, summary_of
 from gridloop.scenarios.files import FORMAT
 from gridloop.scenarios.objectives import Objective
-from gridloop.scenarios.schema import Bounds, EstimatorTable, ScenarioFile, Timing
+from gridloop.scenarios.schema import (
+    Bounds,
+    ControlTable,
+    EstimatorTable,
+    ScenarioFile,
+    SetPointTiming,
+    Timing,
+)
 
 Schema = dict[str, Any]
 _C_SUFFIXES = (*SOURCE_SUFFIXES, *LIBRARY_SUFFIXES)
@@ -33,7 +40,7 @@ class Schemas:
     def __init__(self) -> None:
         self.kinds = {section: kinds_of(section) for section in SECTIONS}
         models: list[type[BaseModel]] = [ScenarioFile, EstimatorTable, Timing, Bounds, Build]
-        models.append(Objective)
+        models += [Objective, ControlTable, SetPointTiming]
         models.append(Column)  # pydantic 2.11.0 refers to it, but would not define it
         models += [event for events in actions().values() for event in events.values()]
         models += [kind.options for kinds in self.kinds.values() for kind in kinds.values()]
@@ -61,6 +68,7 @@ def scenario_schema() -> Schema:
     schemas = Schemas()
     timing = schemas.of(Timing)
     estimator_keys = schemas.keys(EstimatorTable) | _ENABLED | {"timing": timing}
+    control_keys = schemas.keys(ControlTable) | _ENABLED | {"timing": schemas.of(SetPointTiming)}
     bounds = {"type": "object", "properties": schemas.keys(Bounds) | _ENABLED}
     sections = {
         "plant": _by_kind(schemas, "plant", {}),
@@ -72,6 +80,7 @@ def scenario_schema() -> Schema:
         "timing": timing,
         "estimators": _named(_by_kind(schemas, "estimators", estimator_keys)),
         "objectives": _named(_only(schemas.keys(Objective) | _ENABLED)),
+        "control": _by_kind(schemas, "control", control_keys),
         "expect": _named(bounds),
     }
     definitions = {
@@ -100,9 +109,9 @@ def _by_kind(schemas: Schemas, section: str, common: Schema) -> Schema:
         rules.append({"if": has_kind, "then": _only(keys | common | {"kind": {}})})
         offered |= {key: {"description": rule.get("description", "")} for key, rule in keys.items()}
     rule_for_c: Schema = {}
-    if section == "estimators":
+    if section in PROGRAMS:
         choices += [{"type": "string", "pattern": r"\.py:"}, _C_KIND]
-        # An estimator in Python may have an option `build` of its own. The rule is not in `allOf`,
+        # A class in Python may have an option `build` of its own. The rule is not in `allOf`,
         # whose readers expect each entry to name one kind.
         is_c = {"properties": {"kind": _C_KIND}, "required": ["kind"]}
         rule_for_c = {"if": is_c, "then": {"properties": {"build": schemas.of(Build)}}}

@@ -11,7 +11,7 @@ from gridloop.core.errors import InputError
 from gridloop.core.options import Options, annotation_of, named_parameters
 from gridloop.scenarios.c_kinds import C_KINDS
 from gridloop.scenarios.plugin_checks import options_class
-from gridloop.scenarios.schema import EXTERNAL, DeviceOptions
+from gridloop.scenarios.schema import EXTERNAL, DeviceControlOptions, DeviceOptions
 
 SECTIONS = {
     "plant": registry.PLANTS,
@@ -20,7 +20,10 @@ SECTIONS = {
     "links": registry.LINKS,
     "faults": registry.FAULTS,
     "estimators": registry.ESTIMATORS,
+    "control": registry.CONTROLLERS,
 }
+PROGRAMS = ("estimators", "control")
+"""The sections whose options are those of a constructor, and whose kind may be a user's file."""
 
 
 class Kind(NamedTuple):
@@ -36,7 +39,7 @@ def kinds_of(section: str) -> dict[str, Kind]:
     for kind in SECTIONS[section].kinds():
         try:
             cls = SECTIONS[section].find(kind)
-            if section == "estimators":
+            if section in PROGRAMS:
                 options = _from_constructor(cls)
             else:
                 options = options_class(SECTIONS[section], cls)
@@ -46,6 +49,8 @@ def kinds_of(section: str) -> dict[str, Kind]:
     if section == "estimators":
         found |= {kind: Kind(options, options) for kind, options in C_KINDS.items()}
         found[EXTERNAL] = Kind(DeviceOptions, DeviceOptions)
+    if section == "control":
+        found[EXTERNAL] = Kind(DeviceControlOptions, DeviceControlOptions)
     return found
 
 
@@ -60,7 +65,7 @@ def summary_of(cls: type) -> str:
 
 
 def _from_constructor(cls: type) -> type[BaseModel]:
-    """Make a model of an estimator's options."""
+    """Make a model of the options of an estimator or a controller."""
     meanings = _meanings(cls)
     fields: dict[str, Any] = {}
     for name, parameter in named_parameters(cls).items():
