@@ -32,22 +32,21 @@ _DEFAULT_PARENT = "wtg/noise"
 def list_all(json: JsonOption = False) -> None:
     """List the bundled scenarios and the available components.
 
-    The components are the kinds of plant, model, sensor, link, fault and estimator that a scenario
-    can use, including those of installed plugins.
+    The components are the kinds of plant, model, sensor, link, fault, estimator and controller that
+    a scenario can use, including those of installed plugins.
 
     \b
     Example:
       gridloop list
     """
     from gridloop.cli.terminal import show_rows
-    from gridloop.core.registry import ESTIMATORS, FAULTS, LINKS, MODELS, PLANTS, SENSORS
-    from gridloop.scenarios.authoring.kinds import summary_of
+    from gridloop.scenarios.authoring.kinds import SECTIONS, summary_of
     from gridloop.scenarios.c_kinds import C_KINDS
     from gridloop.scenarios.files import bundled, read_toml
 
     scenarios = {name: read_toml(path, name)["description"] for name, path in bundled().items()}
     sections = {"scenarios": scenarios}
-    for registry in (PLANTS, MODELS, SENSORS, LINKS, FAULTS, ESTIMATORS):
+    for registry in SECTIONS.values():
         descriptions = {kind: _describe_kind(registry, kind) for kind in registry.kinds()}
         sections[f"{registry.noun}s"] = descriptions
     in_c = {kind: summary_of(options) for kind, options in C_KINDS.items()}
@@ -146,6 +145,8 @@ def check(
     grid observable. The estimators that run on this machine are constructed, so their options are
     checked too. For a serial target, it says whether the baud rate can carry the frames.
 
+    It also lists the plant's set-points with their limits, and checks and shows the controller.
+
     \b
     Examples:
       gridloop check my.toml
@@ -161,6 +162,7 @@ def check(
 
 
 def _show_check(result: "ScenarioCheck") -> None:
+    from gridloop.cli.control_check import show_controller, show_set_points
     from gridloop.cli.meter_advice import show_buses, show_proposals, show_weak_points
     from gridloop.cli.terminal import say, show_rows
 
@@ -174,11 +176,14 @@ def _show_check(result: "ScenarioCheck") -> None:
         say(f"... and {len(channels) - _CHANNELS_SHOWN} more, which --json lists.\n")
     show_buses(result)
     _show_parameters(result)
+    show_set_points(result["set_points"])
     estimator_rows = [
         [name, row["kind"], row["target"], f"{row['rate']:g}", _describe_model(row)]
         for name, row in result["estimators"].items()
     ]
     show_rows(["Estimator", "kind", "target", "frames/s", "model"], estimator_rows)
+    if result["control"]:
+        show_controller(result["control"])
     show_weak_points(result)
     show_proposals(result)
     for warning in result["warnings"]:

@@ -8,6 +8,12 @@ from gridloop.core.errors import InputError, OptionError, RunError
 from gridloop.core.estimates import Estimator
 from gridloop.core.options import named_parameters, within
 from gridloop.core.registry import ESTIMATORS
+from gridloop.hil.check_control import (
+    ControlCheck,
+    SetPointCheck,
+    describe_control,
+    describe_set_point,
+)
 from gridloop.hil.check_meters import Proposal, model_with, new_sensors, proposal_for
 from gridloop.hil.monitor import Monitor
 from gridloop.hil.targets.base import Target
@@ -74,21 +80,27 @@ class ScenarioCheck(TypedDict):
     warnings: list[str]
     buses: dict[str, list[str]]
     """For each sensor that has a device at each of its buses, as PMUs do: those buses."""
+    set_points: list[SetPointCheck]
+    """All that the plant has, also if the loop is open."""
+    control: ControlCheck | None
+    """None if the loop is open."""
 
 
 def check(
     scenario: Source, overrides: Mapping[str, Any] | None = None, *, target: str | None = None
 ) -> ScenarioCheck:
-    """Validate a scenario without running it, and describe its channels and estimators.
+    """Validate a scenario without running it, and describe its parts and the plant's set-points.
 
-    The arguments are those of `load`. Each estimator that runs on this machine is constructed, so
-    its options are checked too, also on the emulator. No serial port is opened, but a warning says
-    if its baud rate is too low. The result is the dict that `gridloop check --json` prints.
+    The arguments are those of `load`. Each estimator and controller that runs on this machine is
+    constructed, so its options are checked too, also on the emulator. No serial port is opened, but
+    a warning says if its baud rate is too low. The result is the dict that `gridloop check --json`
+    prints.
     Raises `InputError` if the scenario is wrong.
     """
     loaded = load(scenario, overrides, target=target)
     with loaded.document.blame():
-        slow_lines = list(_slow_lines(targets_for(loaded)))  # raises for an unknown board too
+        unstarted = targets_for(loaded)  # raises for an unknown board
+        slow_lines = list(_slow_lines(unstarted))
     here = {
         name: entry for name, entry in loaded.estimators.items() if entry.target in _ON_THIS_MACHINE
     }
@@ -97,6 +109,8 @@ def check(
             if started.lost_at_start:
                 raise RunError(f"'{started.entry.name}' {started.lost_at_start}")
         outputs = {started.entry.name: started.outputs for started in targets}
+    elsewhere = [each for each in unstarted if each.entry.name not in here]
+    control = describe_control(loaded, [*targets, *elsewhere])
     analyses = _Analyses(loaded)
     return {
         "name": loaded.name,
@@ -117,6 +131,8 @@ def check(
         "estimators": {name: analyses.of(name, outputs.get(name)) for name in loaded.estimators},
         "warnings": [*loaded.notices, *loaded.warnings, *slow_lines],
         "buses": _buses_by_sensor(loaded),
+        "set_points": [describe_set_point(each) for each in loaded.set_points.values()],
+        "control": control,
     }
 
 
