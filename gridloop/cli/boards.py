@@ -190,8 +190,11 @@ def agent(
             "C++. Can be repeated.",
         ),
     ] = None,
+    controller: Annotated[
+        list[str] | None, option("KIND", "A controller to offer in the same way. Can be repeated.")
+    ] = None,
 ) -> None:
-    """Run estimators for a testbed that connects over TCP.
+    """Run estimators and controllers for a testbed that connects over TCP.
 
     Start this on a board that has no SSH, and use tcp://HOST:PORT as the target of your runs. It
     serves them until you press Ctrl-C.
@@ -203,9 +206,11 @@ def agent(
     Examples:
       gridloop agent
       gridloop agent --listen 192.0.2.7:7117 --estimator my_filter.py:MyFilter
+      gridloop agent --controller my_control.py:Mine
     """
     from gridloop.hil.agent.listener import TOKEN_VARIABLE, serve_forever
     from gridloop.hil.process_settings import ending_gently
 
     with ending_gently():
-        serve_forever(listen, estimator or [], os.environ.get(TOKEN_VARIABLE, ""), print_progress)
+        token = os.environ.get(TOKEN_VARIABLE, "")
+        serve_forever(listen, estimator or [], token, print_progress, controller or [])

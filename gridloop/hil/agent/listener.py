@@ -13,7 +13,6 @@ from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field
 from multiprocessing.process import BaseProcess
-from pathlib import Path
 
 from gridloop.core.arrays import Floats
 from gridloop.core.errors import InputError
@@ -25,7 +24,7 @@ from gridloop.hil.agent.crashes import CapturedOutput, describe_signal
 from gridloop.hil.agent.handshake import admit
 from gridloop.hil.agent.loading import Preset
 from gridloop.hil.agent.messages import Broken, EstimatorRequest, Message, Progress, SensorEndpoint
-from gridloop.hil.agent.offered import find_offered, offered_file
+from gridloop.hil.agent.offered import Offered, find_offered, offered_file
 from gridloop.hil.agent.session import serve
 from gridloop.network.protocol import Client, Protocol
 
@@ -39,16 +38,23 @@ _KEEPALIVE = {"TCP_KEEPIDLE": 5, "TCP_KEEPINTVL": 2, "TCP_KEEPCNT": 5, "TCP_USER
 
 
 def serve_forever(
-    address: str, estimators: Sequence[str], token: str, say: Callable[[str], None]
+    address: str,
+    estimators: Sequence[str],
+    token: str,
+    say: Callable[[str], None],
+    controllers: Sequence[str] = (),
 ) -> None:
     """Serve runs at `HOST:PORT` until this process is interrupted.
 
-    It offers the installed estimators and those in `estimators`, each given as `FILE.py:CLASS`
-    or as a file of C or C++.
+    It offers the installed kinds and those in `estimators` and `controllers`, each given as
+    `FILE.py:CLASS` or as a file of C or C++.
 
     Raises `InputError` if it cannot listen there, or would listen beyond loopback without a token.
     """
-    offered = dict(map(offered_file, estimators))
+    offered = Offered(
+        estimators=dict(map(offered_file, estimators)),
+        controllers=dict(map(offered_file, controllers)),
+    )
     host, port = split_address(address)
     if not token and not _is_loopback(host):
         raise InputError(
@@ -154,7 +160,7 @@ def _is_loopback(host: str) -> bool:
 def _serve_caller(
     caller: socket.socket,
     listener: socket.socket,
-    offered: dict[str, Path],
+    offered: Offered,
     token: str,
     say: Callable[[str], None],
     output: CapturedOutput | None,

@@ -90,6 +90,8 @@ class EstimatorRequest(TypedDict):
     """The packages that must be installed, such as `numba>=0.59`."""
     digests: NotRequired[dict[str, str]]
     """For an agent started by hand: the SHA-256 of each of the estimator's files, by its path."""
+    paths: NotRequired[list[str]]
+    """For the same agent: the options that hold the path of one of those files, or of a folder."""
     build: NotRequired[dict[str, Any]]
     """For C and C++: the table `build`, with paths like that of `kind`."""
     period: NotRequired[float]

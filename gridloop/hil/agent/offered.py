@@ -1,15 +1,17 @@
-"""The estimators that an agent started by hand offers. No caller can make it run other code."""
+"""The code that an agent started by hand offers. No caller can make it run other code."""
 
 import hashlib
 import os
 import re
+from contextlib import chdir
 from pathlib import Path
+from typing import NamedTuple
 
 from gridloop.c import INCLUDE
 from gridloop.c.build import is_c_kind
 from gridloop.c.flags import grouped
 from gridloop.core.errors import InputError, OptionError
-from gridloop.core.registry import ESTIMATORS
+from gridloop.core.registry import CONTROLLERS, ESTIMATORS
 from gridloop.hil.agent.loading import Preset, load_c_class, load_class
 from gridloop.hil.agent.messages import EstimatorRequest
 
@@ -20,6 +22,13 @@ _HARMLESS_FLAG = re.compile(
     r"|-ffp-contract=\w+|-f(no-)?sanitize(-recover)?=[\w,-]+"
     r"|-D\w+(=[+-]?\.?\d[\w.]*([eE][+-]\d+f?)?)?|-U\w+|-l[\w+-]+|-[IL][^@].*"
 )
+
+
+class Offered(NamedTuple):
+    """The files on an agent's command line, by their kinds as a testbed names them."""
+
+    estimators: dict[str, Path]
+    controllers: dict[str, Path]
 
 
 def source_digest(path: Path) -> str:
@@ -39,19 +48,34 @@ def offered_file(kind: str) -> tuple[str, Path]:
     return f"{Path(file).name}:{class_name}", Path(file).resolve()
 
 
-def find_offered(offered: dict[str, Path], request: EstimatorRequest) -> type | Preset:
-    """Return an installed estimator, or an offered one whose files equal the testbed's."""
+def find_offered(offered: Offered, request: EstimatorRequest) -> type | Preset:
+    """Return an installed kind, or an offered file's class if its files equal the testbed's.
+
+    The estimator's folder becomes the working directory, to which its paths are relative. So the
+    paths among a controller's options are made absolute, in the request itself.
+    """
     kind = request["kind"]
+    is_controller = "role" in request
+    registry = CONTROLLERS if is_controller else ESTIMATORS
     if ":" not in kind and not is_c_kind(kind):
-        installed: type = ESTIMATORS.find(kind)
+        installed: type = registry.find(kind)
         return installed
     shipped = {path.name: path for path in (INCLUDE.parent / "estimators").glob("*.c")}
-    file = (shipped | offered).get(kind)
+    file = (offered.controllers if is_controller else shipped | offered.estimators).get(kind)
     if file is None:
         raise OptionError(
-            ("kind",), f"this agent does not offer {kind}: start it with --estimator {kind}"
+            ("kind",), f"this agent does not offer {kind}: start it with --{registry.noun} {kind}"
         )
-    os.chdir(file.parent)
+    if not is_controller:
+        os.chdir(file.parent)
+        return _load(file, request)
+    with chdir(file.parent):
+        _make_paths_absolute(request)
+        return _load(file, request)
+
+
+def _load(file: Path, request: EstimatorRequest) -> type | Preset:
+    kind = request["kind"]
     for name, digest in request["digests"].items():
         if not Path(name).is_file() or digest != source_digest(Path(name)):
             raise OptionError(
@@ -63,10 +87,16 @@ def find_offered(offered: dict[str, Path], request: EstimatorRequest) -> type | 
     return load_c_class(file, request)
 
 
+def _make_paths_absolute(request: EstimatorRequest) -> None:
+    options = request["options"]
+    for option in request.get("paths", ()):
+        options[option] = str(Path(options[option]).absolute())
+
+
 def _check_build(request: EstimatorRequest) -> None:
     for source in request["build"]["sources"]:
         if source not in request["digests"]:
-            raise OptionError(("build", "sources"), f"{source} is none of the estimator's files")
+            raise OptionError(("build", "sources"), f"{source} is none of its files")
     for group in grouped(request["build"]["flags"]):
         if not _HARMLESS_FLAG.fullmatch("".join(group)):
             raise OptionError(

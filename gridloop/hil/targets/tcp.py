@@ -14,7 +14,7 @@ from gridloop.hil.agent.messages import EstimatorRequest
 from gridloop.hil.agent.offered import source_digest
 from gridloop.hil.targets.agent_base import Address, AgentTarget
 from gridloop.hil.targets.base import TargetLostError
-from gridloop.scenarios.scenario import EstimatorEntry, ProgramEntry, Scenario
+from gridloop.scenarios.scenario import CONTROL, EstimatorEntry, ProgramEntry, Scenario
 
 _CONNECT_TIMEOUT = 5.0  # s
 
@@ -36,7 +36,8 @@ class TcpTarget(AgentTarget):
         try:
             super().start()
         except OptionError as error:
-            code = self.entry.code
+            control = self.entry.control
+            code = control.code if control and error.key[0] == CONTROL else self.entry.code
             if code and code.is_generated and error.key[-1:] == ("kind",):
                 where = f"No code is sent to such an agent. The class's source is {code.source}."
                 raise OptionError(error.key, f"{error.problem}. {where}") from None
@@ -61,7 +62,7 @@ class TcpTarget(AgentTarget):
         return [(testbed_host, server.port) for server in self._servers]
 
     def _request_for(self, program: ProgramEntry) -> EstimatorRequest:
-        """Return the request with all paths relative to the folder of the estimator's file."""
+        """Return the request with all paths relative to the folder of the program's file."""
         request = super()._request_for(program)
         code = program.code
         if not code:
@@ -74,6 +75,7 @@ class TcpTarget(AgentTarget):
         for option, value in program.options.items():
             if isinstance(value, str) and value in listed_files:
                 request["options"][option] = code.beside_source(Path(value))
+                request.setdefault("paths", []).append(option)
         request["digests"] = {
             code.beside_source(path): source_digest(path) for path in code.contents().values()
         }

@@ -13,6 +13,7 @@ import pytest
 
 import gridloop
 from gridloop.core.sockets import split_address
+from tests.hil.loop import tank
 from tests.support import (
     GRIDLOOP,
     ONLY_RAW,
@@ -87,6 +88,34 @@ def test_it_loads_only_what_its_own_command_line_names(quick):
         with pytest.raises(gridloop.InputError, match=r"copy of table\.txt differs"):
             quick(estimator_file("") | {"estimators.mine.files": "table.txt"}, target=target)
     assert not Path("loaded").exists()
+
+
+def test_it_runs_built_in_controllers_and_those_that_it_offers():
+    # Each reads its own file only in its step, though they are in different folders.
+    reading = {"kind": "mine.py:Mine", "files": "a.txt", "file": "a.txt"}
+    estimator_file("open(self.file).close()", "self.file = file", "file", path="one/mine.py")
+    write("mine.py", Path("one/mine.py").read_text())
+    kind = tank.controller_file("return [float(open(self.gain).read())]")
+    code = Path("control.py").read_text().replace("gain: float = 1.0", "gain: str")
+    for folder in (".", "two"):
+        write(f"{folder}/control.py", code)
+        write(f"{folder}/b.txt", "3")
+    for folder in (".", "one"):
+        write(f"{folder}/a.txt", "")
+    own = {"kind": kind, "files": "b.txt", "gain": "b.txt"}
+    pi = {"kind": "pi", "inputs": "level", "outputs": "inflow", "reference": 1, "kp": 0.3}
+    flags = ["--estimator", "one/mine.py:Mine", "--controller", "two/control.py:Mine"]
+    with listening_agent("0", *flags) as (target, _):
+        run = tank.run(overrides={"estimators.raw": reading}, target=target, **own)
+        assert list(run.truth["flow"][2:]) == [3] * 8
+        assert tank.run(target=target, **pi).truth.equals(tank.run(**pi).truth)
+        with pytest.raises(gridloop.InputError, match=r"control\.kind.*--controller mine\.py:Mine"):
+            tank.run("mine.py:Mine", target=target)
+        with pytest.raises(gridloop.InputError, match="no controller 'passthrough'"):
+            tank.run("passthrough", target=target)
+        write("b.txt", "4")
+        with pytest.raises(gridloop.InputError, match=r"control\.kind.*copy of b\.txt differs"):
+            tank.run(target=target, **own)
 
 
 def test_an_estimator_that_hangs_is_ended_and_the_agent_goes_on(quick, monkeypatch):
