@@ -22,6 +22,7 @@ from gridloop.results.storage.manifest import EstimatorRecord, Manifest, ReplayR
 from gridloop.results.storage.recorder import Recorder
 from gridloop.results.storage.tables import read_table, schemas
 from gridloop.scenarios.microcontrollers import QEMU_SCHEME
+from gridloop.scenarios.scenario import CONTROL
 from gridloop.scenarios.schema import EXTERNAL
 from gridloop.scenarios.snapshot import estimator_table, files_of_entry, obstacle_note
 
@@ -66,6 +67,7 @@ def replay_manifest(recorded: RecordedRun, plan: Plan, target: Target) -> Manife
     manifest.expect = _inherited_expectations(recorded, plan)
     manifest.code += files_of_entry(entry)
     manifest.warnings += [*plan.warnings, *_version_warning(recorded.manifest, manifest, plan)]
+    manifest.warnings += _closed_loop_warning(manifest, entry.name)
     manifest.endpoints = []
     manifest.aborted = _UNFINISHED
     return manifest
@@ -77,6 +79,15 @@ def _version_warning(original: Manifest, replay: Manifest, plan: Plan) -> Iterat
         yield (
             f"'{plan.entry.name}' ran with gridloop {now}, and the run that it replays with "
             f"{before}. Built-in estimators and models may have changed in between."
+        )
+
+
+def _closed_loop_warning(manifest: Manifest, name: str) -> Iterator[str]:
+    if control := manifest.control:
+        source = "the truth" if control.ideal else f"the estimates of '{control.estimator}'"
+        yield (
+            f"'{name}' was not in the loop, and no controller ran. The plant's course and the "
+            f"control figures are those of the recorded run, whose controller got {source}."
         )
 
 
@@ -114,7 +125,7 @@ def fill_folder(folder: Path, manifest: Manifest, recorded: RecordedRun, plan: P
         is_of_frames = table == "samples" or table.startswith("frames/")
         home = recorded.frames_folder if is_of_frames else recorded.folder
         files[f"{table}.parquet"] = home / f"{table}.parquet"
-    logs = [f"logs/{estimator}.log" for estimator in recorded.manifest.estimators]
+    logs = [f"logs/{program}.log" for program in (*recorded.manifest.estimators, CONTROL)]
     for place in ("channels.csv", "registers.csv", *logs, *recorded.manifest.code):
         if _is_file_within(recorded.folder, place):
             files[place] = recorded.folder / place

@@ -19,7 +19,7 @@ from gridloop.scenarios.document import Document, Origin, Table, checked_overrid
 from gridloop.scenarios.estimator_kinds import checked_table, entry_of
 from gridloop.scenarios.files import read_toml
 from gridloop.scenarios.microcontrollers import is_microcontroller, require_c_source
-from gridloop.scenarios.scenario import EstimatorEntry
+from gridloop.scenarios.scenario import CONTROL, EstimatorEntry
 from gridloop.scenarios.schema import EXTERNAL, EstimatorTable, Timing
 from gridloop.scenarios.tables import named_tables
 from gridloop.scenarios.values import CLASS_PREFIX
@@ -119,6 +119,8 @@ def stored_scenario(recorded: RecordedRun) -> Table:
 def _free_name(recorded: RecordedRun, wanted: str) -> str:
     stem = re.sub(r"[^\w-]+", "-", wanted)[:_LONGEST_STEM].strip("-") or "replayed"
     taken = {name.casefold() for name in recorded.manifest.estimators}
+    if _has_control_figures(recorded):
+        taken.add(CONTROL)
     if stem.casefold() in taken and not stem.endswith("-replay"):
         return _free_name(recorded, f"{stem[: _LONGEST_STEM - len('-replay')]}-replay")
     stem = re.sub(r"(-replay(-\d+)?)+$", "-replay", stem)
@@ -136,6 +138,12 @@ def _check_name(recorded: RecordedRun, name: Any) -> None:
             f"{argument('name')}: the replay keeps the results of the run's own '{name}' beside "
             "the new ones, so choose another name."
         )
+    if name.casefold() == CONTROL and _has_control_figures(recorded):
+        raise InputError(f"{argument('name')}: the figures of the control have this name.")
+
+
+def _has_control_figures(recorded: RecordedRun) -> bool:
+    return bool(recorded.manifest.control or recorded.manifest.objectives)
 
 
 def _own_table(recorded: RecordedRun, own: str, scratch: Path) -> tuple[Table, Origin]:
