@@ -127,8 +127,11 @@ def _outcome(
     if reasons:
         return "aborted", reasons
     reasons = [describe_expectation(verdict) for verdict in expectations if not verdict["passed"]]
+    # A device that sets set-points itself need not estimate anything.
+    record = manifest.control
+    controlling_device = record.estimator if record and record.kind == "external" else None
     for name, scores in estimators.items():
-        if not any(scores["signal_coverage"].values()):
+        if name != controlling_device and not any(scores["signal_coverage"].values()):
             reasons.append(f"'{name}' gave no usable estimate.")
     reasons += control.failures
     if manifest.strict:

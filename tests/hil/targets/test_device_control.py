@@ -98,6 +98,13 @@ def test_a_controller_on_the_testbed_is_not_called_without_an_estimate_and_adds_
     assert any("had no effect" in text for text in run.summary["warnings"])
 
 
+def test_a_device_that_only_controls_does_not_fail_the_run():
+    def answer(frame):
+        return {"sequence": frame["sequence"], "status": "unobservable", "set_points": [1, 0]}
+
+    assert run_with(speaking_json(answer), overrides={"duration": 3}).passed
+
+
 def test_the_set_points_of_a_lost_device_are_missing():
     def answer(frame):
         return {"sequence": 1, "values": [0], "set_points": [frame["sequence"], 0]}
