@@ -10,7 +10,7 @@ from importlib import metadata
 from packaging.requirements import Requirement
 from packaging.utils import canonicalize_name
 
-from gridloop.core.registry import Registry
+from gridloop.core.registry import CONTROLLERS, Registry
 from gridloop.core.tracebacks import TESTBED_ONLY
 from gridloop.hil.boards.packages import AGENT_REQUIRES
 from gridloop.hil.targets.local import child_environment
@@ -46,7 +46,10 @@ except Exception as error:
 def require_board_imports(registry: Registry, kind: str, scenario: Scenario) -> None:
     """Import a kind's class in a new process, from which all that a board lacks is hidden."""
     home = registry.kinds().get(kind, kind)
-    requires = [text for entry in scenario.estimators.values() for text in entry.requires]
+    programs = [program for entry in scenario.estimators.values() for program in entry.programs]
+    if scenario.control and registry is CONTROLLERS:
+        programs.append(scenario.control)  # also if it runs apart
+    requires = [text for program in programs for text in program.requires]
     sent = _with_dependencies([*AGENT_REQUIRES, *requires])
     copied = ("gridloop", home.partition(":")[0].partition(".")[0])
     absent = [

@@ -53,6 +53,8 @@ def short_run(
     """Run the start of a scenario in lockstep with one estimator, in a temporary folder."""
     others = [name for name in scenario.estimators if name != estimator]
     overrides = {f"estimators.{name}.enabled": False for name in others}
+    if scenario.control and scenario.control.estimator != estimator:
+        overrides["control.enabled"] = False
     shortened = {"duration": min(duration, scenario.duration), "warmup": 0.0}
     with TemporaryDirectory() as folder:
         run = gridloop.run(

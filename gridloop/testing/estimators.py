@@ -32,6 +32,8 @@ def check_estimator(
     `scenario` and `overrides` are as for `gridloop.load`. Raises `ContractError`.
     """
     loaded = load(scenario, overrides)
+    if loaded.control:  # a fault of the controller is none of the estimator
+        loaded = load(loaded, {"control.enabled": False})
     if name not in loaded.estimators:
         raise InputError(f"there is no estimator '{name}'. {suggest(name, loaded.estimators)}")
     entry = loaded.estimators[name]

@@ -2,17 +2,16 @@
 
 from collections import Counter
 from collections.abc import Mapping, Sequence
-from contextlib import closing
 from typing import Any
 
 import numpy as np
 
 from gridloop.core.arrays import Floats
-from gridloop.core.signals import Channel
+from gridloop.core.signals import Channel, select
 from gridloop.core.ticks import instants, to_seconds, to_ticks
 from gridloop.plants.base import Plant
 from gridloop.scenarios.loader import Source, load
-from gridloop.scenarios.scenario import Scenario, build_plant
+from gridloop.scenarios.scenario import Scenario
 from gridloop.testing.common import (
     ContractError,
     first_difference,
@@ -20,10 +19,16 @@ from gridloop.testing.common import (
     require,
     require_shape,
 )
+from gridloop.testing.courses import course, new_plant, require_same_course
+from gridloop.testing.set_points import check_declarations, check_set_points
 
 
 def check_plant(
-    scenario: Source, overrides: Mapping[str, Any] | None = None, *, frames: int = 20
+    scenario: Source,
+    overrides: Mapping[str, Any] | None = None,
+    *,
+    frames: int = 20,
+    set_points: str | Sequence[str] | None = None,
 ) -> None:
     """Check the scenario's plant over the time of its first `frames` frames.
 
@@ -32,44 +37,31 @@ def check_plant(
     - The course does not depend on the instants at which the plant is advanced and observed.
     - `total` is the sum of what `observe` gives.
     - The values are also finite just after each event, however late in the run it comes.
+    - Each set-point changes some signal, and `release` returns it to the schedule.
+    - Under set-points too, the course does not depend on when the plant is observed.
 
+    `set_points` holds the names or patterns of those to try, each in a simulation of its own. By
+    default all are tried.
     `scenario` and `overrides` are as for `gridloop.load`. Raises `ContractError`.
     """
     loaded = load(scenario, overrides)
     rate = frame_rate(loaded)
     end = to_ticks(min(frames / rate, loaded.duration))
     ticks = list(instants(rate, end))
-    with _new_plant(loaded) as plant:
+    with new_plant(loaded) as plant:
         _check_observations(plant)
+        check_declarations(plant.set_points)
 
-    expected = _finite_course(loaded, ticks)
-    names = [signal.name for signal in loaded.plant_signals]
-
-    def compare(found: Floats, rows: list[int], cause: str) -> None:
-        if place := first_difference(found, expected[rows]):
-            row = rows[place[0]]
-            column = place[1]
-            raise ContractError(
-                f"At {to_seconds(ticks[row]):g} s, {names[column]} was "
-                f"{expected[row, column]:.12g} in one run, "
-                f"and {found[place]:.12g} in another {cause}"
-            )
-
-    every_row = list(range(len(ticks)))
-    compare(
-        course(loaded, ticks),
-        every_row,
-        "with the same seed. Take random numbers only from `surroundings.streams`.",
-    )
-    remedy = "Integrate, and draw random numbers, with a fixed step of the plant's own."
-    between = np.random.default_rng(0).integers(0, end, 2 * len(ticks)).tolist()
-    denser = sorted({*ticks, *between})
-    found = course(loaded, denser)[[denser.index(tick) for tick in ticks]]
-    compare(found, every_row, f"that was observed more often. {remedy}")
-    compare(course(loaded, ticks[-1:]), every_row[-1:], f"that was observed only then. {remedy}")
+    scheduled = _finite_course(loaded, ticks)
+    require_same_course(loaded, ticks)
     _check_total(loaded, ticks)
     after_events = {to_ticks(event.at) + 1 for event in loaded.events if event.at < loaded.duration}
     _finite_course(loaded, sorted(after_events))
+    names = list(loaded.set_points)
+    if set_points is not None:
+        patterns = [set_points] if isinstance(set_points, str) else set_points
+        names = select(patterns, names, "set-point")
+    check_set_points(loaded, names, ticks, scheduled)
 
 
 def _finite_course(scenario: Scenario, ticks: Sequence[int]) -> Floats:
@@ -81,31 +73,12 @@ def _finite_course(scenario: Scenario, ticks: Sequence[int]) -> Floats:
     return truth
 
 
-def course(scenario: Scenario, ticks: Sequence[int]) -> Floats:
-    """Return a new plant's truth, with the shape (ticks, signals). Its events are applied."""
-    events = sorted(scenario.events, key=lambda event: event.at)
-    rows = []
-    with _new_plant(scenario) as plant:
-        for tick in ticks:
-            # As in a run, a sample at the instant of an event shows the state before it.
-            while events and to_ticks(events[0].at) < tick:
-                plant.advance(to_ticks(events[0].at))
-                plant.apply(events.pop(0))
-            plant.advance(tick)
-            rows.append(plant.observe())
-    return np.array(rows)
-
-
 def exact_readings(scenario: Scenario, channels: Sequence[Channel], tick: int) -> Floats:
     """Return the true value of each channel's signal at that tick."""
     (truth,) = course(scenario, [tick])
     column = {signal.name: index for index, signal in enumerate(scenario.plant_signals)}
     values: Floats = truth[[column[channel.signal] for channel in channels]]
     return values
-
-
-def _new_plant(scenario: Scenario) -> closing[Plant]:
-    return closing(build_plant(scenario.plant, scenario.duration, scenario.seed, scenario.events))
 
 
 def _check_observations(plant: Plant) -> None:
@@ -120,9 +93,9 @@ def _check_observations(plant: Plant) -> None:
 
 
 def _check_total(scenario: Scenario, ticks: Sequence[int]) -> None:
-    with _new_plant(scenario) as plant:
+    with new_plant(scenario) as plant:
         total = plant.total(ticks)
-    with _new_plant(scenario) as plant:
+    with new_plant(scenario) as plant:
         expected = Plant.total(plant, ticks)
     require_shape("total()", total, expected.shape, "one value for each signal")
     if place := first_difference(total, expected, 1e-9):

@@ -1,10 +1,16 @@
-"""Every built-in plant, model, estimator and protocol keeps its contract."""
+"""Every built-in plant, model, estimator, controller and protocol keeps its contract."""
 
 import pytest
 
 import gridloop
-from gridloop.core.registry import ESTIMATORS, MODELS, PLANTS, PROTOCOLS
-from gridloop.testing import check_estimator, check_model, check_plant, check_protocol
+from gridloop.core.registry import CONTROLLERS, ESTIMATORS, MODELS, PLANTS, PROTOCOLS
+from gridloop.testing import (
+    check_controller,
+    check_estimator,
+    check_model,
+    check_plant,
+    check_protocol,
+)
 from tests.plants.fmu import coil
 from tests.support import ROOT
 
@@ -45,6 +51,15 @@ ESTIMATOR_CASES = {
     "wtg/noise": ["always-alarm", "frozen", "passthrough", "wtg-tracker", "wtg-wls"],
     SAMPLES / "grid.toml": ["lav", "wls"],
 }
+PI = {"kind": "pi", "inputs": "p", "outputs": "power_limit", "reference": 0.3, "ki": 0.2}
+CONTROLLER_CASES = {
+    "pi": ("wtg/noise", {"control": PI | {"estimator": "paper"}}),
+    "secondary-control": (
+        "microgrid/ideal",
+        {"control": {"kind": "secondary-control", "estimator": "improved"}},
+    ),
+    "voltage-control": ("ieee33/voltage-control", {}),
+}
 PROTOCOL_CASES = {
     "c37118": ("nordic/steady", "pmus"),
     "modbus": ("wtg/noise", "scada"),
@@ -57,7 +72,12 @@ def test_plant(kind):
     case = [coil.scenario(coil.coil())] if kind == "fmu" else PLANT_CASES[kind]
     scenario = gridloop.load(*case)
     assert scenario.plant.kind == kind
-    check_plant(scenario)
+    # That day begins at night, so a PV plant's limit would act only after hours.
+    check_plant(scenario, set_points=() if kind == "ieee33" else None)
+
+
+def test_the_feeders_set_points_in_daylight():
+    check_plant("ieee33/voltage-control", frames=5)
 
 
 @pytest.mark.parametrize("kind", MODELS.built_in)
@@ -78,6 +98,13 @@ def test_estimator(kind):
     (scenario,) = (name for name, kinds in ESTIMATOR_CASES.items() if kind in kinds)
     table = {"kind": kind} | ({"sensors": "periodic"} if scenario == "microgrid/ideal" else {})
     check_estimator(scenario, "checked", {"estimators.checked": table})
+
+
+@pytest.mark.parametrize("kind", CONTROLLERS.built_in)
+def test_controller(kind):
+    scenario = gridloop.load(*CONTROLLER_CASES[kind])
+    assert scenario.control.kind == kind
+    check_controller(scenario, frames=10)
 
 
 @pytest.mark.parametrize("kind", PROTOCOLS.built_in)

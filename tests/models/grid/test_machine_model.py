@@ -13,7 +13,7 @@ from gridloop.models.base import describe_model, rebuild_model
 from gridloop.models.grid.model import grid_of
 from gridloop.scenarios.mismatch import mismatched
 from gridloop.scenarios.schema import Mismatch
-from gridloop.testing.plants import course
+from gridloop.testing.courses import course
 
 MACHINES = {"plant.machines": True, "sensors.pmus.buses": ["g*"]}
 TEN_PERCENT = {"machines.*.h": 0.1, "machines.*.x*": 0.1}
