@@ -1,4 +1,4 @@
-"""The model and the estimator. They run on the target, which may be a board.
+"""The model, the estimator and the controller. They run on the target, which may be a board.
 
 A board gets neither `gridloop.plants`, `gridloop.sensors` nor simpy, so this module must not import
 them, or `simulation`.
@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gridloop import Channel, Estimate, Estimator, Frame, Model, OptionError
+from gridloop import Channel, Controller, Estimate, Estimator, Frame, Model, OptionError
 from gridloop.core import Floats, Options, Positive
 
 
@@ -76,3 +76,22 @@ class CableWls(Estimator):
         design = model.jacobian(state, frame) / model.sigma[:, None]
         change, *_ = np.linalg.lstsq(design[arrived], residual[arrived], rcond=None)
         return Estimate(model.evaluate(state + change, frame))
+
+
+class Derating(Controller):
+    """Lowers the current in proportion as the temperature nears a limit."""
+
+    inputs = ("temperature",)
+    outputs = ("current",)
+
+    def __init__(self, model: Model, limit: float = 50.0, margin: Positive = 10.0) -> None:
+        """The options are:
+
+        - `limit`: the temperature at which the current is 0, in C.
+        - `margin`: how far below it the full current may flow, in K.
+        """
+        self._limit = limit
+        self._margin = margin
+
+    def step(self, time: float, values: Floats) -> Floats:
+        return np.clip((self._limit - values) / self._margin, 0.0, 1.0)

@@ -1,7 +1,7 @@
-"""The plant, a sensor and a link. They run on the testbed, and only they know the truth."""
+"""The plants, a sensor and a link. They run on the testbed, and only they know the truth."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -9,7 +9,7 @@ import simpy
 
 from gridloop.core import Floats, Options, Positive, Signal, Streams, instants, to_seconds, to_ticks
 from gridloop.network import Link, Packet, Passage
-from gridloop.plants import Plant, Surroundings
+from gridloop.plants import Actuators, ActuatorTable, Plant, SetPoint, Surroundings
 from gridloop.sensors import Process, Sensor, SensorOptions, Station, channel_of
 from gridloop_cable.estimation import CableParameters
 
@@ -47,6 +47,52 @@ class Cable(Plant):
         options = self._options
         warming = options.rise * (1 - math.exp(-self._time / options.time_constant))
         return np.array([20 + warming, options.cold_drop * (1 + options.alpha * warming)])
+
+
+class LimitedCableOptions(CableOptions):
+    """The keys of `[plant]` for a cable whose current can be limited."""
+
+    actuators: ActuatorTable = {}
+    """Narrower limits, and a ramp, for the set-point."""
+
+
+class LimitedCable(Cable):
+    """A cable whose current i, in pu, is a set-point. On the schedule it is 1.
+
+    time_constant dT/dt = 20 + rise i^2 - T
+    """
+
+    Options = LimitedCableOptions
+    STEP = to_ticks(0.1)
+
+    def __init__(self, options: LimitedCableOptions, surroundings: Surroundings) -> None:
+        super().__init__(options, surroundings)
+        current = SetPoint("current", "pu", low=0.0, high=1.0, initial=1.0)
+        self._actuators = Actuators([current], options.actuators)
+        self.set_points = self._actuators.set_points
+        self._warming = 0.0
+        self._stepped_to = 0
+
+    def advance(self, tick: int) -> None:
+        options = self._options
+        share = 1 - math.exp(-to_seconds(self.STEP) / options.time_constant)
+        while self._stepped_to + self.STEP <= tick:
+            self._stepped_to += self.STEP
+            current = self._actuators.value("current", to_seconds(self._stepped_to), scheduled=1.0)
+            self._warming += share * (options.rise * current**2 - self._warming)
+        self._time = to_seconds(tick)
+
+    def observe(self) -> Floats:
+        drop = self._options.cold_drop * (1 + self._options.alpha * self._warming)
+        return np.array([20 + self._warming, drop])
+
+    def command(self, values: Mapping[str, float]) -> None:
+        for name, value in values.items():
+            self._actuators.command(name, self._time, value, scheduled=1.0)
+
+    def release(self, names: Sequence[str]) -> None:
+        for name in names:
+            self._actuators.release(name, self._time, scheduled=1.0)
 
 
 class AdcOptions(SensorOptions):
