@@ -104,7 +104,7 @@ def _require_schedule(
 
 
 def _tolerances(scenario: Scenario) -> Floats:
-    return _SOLVER_TOLERANCE * np.array([signal.base for signal in scenario.plant_signals])
+    return np.array([_SOLVER_TOLERANCE * signal.base for signal in scenario.plant_signals])
 
 
 def _trial_values(set_point: SetPoint) -> list[float]:

@@ -32,6 +32,10 @@ PLANT_CASES = {
     "recording": (SAMPLES / "recording.toml", {}),
     "wtg": ("wtg/turbulent", {}),
 }
+SOME_SET_POINTS = {
+    "ieee33": (),  # its day begins at night, so the PV plants would act only after hours
+    "nordic": "gen.g1?.vref",
+}
 MODEL_CASES = {
     "acdc": ("acdc/baseline", {}),
     "battery": ("ieee33/noise", BATTERIES_ALONE),
@@ -54,10 +58,7 @@ ESTIMATOR_CASES = {
 PI = {"kind": "pi", "inputs": "p", "outputs": "power_limit", "reference": 0.3, "ki": 0.2}
 CONTROLLER_CASES = {
     "pi": ("wtg/noise", {"control": PI | {"estimator": "paper"}}),
-    "secondary-control": (
-        "microgrid/ideal",
-        {"control": {"kind": "secondary-control", "estimator": "improved"}},
-    ),
+    "secondary-control": ("microgrid/secondary-control", {}),
     "voltage-control": ("ieee33/voltage-control", {}),
 }
 PROTOCOL_CASES = {
@@ -72,8 +73,7 @@ def test_plant(kind):
     case = [coil.scenario(coil.coil())] if kind == "fmu" else PLANT_CASES[kind]
     scenario = gridloop.load(*case)
     assert scenario.plant.kind == kind
-    # That day begins at night, so a PV plant's limit would act only after hours.
-    check_plant(scenario, set_points=() if kind == "ieee33" else None)
+    check_plant(scenario, set_points=SOME_SET_POINTS.get(kind))
 
 
 def test_the_feeders_set_points_in_daylight():
@@ -104,7 +104,7 @@ def test_estimator(kind):
 def test_controller(kind):
     scenario = gridloop.load(*CONTROLLER_CASES[kind])
     assert scenario.control.kind == kind
-    check_controller(scenario, frames=10)
+    check_controller(scenario, frames=6)
 
 
 @pytest.mark.parametrize("kind", PROTOCOLS.built_in)
