@@ -67,7 +67,6 @@ def replay_manifest(recorded: RecordedRun, plan: Plan, target: Target) -> Manife
     manifest.expect = _inherited_expectations(recorded, plan)
     manifest.code += files_of_entry(entry)
     manifest.warnings += [*plan.warnings, *_version_warning(recorded.manifest, manifest, plan)]
-    manifest.warnings += _closed_loop_warning(manifest, entry.name)
     manifest.endpoints = []
     manifest.aborted = _UNFINISHED
     return manifest
@@ -79,15 +78,6 @@ def _version_warning(original: Manifest, replay: Manifest, plan: Plan) -> Iterat
         yield (
             f"'{plan.entry.name}' ran with gridloop {now}, and the run that it replays with "
             f"{before}. Built-in estimators and models may have changed in between."
-        )
-
-
-def _closed_loop_warning(manifest: Manifest, name: str) -> Iterator[str]:
-    if control := manifest.control:
-        source = "the truth" if control.ideal else f"the estimates of '{control.estimator}'"
-        yield (
-            f"'{name}' was not in the loop, and no controller ran. The plant's course and the "
-            f"control figures are those of the recorded run, whose controller got {source}."
         )
 
 

@@ -40,10 +40,7 @@ def score_control(records: Records) -> ControlOutcome:
     outcome.scores.update(with_none_for_nan(commands.scores()))
     outcome.warnings += [*_slow_objectives(manifest), *commands.faults(), *commands.warnings()]
     if manifest.replay:  # its status depends only on the estimator that is replayed
-        outcome.warnings.append(
-            "The control's figures are those of the run that was replayed. "
-            f"The estimates of '{manifest.replay['estimator']}' did not act on the plant."
-        )
+        outcome.warnings.append(_replay_warning(manifest))
         return outcome
     outcome.failures += commands.idleness()
     if manifest.strict:
@@ -51,6 +48,17 @@ def score_control(records: Records) -> ControlOutcome:
     if manifest.control.lost:
         outcome.losses.append(f"The controller {manifest.control.lost}")
     return outcome
+
+
+def _replay_warning(manifest: Manifest) -> str:
+    control = manifest.control
+    assert control is not None
+    source = "the truth" if control.ideal else f"the estimates of '{control.estimator}'"
+    replayed = ", ".join(f"'{name}'" for name in filter(manifest.was_replayed, manifest.estimators))
+    return (
+        f"The control's figures are those of the run that was replayed, whose controller got "
+        f"{source}. The estimates of {replayed} did not act on the plant."
+    )
 
 
 def _slow_objectives(manifest: Manifest) -> Iterator[str]:

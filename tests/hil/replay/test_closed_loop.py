@@ -22,9 +22,8 @@ def test_no_controller_runs_and_the_folder_keeps_the_loop(ideal):
     assert again.estimates("new").equals(run.estimates("raw"))
     assert again.commands.equals(run.commands)
     assert again.summary["control"] == run.summary["control"]
-    (warning,) = [text for text in again.summary["warnings"] if "was not in the loop" in text]
-    assert warning.startswith("'new'")
-    assert warning.endswith("the truth." if ideal else "the estimates of 'raw'.")
+    (warning,) = [text for text in again.summary["warnings"] if "'new' did not act" in text]
+    assert ("got the truth" if ideal else "got the estimates of 'raw'") in warning
     assert np.array_equal(
         [frame.values for frame in again.frames("new")], run.estimates("raw")[["level", "flow"]]
     )
