@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy import sparse
 from scipy.sparse.linalg import splu
 
 from gridloop.core.arrays import Floats
@@ -52,6 +53,6 @@ def voltage_sensitivities(
     for column, (bus, quantity) in enumerate(injections):
         powers[2 * network.bus_index[bus] + (quantity == Quantity.P), column] = 1.0
     changes = np.zeros_like(powers)
-    changes[free] = splu(jacobian[free][:, free].tocsc()).solve(powers[free])
+    changes[free] = splu(sparse.csc_matrix(jacobian[free][:, free])).solve(powers[free])
     buses = network.names(np.flatnonzero(magnitude_is_free))
     return Sensitivities(buses, changes[::2][magnitude_is_free])
