@@ -74,7 +74,7 @@ class VoltageControl(Controller):
         - `margin`: how far inside the band it aims, in per unit. This covers the estimate's error,
           and the change of the voltage until a set-point acts.
         - `response_time`: the time constant with which it removes a violation, in seconds. It
-          should not be much shorter than the delay from a sample to its set-point's effect.
+          should be at least half the delay from a sample to its set-point's effect.
         - `release_time`: the time constant with which it returns to the schedule, in seconds.
         - `soc_range`: it discharges no battery below the first state of charge, and charges none
           above the second. The power fades over the last 0.05 before each.
