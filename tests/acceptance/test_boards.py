@@ -139,13 +139,18 @@ def test_a_controller_in_c_is_compiled_on_the_board_and_its_crash_is_named(lab):
 def test_requires_and_plugins_are_brought_to_the_board(lab, quick, tmp_path, monkeypatch):
     write("site/ours-1.dist-info/METADATA", "Metadata-Version: 2.1\nName: ours\nVersion: 1\n")
     write(
-        "site/ours-1.dist-info/entry_points.txt", "[gridloop.estimators]\nours = ours.mine:Mine\n"
+        "site/ours-1.dist-info/entry_points.txt",
+        "[gridloop.estimators]\nours = ours.mine:Mine\n"
+        "[gridloop.controllers]\ntheirs = control:Mine\n",
     )
+    tank.controller_file("return [os.getuid()]", inputs='["p"]', outputs='["power_limit"]')
     write("site/ours/__init__.py", "")
     estimator_file("", setup="import jinja2", path="site/ours/mine.py")
+    shutil.move("control.py", "site")
     monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path / "site")])
     overrides = ONLY_RAW | {"estimators.raw": {"kind": "ours", "requires": "jinja2>=3.1.3"}}
-    assert quick(overrides, target="pi").figure("raw.coverage") == 1
+    run = quick(overrides | {"control.kind": "theirs"}, target="pi")
+    assert run.figure("raw.coverage") == 1 and run.commands["requested"][0] == 4242
 
 
 DEBIANS_SCIPY = [

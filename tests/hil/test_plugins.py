@@ -6,11 +6,10 @@ from pathlib import Path
 import pytest
 
 import gridloop
-from gridloop.hil.targets.plugin_files import plugin_files, plugins_of
+from gridloop.testing import check_controller, check_plant
 from tests.support import ROOT, install_plugin, write
 
 EXAMPLE = ROOT / "examples/plugin"
-ENTRY_POINTS = "plugins/gridloop_plugins-0.dist-info/entry_points.txt"
 
 
 def test_a_plugin_plant_with_400_signals_runs_over_modbus_and_is_reported(
@@ -60,15 +59,14 @@ def test_the_worked_example_runs(monkeypatch):
     assert with_scada.figure("wls.rmse_ratio.temperature") == pytest.approx(0.45, rel=0.2)
 
 
-def test_a_plugins_controller_closes_the_loop_and_travels_to_a_board(monkeypatch):
+def test_a_plugins_controller_closes_the_loop(monkeypatch):
     install_plugin(EXAMPLE, monkeypatch)
     run = gridloop.run(EXAMPLE / "derating.toml", target="inline", report=False)
     assert run.passed
     # In the steady state, T = 20 + 40 i^2 and i = (50 - T) / 10.
     assert run.truth["temperature"].iloc[-1] == pytest.approx(42.5, abs=0.3)
-    scenario = gridloop.load(EXAMPLE / "derating.toml")
-    sent = plugin_files(plugins_of(scenario, scenario.estimators.values()))
-    assert b"[gridloop.controllers]\nderating" in sent[ENTRY_POINTS]
+    check_plant(EXAMPLE / "derating.toml")
+    check_controller(EXAMPLE / "derating.toml", frames=5)
 
 
 def test_the_guide_shows_the_examples_own_code():

@@ -114,6 +114,16 @@ def test_the_set_points_of_a_lost_device_are_missing():
     assert list(run.truth["flow"]) == [0, 1, 1]
 
 
+def test_in_real_time_a_frame_without_an_answer_is_late():
+    def answer(frame):
+        said = {"sequence": frame["sequence"], "set_points": [frame["sequence"], 0]}
+        return None if frame["sequence"] in (2, 3) else said
+
+    run = run_with(speaking_json(answer), overrides=QUICK)
+    assert list(fates(run)["status"][:5]) == ["applied", "late", "late", "applied", "applied"]
+    assert list(run.truth["flow"][5:]) == [0, 1, 1, 1, 4]
+
+
 def words(layout, *numbers):
     data = struct.pack(f">{layout}", *numbers)
     return list(struct.unpack(f">{len(data) // 2}H", data))
