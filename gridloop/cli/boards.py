@@ -194,7 +194,7 @@ def agent(
         list[str] | None, option("KIND", "A controller to offer in the same way. Can be repeated.")
     ] = None,
 ) -> None:
-    """Run estimators and controllers for a testbed that connects over TCP.
+    """Run estimators and controllers for a testbed, over TCP.
 
     Start this on a board that has no SSH, and use tcp://HOST:PORT as the target of your runs. It
     serves them until you press Ctrl-C.
