@@ -24,6 +24,7 @@ from pydantic_core import CoreSchema, ErrorDetails
 from gridloop.core import limits
 from gridloop.core.control import Controller
 from gridloop.core.errors import KeyPath, OptionError, suggest
+from gridloop.core.table_keys import CONTROL_KEYS, ESTIMATOR_KEYS
 
 Positive = Annotated[float, Field(gt=0)]
 """An option that is a number above 0."""
@@ -37,11 +38,6 @@ Seconds = Annotated[float, Field(ge=0, le=1e9)]
 """An option that is a time of 0 seconds or more."""
 PositiveSeconds = Annotated[float, Field(gt=0, le=1e9)]
 """An option that is a time above 0 seconds."""
-
-ESTIMATOR_KEYS = ("kind", "sensors", "target", "timing", "files", "requires", "enabled")
-"""The keys of an estimator's table that are not its options."""
-CONTROL_KEYS = ("kind", "estimator", "ideal", "timing", "files", "requires", "enabled")
-"""The same for `[control]`."""
 
 
 class _OneOrMany:

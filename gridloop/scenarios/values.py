@@ -14,7 +14,6 @@ from typing import Any
 
 from gridloop.core import limits
 from gridloop.core.errors import KeyPath, OptionError
-from gridloop.core.options import CONTROL_KEYS, ESTIMATOR_KEYS
 from gridloop.core.registry import (
     CONTROLLERS,
     ESTIMATORS,
@@ -25,6 +24,7 @@ from gridloop.core.registry import (
     SENSORS,
     Registry,
 )
+from gridloop.core.table_keys import CONTROL_KEYS, ESTIMATOR_KEYS
 
 CLASS_PREFIX = "class:"
 """Starts the kind that stands for a class in memory, wherever a kind must be text."""
