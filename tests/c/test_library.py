@@ -18,7 +18,10 @@ from gridloop.core.frames import Events, Frame
 from tests.c.sources import adapter, passthrough
 from tests.support import frame_of, tool, write
 
-STRUCTS = ("channel", "value", "setup", "declaration", "event", "frame", "estimate")
+STRUCTS = (
+    *("channel", "value", "setup", "declaration", "event", "frame", "estimate"),
+    *("set_point", "plant", "control_declaration", "control_frame", "command"),
+)
 
 
 @pytest.fixture(scope="module")
