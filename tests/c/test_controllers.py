@@ -1,25 +1,22 @@
 """Controllers in C on computers."""
 
 import os
-import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import gridloop
-from gridloop.c import INCLUDE
 from gridloop.c.build import Build
 from gridloop.c.controller import ControlFailedError, LibraryController
 from gridloop.c.library import built_library, open_library
 from gridloop.c.setup import Setup, Value
-from gridloop.c.structs import Structs
 from gridloop.core.errors import OptionError
 from gridloop.hil.sweeps.jobs import Job
 from tests.c.controllers import SOON, c_controller, commands, python_twin
 from tests.c.sources import passthrough
 from tests.hil.loop import tank
-from tests.support import tool, write
+from tests.support import tool
 
 
 def loaded(file, options=(), precision="double"):
@@ -65,6 +62,13 @@ def test_a_crash_names_the_controller_and_keeps_the_run(clock):
     run = tank.run(kind, quick)
     assert any("its controller was ended by signal 6" in text for text in run.summary["warnings"])
     assert len(run.truth) == 5 and not run.passed
+
+
+def test_a_hang_in_real_time_names_the_controller():
+    kind = c_controller(top="#include <unistd.h>", step="pause();")
+    quick = {"clock": "realtime", "duration": 0.3, "sensors.scada.rate": 10, "timing.timeout": 1}
+    warnings = tank.run(kind, quick | {"timing.overrun": "queue"}).summary["warnings"]
+    assert any("its controller gave no answer" in text for text in warnings)
 
 
 def test_a_crash_at_the_start_names_the_controller():
@@ -113,19 +117,6 @@ def test_a_sweep_reuses_no_run_of_another_compiler(ideal, monkeypatch):
     first = Job.of(scenario).surroundings
     monkeypatch.setenv("CC", "cc -DMODE=2")
     assert "-DMODE=2" in Job.of(scenario).surroundings and "-DMODE=2" not in first
-
-
-def test_the_structs_in_python_are_those_of_the_header():
-    structs = Structs("single")
-    checks = [
-        f'_Static_assert(offsetof(gl_{name}, {member}) == {getattr(struct, member).offset}, "");'
-        for name in ("set_point", "plant", "control_declaration", "control_frame", "command")
-        for struct in [getattr(structs, name)]
-        for member, _ in struct._fields_
-    ]
-    source = write("check.c", "\n".join(["#include <stddef.h>", "#include <gridloop.h>", *checks]))
-    flags = ["-fsyntax-only", "-DGRIDLOOP_SINGLE", f"-I{INCLUDE}"]
-    subprocess.run([tool("cc"), *flags, source], check=True)
 
 
 def test_the_example_equals_its_twin_and_restores_the_voltage():

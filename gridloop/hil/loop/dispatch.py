@@ -64,7 +64,8 @@ class Dispatcher(ABC):
 
     def _timeout_error(self, detail: str = "") -> TargetLostError:
         problem = f"gave no answer within {self._timeout:g} s (timing.timeout)"
-        return TargetLostError(problem + detail + self.target.hang_advice())
+        error = ControllerLostError if self.target.is_in_controller else TargetLostError
+        return error(problem + detail + self.target.hang_advice())
 
     def _mark_lost(self, tick: int, error: TargetLostError, subject: str = "it") -> None:
         self.lost = f"stopped at {to_seconds(tick):g} s: {subject} {error}."

@@ -61,8 +61,6 @@ class AgentTarget(Target):
         # An inline agent shares the GIL with the testbed, so busy-waiting would only slow it down.
         self._busy_wait = scenario.clock == "lockstep" and entry.target != "inline"
         self._builds = entry.builds
-        self._is_in_controller = False
-        """Whether the agent is starting a controller in C, or owes a frame's set-points."""
         self._stage: str | None = None
         """How far an agent with C code has come in its start: see `Progress`."""
         self._channels = {channel.name for channel in scenario.channels_of(*entry.sensors)}
@@ -100,14 +98,14 @@ class AgentTarget(Target):
 
     def start(self) -> None:
         self._stage = self.lost_at_start = None
-        self._is_in_controller = False
+        self.is_in_controller = False
         addresses = self._connect()
         setup = self._setup(addresses)
         self._send(setup, self.entry.timing.start_timeout)
         try:
             ready = self._await_ready()
         except TargetLostError as error:
-            if self._is_in_controller:
+            if self.is_in_controller:
                 raise ControllerLostError(str(error)) from None
             # Without the names of its outputs, a controller has no place in the run folder.
             can_go_on = self._stage == "init" and not self.outputs and "control" not in setup
@@ -124,7 +122,7 @@ class AgentTarget(Target):
         if self.outputs and (outputs, controller) != (self.outputs, self.controller):
             raise TargetLostError("came back with other outputs")
         self.controller = controller
-        self._is_in_controller = False
+        self.is_in_controller = False
         self.outputs = outputs
         self.detects = bool(ready.get("detects", True))
         self.host = host
@@ -163,14 +161,14 @@ class AgentTarget(Target):
         try:
             message = self._receive(timeout)
         except TargetLostError as error:
-            raise (ControllerLostError(str(error)) if self._is_in_controller else error) from None
+            raise (ControllerLostError(str(error)) if self.is_in_controller else error) from None
         if message is not None and message["type"] == "receipt":
             self.receipts.append(self._checked(message))
             message = self._receive(0.0)  # the answer usually shares its packet
         if message is None:
             return None
         try:
-            self._is_in_controller = message["type"] == "estimate" and bool(self.controller)
+            self.is_in_controller = message["type"] == "estimate" and bool(self.controller)
             if message["type"] == "set-points" and self.controller:
                 self.commands.put(Command.of(message, len(self.controller["outputs"])))
                 return None
@@ -292,7 +290,7 @@ class AgentTarget(Target):
             message = self._connection.receive(timeout)
             while message is not None and message["type"] == "progress":
                 self._stage = message.get("stage", self._stage)
-                self._is_in_controller = message.get("of_controller", self._is_in_controller)
+                self.is_in_controller = message.get("of_controller", self.is_in_controller)
                 self.log.write(str(message.get("log", "")).encode(errors="replace"))
                 message = self._connection.receive(timeout)
         except ProtocolError as error:

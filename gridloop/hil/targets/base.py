@@ -75,6 +75,8 @@ class Target(ABC):
         """What runs its controller. That is another target if the controller `runs_apart`."""
         self.controller: ControllerSummary | None = None
         """The inputs and outputs of the controller that it runs. `start` sets this."""
+        self.is_in_controller = False
+        """Whether its agent is starting a controller in C, or owes a frame's set-points."""
         self.commands = CommandInbox()
         """That controller's answers, which `receive` puts here. There is one for each reply."""
         self.news: deque[tuple[float, str]] = deque()
