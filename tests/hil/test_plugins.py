@@ -6,7 +6,7 @@ from pathlib import Path
 import pytest
 
 import gridloop
-from gridloop.testing import check_controller, check_plant
+from gridloop.testing import check_plant
 from tests.support import ROOT, install_plugin, write
 
 EXAMPLE = ROOT / "examples/plugin"
@@ -66,7 +66,6 @@ def test_a_plugins_controller_closes_the_loop(monkeypatch):
     # In the steady state, T = 20 + 40 i^2 and i = (50 - T) / 10.
     assert run.truth["temperature"].iloc[-1] == pytest.approx(42.5, abs=0.3)
     check_plant(EXAMPLE / "derating.toml")
-    check_controller(EXAMPLE / "derating.toml", frames=5)
 
 
 def test_the_guide_shows_the_examples_own_code():

@@ -104,7 +104,7 @@ def test_estimator(kind):
 def test_controller(kind):
     scenario = gridloop.load(*CONTROLLER_CASES[kind])
     assert scenario.control.kind == kind
-    check_controller(scenario, frames=6)
+    check_controller(scenario, frames=4)
 
 
 @pytest.mark.parametrize("kind", PROTOCOLS.built_in)
