@@ -1,8 +1,7 @@
 """The contract between a plant and the run loop."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, ClassVar
 
@@ -176,13 +175,3 @@ class Plant(ABC):
 
         A constructor that raises must itself free what it has taken.
         """
-
-
-@contextmanager
-def closing_on_failure(plant: Plant) -> Iterator[None]:
-    """Close the plant if the block raises, since no caller then gets it."""
-    try:
-        yield
-    except BaseException:
-        plant.close()
-        raise

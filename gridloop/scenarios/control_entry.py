@@ -50,7 +50,9 @@ def control_entry(
             problem = "this name is the controller's. Rename the estimator."
             raise OptionError(("estimators", name), problem)
     if not set_points:
-        raise OptionError((CONTROL,), "this plant has no set-points that a controller could set")
+        problem = "this plant has no set-points that a controller could set."
+        advice = "A plant of your own offers them in `set_points`, as a list of `SetPoint`."
+        raise OptionError((CONTROL,), f"{problem} {advice}")
     with within(CONTROL):
         estimator = _estimator(table, estimators, file, document)
         with within("timing"):

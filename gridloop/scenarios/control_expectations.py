@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from gridloop.core.errors import OptionError
 from gridloop.core.options import validate, within
 from gridloop.plants.base import Plant
+from gridloop.plants.optional import set_points_of
 from gridloop.results.scoring.control_figures import CONTROL, check_control_figure
 from gridloop.results.storage.manifest import ObjectiveRecord
 from gridloop.scenarios.schema import Bounds, ScenarioFile
@@ -28,7 +29,7 @@ def control_expectations(
             "with [control] or [objectives], the figures of the control have this name. "
             "Give the estimator another.",
         )
-    set_points = [set_point.name for set_point in plant.set_points]
+    set_points = [set_point.name for set_point in set_points_of(plant)]
     expect = {}
     for path, table in enabled_tables("expect", file.expect):
         if not is_of_control(path, file):

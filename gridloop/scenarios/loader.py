@@ -1,7 +1,6 @@
 """Checks a scenario's tables against each other and turns them into a `Scenario`."""
 
 from collections.abc import Mapping, Sequence
-from contextlib import closing
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -12,7 +11,13 @@ from gridloop.core.options import validate, within
 from gridloop.core.registry import FAULTS, LINKS, MODELS, PLANTS, SENSORS
 from gridloop.core.signals import Channel, Signal, select
 from gridloop.core.ticks import to_ticks
-from gridloop.plants.base import Event, Plant, closing_on_failure
+from gridloop.plants.base import Event, Plant
+from gridloop.plants.optional import (
+    call_if_fitting,
+    closing_on_failure,
+    closing_plant,
+    set_points_of,
+)
 from gridloop.results.scoring.expectations import check_figure
 from gridloop.scenarios.bundled_expectations import bundled_expectations
 from gridloop.scenarios.c_controllers import controller_notices
@@ -145,7 +150,7 @@ def _resolve(document: Document) -> Scenario:
     warnings: list[str] = []
     with within("plant"):
         plant_part = part_of(PLANTS, file.plant)
-    with closing(_started_plant(plant_part, file, warnings)) as plant:
+    with closing_plant(_started_plant(plant_part, file, warnings)) as plant:
         return _scenario_around(plant, plant_part, file, document, warnings)
 
 
@@ -177,7 +182,7 @@ def _scenario_around(
     signals = _recorded_signals([*file.record, *signals_of(objectives)], plant, channels, events)
     estimators = estimator_entries(file, sensor_parts, document, row_timing, model)
     require_c_estimator(file.target, estimators)
-    set_points = {set_point.name: set_point for set_point in plant.set_points}
+    set_points = {set_point.name: set_point for set_point in set_points_of(plant)}
     if control := control_entry(file, estimators, links, set_points, document):
         estimators[control.estimator] = replace(estimators[control.estimator], control=control)
         warnings += control_warnings(control, estimators[control.estimator], file.duration)
@@ -194,7 +199,7 @@ def _scenario_around(
         for key, reason in _idle_keys(part.options, sensors[name].channels).items():
             warnings.append(f"sensors.{name}.{key} has no effect, since {reason}.")
         rate = getattr(part.options, "rate", None)
-        if rate and (warning := plant.sampling_warning(rate)):
+        if rate and (warning := call_if_fitting(plant.sampling_warning, rate)):
             warnings.append(f"sensors.{name}.rate: {warning}")
     has_errors = tolerances or any(channel.has_lasting_errors for channel in channels)
     if file.mismatch.scale not in (0, 1) and not has_errors:
@@ -278,7 +283,7 @@ def _started_plant(part: PlantPart, file: ScenarioFile, warnings: list[str]) -> 
             duration = file.duration
             if "duration" not in file.model_fields_set:
                 with within("plant"):
-                    duration = part.cls.default_duration(part.options) or duration
+                    duration = call_if_fitting(part.cls.default_duration, part.options) or duration
             plant = build_plant(part, duration, file.seed, warn=warnings.append)
             with closing_on_failure(plant):
                 require_complete_plant(plant)

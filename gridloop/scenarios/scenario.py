@@ -13,7 +13,8 @@ from gridloop.core.signals import Channel, Signal, matching
 from gridloop.models.base import Model, ModelDescription, describe_model
 from gridloop.network.link import Link
 from gridloop.network.protocol import Protocol
-from gridloop.plants.base import Event, Plant, Surroundings, closing_on_failure
+from gridloop.plants.base import Event, Plant, Surroundings
+from gridloop.plants.optional import closing_on_failure
 from gridloop.results.storage.manifest import ControlTiming, FrameTiming, ObjectiveRecord
 from gridloop.scenarios.classes.given import GivenClass
 from gridloop.scenarios.document import Document, Table

@@ -1,7 +1,7 @@
 """Simulates a scenario's plant by itself, and compares its courses."""
 
 from collections.abc import Callable, Generator, Sequence
-from contextlib import closing
+from contextlib import AbstractContextManager
 from operator import itemgetter, methodcaller
 
 import numpy as np
@@ -9,6 +9,7 @@ import numpy as np
 from gridloop.core.arrays import Floats
 from gridloop.core.ticks import to_seconds, to_ticks
 from gridloop.plants.base import Plant
+from gridloop.plants.optional import closing_plant
 from gridloop.scenarios.scenario import Scenario, build_plant
 from gridloop.testing.common import ContractError, first_difference
 
@@ -17,9 +18,11 @@ Intervention = tuple[int, Act]
 """A tick, and what is then done to the plant."""
 
 
-def new_plant(scenario: Scenario) -> closing[Plant]:
+def new_plant(scenario: Scenario) -> AbstractContextManager[Plant]:
     """Return the scenario's plant at tick 0, for a `with` statement."""
-    return closing(build_plant(scenario.plant, scenario.duration, scenario.seed, scenario.events))
+    return closing_plant(
+        build_plant(scenario.plant, scenario.duration, scenario.seed, scenario.events)
+    )
 
 
 def course(

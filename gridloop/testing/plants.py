@@ -10,6 +10,7 @@ from gridloop.core.arrays import Floats
 from gridloop.core.signals import Channel, select
 from gridloop.core.ticks import instants, to_seconds, to_ticks
 from gridloop.plants.base import Plant
+from gridloop.plants.optional import set_points_of
 from gridloop.scenarios.loader import Source, load
 from gridloop.scenarios.scenario import Scenario
 from gridloop.testing.common import (
@@ -50,7 +51,7 @@ def check_plant(
     ticks = list(instants(rate, end))
     with new_plant(loaded) as plant:
         _check_observations(plant)
-        check_declarations(plant.set_points)
+        check_declarations(set_points_of(plant))
 
     scheduled = _finite_course(loaded, ticks)
     require_same_course(loaded, ticks)

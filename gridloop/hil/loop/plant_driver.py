@@ -9,6 +9,7 @@ from gridloop.core.arrays import Floats, Indices, Mask
 from gridloop.core.errors import RunError, listing
 from gridloop.core.ticks import instants, intervals, to_seconds, to_ticks
 from gridloop.hil.loop.clock import Clock, Priority
+from gridloop.plants.optional import close_plant
 from gridloop.results.storage.recorder import Recorder
 from gridloop.scenarios.scenario import Scenario, build_plant
 from gridloop.sensors.base import Process
@@ -56,12 +57,13 @@ class PlantDriver:
         self.recorder = recorder
         self.end = to_ticks(scenario.duration)
         self._scenario = scenario
+        self._is_closed = False
         self._plant = build_plant(
             scenario.plant,
             scenario.duration,
             scenario.seed,
             scenario.events,
-            note=lambda time, text: recorder.note(time, "plant", text),
+            note=self._note,
         )
         names = {signal.name for signal in scenario.signals}
         self._recorded = np.flatnonzero([signal.name in names for signal in scenario.plant_signals])
@@ -140,7 +142,12 @@ class PlantDriver:
 
     def close(self) -> None:
         """Free the plant."""
-        self._plant.close()
+        self._is_closed = True
+        close_plant(self._plant)
+
+    def _note(self, time: float, text: str) -> None:
+        if not self._is_closed:  # what it does then is no part of the run
+            self.recorder.note(time, "plant", text)
 
     def _feed_averagers(self, until: int) -> None:
         due = {}

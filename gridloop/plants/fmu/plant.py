@@ -13,7 +13,7 @@ from gridloop.core.errors import OptionError, RunError, listing
 from gridloop.core.options import within
 from gridloop.core.signals import select
 from gridloop.core.ticks import to_seconds, to_ticks
-from gridloop.plants.base import Defaults, Plant, Surroundings, closing_on_failure
+from gridloop.plants.base import Defaults, Plant, Surroundings
 from gridloop.plants.fmu.archive import MOST_BYTES, read_description
 from gridloop.plants.fmu.description import Description, require_fmpy
 from gridloop.plants.fmu.inputs import Inputs
@@ -23,6 +23,7 @@ from gridloop.plants.fmu.options import SHORTEST_STEP, FmuOptions
 from gridloop.plants.fmu.parameters import Setting, settings_of, sized_variables
 from gridloop.plants.fmu.variables import Slot, Variable
 from gridloop.plants.input_file import errors_at_option
+from gridloop.plants.optional import closing_on_failure
 
 _SLACK = 2  # ticks; instants that are meant to be equal differ by this much after rounding
 _FLOAT32 = 1e-6  # its relative rounding, with a margin
