@@ -10,6 +10,9 @@ from numpy.typing import ArrayLike
 
 from gridloop.core.arrays import Floats
 
+CONTROL = "control"
+"""The controller's table, and its name wherever an estimator has one, as in a figure's path."""
+
 
 @dataclass(frozen=True)
 class SetPoint:

@@ -13,6 +13,7 @@ import scipy.linalg  # noqa: F401  (loads its BLAS now, so that the limit on thr
 from threadpoolctl import threadpool_limits
 
 from gridloop import __version__
+from gridloop.core.control import CONTROL
 from gridloop.core.errors import GridloopError, InputError, OptionError, RunError
 from gridloop.core.sockets import LOOPBACK
 from gridloop.core.text import printable
@@ -43,7 +44,7 @@ from gridloop.results.storage.frames import write_models
 from gridloop.results.storage.manifest import ControlRecord, Endpoint, EstimatorRecord, Manifest
 from gridloop.results.storage.recorder import Recorder
 from gridloop.scenarios.loader import Source, load
-from gridloop.scenarios.scenario import CONTROL, Scenario
+from gridloop.scenarios.scenario import Scenario
 from gridloop.scenarios.schema import EXTERNAL
 from gridloop.scenarios.snapshot import (
     code_files,

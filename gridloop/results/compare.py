@@ -10,6 +10,7 @@ from typing import Any
 
 import pandas as pd
 
+from gridloop.core.control import CONTROL
 from gridloop.core.errors import InputError
 from gridloop.core.paths import flatten
 from gridloop.results.paired import (
@@ -32,7 +33,6 @@ from gridloop.results.report.notebook import comparison_html
 from gridloop.results.report.score_tables import Cell, ScoreTable
 from gridloop.results.report.sections import Figure, Line, Section, document_page
 from gridloop.results.run import Run, open_run
-from gridloop.results.scoring.control_figures import CONTROL
 from gridloop.results.storage.folder import claimed, new_folder
 from gridloop.results.storage.manifest import Manifest, write_atomically
 

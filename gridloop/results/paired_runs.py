@@ -7,11 +7,11 @@ import numpy as np
 from scipy.special import stdtrit
 
 from gridloop.core.arrays import Floats
+from gridloop.core.control import CONTROL
 from gridloop.results.paired import Case, Difference, all_runs, paired_differences
 from gridloop.results.report.control_means import control_metrics, control_of
 from gridloop.results.report.means import Mean, Metric, Scores, main_metrics
 from gridloop.results.run import Run
-from gridloop.results.scoring.control_figures import CONTROL
 from gridloop.results.scoring.summary_types import EstimatorScores
 from gridloop.results.storage.aligned_tables import Records
 from gridloop.results.storage.manifest import Manifest

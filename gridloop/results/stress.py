@@ -9,12 +9,12 @@ from typing import Any
 
 import pandas as pd
 
+from gridloop.core.control import CONTROL
 from gridloop.results.report.control_means import control_metrics
 from gridloop.results.report.means import Scores
 from gridloop.results.report.notebook import stress_html
 from gridloop.results.report.score_tables import ScoreTable
 from gridloop.results.report.stress_page import Verdict, scorecard_table, stress_page
-from gridloop.results.scoring.control_figures import CONTROL
 from gridloop.results.scoring.scorecard import breaks_of, card_of
 from gridloop.results.scoring.summary_types import Concern, EstimatorScores
 from gridloop.results.storage.csv_export import write_csv

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
+from gridloop.core.control import CONTROL
 from gridloop.core.paths import flatten
 from gridloop.results.paired import (
     Case,
@@ -24,7 +25,6 @@ from gridloop.results.report.notebook import means_html
 from gridloop.results.report.score_tables import ScoreTable
 from gridloop.results.report.sections import document_page
 from gridloop.results.scoring.concerns import HEADLINES, describe_concerns, other_warnings
-from gridloop.results.scoring.control_figures import CONTROL
 from gridloop.results.scoring.summary_types import Concern, EstimatorScores
 from gridloop.results.storage.csv_export import write_csv
 from gridloop.results.storage.manifest import write_atomically

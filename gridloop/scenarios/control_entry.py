@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping
 
-from gridloop.core.control import SetPoint
+from gridloop.core.control import CONTROL, SetPoint
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.options import validate, within
 from gridloop.core.registry import CONTROLLERS
@@ -12,7 +12,7 @@ from gridloop.scenarios.c_controllers import fitted_to
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.estimator_kinds import program_of
 from gridloop.scenarios.microcontrollers import is_microcontroller
-from gridloop.scenarios.scenario import CONTROL, ControlEntry, EstimatorEntry, LinkPart
+from gridloop.scenarios.scenario import ControlEntry, EstimatorEntry, LinkPart
 from gridloop.scenarios.schema import EXTERNAL, ControlTable, ScenarioFile, SetPointTiming
 from gridloop.scenarios.values import kind_text
 

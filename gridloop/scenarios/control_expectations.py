@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 
+from gridloop.core.control import CONTROL
 from gridloop.core.errors import OptionError
 from gridloop.core.options import validate, within
 from gridloop.plants.base import Plant
 from gridloop.plants.optional import set_points_of
-from gridloop.results.scoring.control_figures import CONTROL, check_control_figure
+from gridloop.results.scoring.control_figures import check_control_figure
 from gridloop.results.storage.manifest import ObjectiveRecord
 from gridloop.scenarios.schema import Bounds, ScenarioFile
 from gridloop.scenarios.tables import enabled_tables

@@ -14,12 +14,13 @@ from gridloop.c.setup import Setup, setup_of
 from gridloop.c.wire.digests import source_digest
 from gridloop.c.wire.model_header import model_header
 from gridloop.core.arguments import argument
+from gridloop.core.control import CONTROL
 from gridloop.core.errors import InputError, OptionError, listing, suggest
 from gridloop.core.options import within
 from gridloop.models.base import Model
 from gridloop.scenarios.loader import Source, load
 from gridloop.scenarios.microcontrollers import has_c_source, serial_address_of
-from gridloop.scenarios.scenario import CONTROL, ControlEntry, EstimatorEntry, Scenario
+from gridloop.scenarios.scenario import ControlEntry, EstimatorEntry, Scenario
 from gridloop.scenarios.serial_address import DEFAULT_BAUD
 from gridloop.scenarios.user_code import UserCode
 

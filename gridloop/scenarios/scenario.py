@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 from typing import Any, Generic, TypeVar
 
 from gridloop.c.build import Build
-from gridloop.core.control import SetPoint
+from gridloop.core.control import CONTROL, SetPoint
 from gridloop.core.options import Options, within
 from gridloop.core.randomness import Streams
 from gridloop.core.rows import Rows
@@ -23,9 +23,6 @@ from gridloop.scenarios.user_code import UserCode
 from gridloop.scenarios.values import CLASS_PREFIX
 from gridloop.sensors.base import Sensor, SensorOptions
 from gridloop.sensors.faults import Fault
-
-CONTROL = "control"
-"""The controller's table, and its name wherever an estimator has one."""
 
 Built = TypeVar("Built")
 Keys = TypeVar("Keys", bound=Options)

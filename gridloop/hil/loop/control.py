@@ -11,7 +11,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 
-from gridloop.core.control import CommandStatus
+from gridloop.core.control import CONTROL, CommandStatus
 from gridloop.core.errors import listing
 from gridloop.core.text import printable
 from gridloop.core.ticks import to_seconds, to_ticks
@@ -23,7 +23,6 @@ from gridloop.hil.targets.commands import Command
 from gridloop.hil.targets.lone_controller import LoneController
 from gridloop.network.link import SET_POINTS, Link, Packet
 from gridloop.results.storage.tables import CommandRow
-from gridloop.scenarios.scenario import CONTROL
 from gridloop.sensors.base import Process
 
 _HEADER_BYTES = 8  # the frame's number, by which the plant knows an overtaken message

@@ -11,6 +11,7 @@ from pathlib import Path
 import tomlkit
 
 from gridloop import __version__
+from gridloop.core.control import CONTROL
 from gridloop.core.errors import InputError
 from gridloop.hil.replay.choice import method_of
 from gridloop.hil.replay.plan import Plan, stored_scenario
@@ -22,7 +23,6 @@ from gridloop.results.storage.manifest import EstimatorRecord, Manifest, ReplayR
 from gridloop.results.storage.recorder import Recorder
 from gridloop.results.storage.tables import read_table, schemas
 from gridloop.scenarios.microcontrollers import QEMU_SCHEME
-from gridloop.scenarios.scenario import CONTROL
 from gridloop.scenarios.schema import EXTERNAL
 from gridloop.scenarios.snapshot import estimator_table, files_of_entry, obstacle_note
 

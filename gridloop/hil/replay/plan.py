@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from gridloop.core.arguments import argument
+from gridloop.core.control import CONTROL
 from gridloop.core.errors import InputError, OptionError, listing
 from gridloop.core.options import validate, within
 from gridloop.core.registry import ESTIMATORS
@@ -19,7 +20,7 @@ from gridloop.scenarios.document import Document, Origin, Table, checked_overrid
 from gridloop.scenarios.estimator_kinds import checked_table, entry_of
 from gridloop.scenarios.files import read_toml
 from gridloop.scenarios.microcontrollers import is_microcontroller, require_c_source
-from gridloop.scenarios.scenario import CONTROL, EstimatorEntry
+from gridloop.scenarios.scenario import EstimatorEntry
 from gridloop.scenarios.schema import EXTERNAL, EstimatorTable, Timing
 from gridloop.scenarios.tables import named_tables
 from gridloop.scenarios.values import CLASS_PREFIX

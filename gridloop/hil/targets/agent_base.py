@@ -7,6 +7,7 @@ from dataclasses import asdict
 from typing import NamedTuple
 
 from gridloop.c.compiler import BUILD_TIMEOUT
+from gridloop.core.control import CONTROL
 from gridloop.core.errors import OptionError
 from gridloop.core.frames import Frame
 from gridloop.core.hosts import HostDescription
@@ -29,7 +30,7 @@ from gridloop.hil.agent.receipts import pack_frame
 from gridloop.hil.targets.base import ControllerLostError, Target, TargetLostError
 from gridloop.hil.targets.commands import Command
 from gridloop.hil.targets.reply import Reply
-from gridloop.scenarios.scenario import CONTROL, EstimatorEntry, ProgramEntry, Scenario
+from gridloop.scenarios.scenario import EstimatorEntry, ProgramEntry, Scenario
 
 Address = tuple[str, int]
 """A host and a port."""

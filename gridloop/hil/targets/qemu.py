@@ -19,6 +19,7 @@ from gridloop.c.firmware.cortex_m4.emulator import BOARD, Emulator, require_qemu
 from gridloop.c.firmware.cortex_m4.reports import STILL_RUNNING
 from gridloop.c.firmware.cortex_m4.socket_port import SocketPort
 from gridloop.c.firmware.folder import write_project
+from gridloop.core.control import CONTROL
 from gridloop.core.errors import InputError
 from gridloop.core.hosts import HostDescription
 from gridloop.core.options import within
@@ -27,7 +28,7 @@ from gridloop.hil.targets.reply import Reply
 from gridloop.hil.targets.serial import SerialTarget
 from gridloop.results.storage.manifest import Memory
 from gridloop.scenarios.firmware import parts_of
-from gridloop.scenarios.scenario import CONTROL, EstimatorEntry, Scenario
+from gridloop.scenarios.scenario import EstimatorEntry, Scenario
 
 CORTEX_M4 = "qemu://cortex-m4"
 

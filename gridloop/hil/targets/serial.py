@@ -17,6 +17,7 @@ from gridloop.c.wire.adapter import SerialEstimator
 from gridloop.c.wire.control_handshake import ControlFirmwareError, WantedController
 from gridloop.c.wire.digests import source_digest
 from gridloop.c.wire.handshake import REBUILD
+from gridloop.core.control import CONTROL
 from gridloop.core.errors import EstimatorLostError, OptionError
 from gridloop.core.hosts import HostDescription
 from gridloop.core.options import within
@@ -30,7 +31,7 @@ from gridloop.hil.targets.on_device import ControllerOnDevice, EstimatorOnDevice
 from gridloop.models.base import Model, rebuild_model
 from gridloop.results.storage.manifest import SerialCounts
 from gridloop.scenarios.firmware import control_setup_of
-from gridloop.scenarios.scenario import CONTROL, EstimatorEntry, ProgramEntry, Scenario
+from gridloop.scenarios.scenario import EstimatorEntry, ProgramEntry, Scenario
 from gridloop.scenarios.serial_address import SerialAddress
 from gridloop.scenarios.user_code import UserCode
 

@@ -14,6 +14,7 @@ from collections.abc import Callable
 from pathlib import Path
 
 from gridloop.core.arguments import argument
+from gridloop.core.control import CONTROL
 from gridloop.core.errors import InputError
 from gridloop.core.sockets import LOOPBACK, listen
 from gridloop.hil.agent.crashes import ENDED
@@ -27,7 +28,7 @@ from gridloop.hil.targets.local import ProcessTarget
 from gridloop.hil.targets.plugin_files import plugin_files, plugins_of
 from gridloop.network.mqtt.connection import CREDENTIALS
 from gridloop.scenarios.boards import SSH_PORT, Board
-from gridloop.scenarios.scenario import CONTROL, EstimatorEntry, ProgramEntry, Scenario
+from gridloop.scenarios.scenario import EstimatorEntry, ProgramEntry, Scenario
 
 _HEARTBEAT_EVERY = 1.0  # s
 _SHORTEST_HEARTBEAT_TIMEOUT = 10.0  # s

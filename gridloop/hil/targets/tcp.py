@@ -5,6 +5,7 @@ import os
 import socket
 from pathlib import Path
 
+from gridloop.core.control import CONTROL
 from gridloop.core.errors import InputError, OptionError
 from gridloop.core.sockets import split_address
 from gridloop.hil.agent.control import Connection
@@ -14,7 +15,7 @@ from gridloop.hil.agent.messages import EstimatorRequest
 from gridloop.hil.agent.offered import source_digest
 from gridloop.hil.targets.agent_base import Address, AgentTarget
 from gridloop.hil.targets.base import TargetLostError
-from gridloop.scenarios.scenario import CONTROL, EstimatorEntry, ProgramEntry, Scenario
+from gridloop.scenarios.scenario import EstimatorEntry, ProgramEntry, Scenario
 
 _CONNECT_TIMEOUT = 5.0  # s
 

@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from gridloop.core.arrays import Floats
+from gridloop.core.control import CONTROL
 from gridloop.core.errors import InputError, listing, suggest
 from gridloop.core.signals import matching
 from gridloop.results.figures import style
@@ -29,7 +30,6 @@ from gridloop.results.figures.sweep_tables import (
 )
 from gridloop.results.figures.sweep_units import quantity_of
 from gridloop.results.figures.thinning import drawable
-from gridloop.results.scoring.control_figures import CONTROL
 
 _MOST_CURVES = 21
 _DEFAULT_PANELS = 4

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from gridloop.core.control import CONTROL
 from gridloop.core.errors import InputError
 from gridloop.core.paths import flatten
 from gridloop.results.report.means import ALARM_SECTIONS, Mean
-from gridloop.results.scoring.control_figures import CONTROL
 
 _COLUMNS_OF_EVERY_TABLE = ("seed", "estimator", "status", "reason")
 _SCORED = ("passed", "failed", "aborted")

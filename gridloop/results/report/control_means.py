@@ -3,9 +3,9 @@
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
+from gridloop.core.control import CONTROL
 from gridloop.results.report.formatting import number, percent, seconds
 from gridloop.results.report.means import Metric, Scores
-from gridloop.results.scoring.control_figures import CONTROL
 from gridloop.results.scoring.control_types import ObjectiveScores
 
 _SHARES = ("clipped", "lost", "late", "refused", "overtaken", "failed", "no_estimate")

@@ -8,8 +8,6 @@ from gridloop.results.scoring.control_types import DeviationScores, Effort
 from gridloop.results.scoring.statistics import SPREAD
 from gridloop.results.storage.manifest import ObjectiveRecord
 
-CONTROL = "control"
-"""The first part of these paths, which stands where an estimator's name does in the others."""
 EFFORT_BY_SET_POINT = "effort.set_points."
 _OF_A_WHOLE_OBJECTIVE = ("coverage", "median_settling_time", "disturbances", "unsettled")
 _NEED_A_BAND = ("time_outside", "share_outside", "worst_excursion")

@@ -3,11 +3,11 @@
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import Any, cast
 
+from gridloop.core.control import CONTROL
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.estimates import Status
 from gridloop.core.paths import flatten
 from gridloop.core.signals import Channel, Signal
-from gridloop.results.scoring.control_figures import CONTROL
 from gridloop.results.scoring.emulation import EMULATED_FIGURES
 from gridloop.results.scoring.statistics import METRICS, SPREAD, TIME_PARTS
 from gridloop.results.scoring.summary_types import Bounds, Summary, Verdict

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 
 from gridloop.core.arrays import Floats
+from gridloop.core.control import CONTROL
 from gridloop.core.estimates import Status
 from gridloop.results.scoring.accuracy import score_accuracy
 from gridloop.results.scoring.concerns import concern_warnings, concerns_of
 from gridloop.results.scoring.control import ControlOutcome, score_control
-from gridloop.results.scoring.control_figures import CONTROL
 from gridloop.results.scoring.detection import score_detection
 from gridloop.results.scoring.emulation import (
     emulation_warnings,

@@ -3,7 +3,7 @@
 import math
 from typing import Any
 
-from gridloop.core.control import CommandStatus
+from gridloop.core.control import CONTROL, CommandStatus
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.findings import InvalidEstimateError
 from gridloop.core.options import validate, within
@@ -13,7 +13,7 @@ from gridloop.hil.agent.controlling import check_set_points
 from gridloop.hil.targets.commands import Command
 from gridloop.hil.targets.device.exchange import DeviceAnswer, Unreadable
 from gridloop.scenarios.document import Table
-from gridloop.scenarios.scenario import CONTROL, EstimatorEntry, Scenario
+from gridloop.scenarios.scenario import EstimatorEntry, Scenario
 from gridloop.scenarios.schema import EXTERNAL, DeviceControlOptions
 
 
