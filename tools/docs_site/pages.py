@@ -19,6 +19,7 @@ PUBLIC_PACKAGES = (
     "gridloop.sensors",
     "gridloop.network",
     "gridloop.estimators",
+    "gridloop.controllers",
     "gridloop.testing",
 )
 API_OVERVIEW = "docs/reference/api.md"

@@ -221,3 +221,18 @@ def test_the_run_folder_repeats_a_closed_loop_without_the_original_file(tmp_path
     again = gridloop.run(first.path, report=False)
     assert commands(again)["requested"].equals(commands(first)["requested"])
     assert again.truth.equals(first.truth) and commands(again)["applied"].count() == 9
+
+
+def test_a_built_in_controller_can_be_subclassed():
+    write(
+        "halved.py",
+        """from gridloop.controllers import PiController
+
+class Halved(PiController):
+    def step(self, time, values):
+        return super().step(time, values) / 2
+""",
+    )
+    options = {"inputs": "level", "outputs": "inflow", "reference": 1.0, "kp": 1.0, "ideal": True}
+    whole, halved = (commands(tank.run(kind, **options)) for kind in ("pi", "halved.py:Halved"))
+    assert halved["requested"][0] == whole["requested"][0] / 2 != 0
