@@ -30,6 +30,12 @@ from gridloop.results.storage.manifest import ControlRecord
 from gridloop.results.storage.tables import read_batches
 
 _ACTED = (CommandStatus.APPLIED, CommandStatus.CLIPPED)
+_WITHOUT_A_VALUE = {
+    CommandStatus.IDLE,
+    CommandStatus.NO_ESTIMATE,
+    CommandStatus.LATE,
+    CommandStatus.AFTER_END,
+}
 _WORTH_A_WARNING = {
     CommandStatus.CLIPPED: "were clipped to the plant's limits.",
     CommandStatus.LOST: "were lost on their link.",
@@ -114,7 +120,7 @@ class CommandScorer:
 
     def idleness(self) -> Iterator[str]:
         """Yield a reason for the run to fail if the loop was never really closed."""
-        if not any(self._all_counts[status] for status in _ACTED):
+        if not any(self._all_counts[status] for status in _ACTED) and not self._was_quiet():
             counts = [f"{count} {status}" for status, count in self._all_counts.most_common()]
             yield f"No set-point acted on the plant ({', '.join(counts) or 'there was none'})."
 
@@ -138,11 +144,18 @@ class CommandScorer:
 
     def warnings(self) -> Iterator[str]:
         """Yield a sentence if most of the scored set-points did not act as they were meant to."""
+        if self._was_quiet():
+            yield "The controller returned None throughout, so no set-point acted on the plant."
         total = _total(self._counts)
         in_time = total - self._counts[CommandStatus.AFTER_END]
         for status, ending in _WORTH_A_WARNING.items():
             if self._counts[status] > in_time / 2:
                 yield f"{self._counts[status]} of {total} set-points {ending}"
+
+    def _was_quiet(self) -> bool:
+        """Return whether the controller chose to send nothing, as within a deadband."""
+        statuses = self._all_counts.keys()
+        return CommandStatus.IDLE in statuses and statuses <= _WITHOUT_A_VALUE
 
     def _add(self, rows: pd.DataFrame) -> None:
         scored = rows[self._records.scored(rows["time"].to_numpy())]

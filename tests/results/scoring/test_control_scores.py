@@ -54,7 +54,8 @@ def test_counts_and_effort_by_hand(batch_rows, monkeypatch):
 @pytest.mark.parametrize(
     ("step", "overrides", "status", "text"),
     [
-        ("return None", {}, "failed", "No set-point acted on the plant (10 idle)"),
+        ("return None", {}, "passed", "The controller returned None throughout"),
+        ("return None if time else 1 / 0", {}, "failed", "No set-point acted on the plant (9 idle"),
         ("return [1 / (time - 2)]", {}, "passed", "1 of 10 steps, first at 2 s: ZeroDivision"),
         ("return [1 / (time - 2)]", {"strict": True}, "failed", "The controller failed"),
         ("return [5 + time]", {}, "passed", ""),
