@@ -14,7 +14,7 @@ import numpy as np
 from gridloop.core.control import CONTROL, CommandStatus
 from gridloop.core.errors import listing
 from gridloop.core.text import printable
-from gridloop.core.ticks import to_seconds, to_ticks
+from gridloop.core.ticks import TICKS_PER_SECOND, to_seconds
 from gridloop.hil.loop.clock import Priority
 from gridloop.hil.loop.dispatch import Dispatcher
 from gridloop.hil.loop.frame_scheduler import DueFrame
@@ -45,7 +45,8 @@ class ControlLoop:
         self._clock = plant_driver.clock
         self._recorder = plant_driver.recorder
         self._is_ideal = control.ideal
-        self._delay = to_ticks(control.timing.delay)
+        self._rate = target.entry.timing.rate
+        self._delay = control.timing.delay
         self._link = links[control.timing.link] if control.timing.link else None
         self._fallback_after = control.timing.fallback_after
         self._names = self._host.controller["outputs"]
@@ -65,13 +66,26 @@ class ControlLoop:
         if self._is_ideal:
             assert isinstance(self._host, LoneController)
             self._host.ask(frame.sequence, to_seconds(frame.tick), frame.truth)
-        if frame.tick + self._delay < self._plant_driver.end:
-            self._clock.process(self._send(frame.sequence, frame.tick + self._delay))
+        due = self._after(frame.tick, self._delay)
+        if due < self._plant_driver.end:
+            self._clock.process(self._send(frame.sequence, due))
 
     def halt(self) -> None:
         """Record the set-points that the end of the run has overtaken."""
         for sequence in list(self._under_way):
             self._record_all(sequence, CommandStatus.AFTER_END)
+
+    def _after(self, frame_tick: int, seconds: float) -> int:
+        """Return the tick that is so long after a frame's time.
+
+        It is rounded once, as the instants of frames and samples are. At a rate such as 30, a sum
+        of two rounded times would fall now on one of those, and now a tick before or after it.
+        """
+        number = round(to_seconds(frame_tick) * self._rate)
+        periods = seconds * self._rate
+        if math.isclose(periods, round(periods), rel_tol=1e-12):
+            periods = round(periods)
+        return round((number + periods) * TICKS_PER_SECOND / self._rate)
 
     def _send(self, sequence: int, due: int) -> Process:
         yield self._clock.until(due, Priority.SET_POINTS)
@@ -139,7 +153,9 @@ class ControlLoop:
 
     def _plan_fallback(self, sequence: int) -> None:
         if self._fallback_after is not None:
-            tick = self._clock.tick + to_ticks(self._fallback_after)
+            frame_tick, _ = self._under_way[sequence]
+            on_link = self._clock.tick - self._after(frame_tick, self._delay)
+            tick = self._after(frame_tick, self._delay + self._fallback_after) + on_link
             if tick < self._plant_driver.end:
                 self._clock.process(self._fall_back(sequence, tick))
 

@@ -45,6 +45,15 @@ def test_a_set_point_acts_after_its_delay_and_just_after_a_sample(overrides, del
     assert np.allclose(table["arrival"].dropna(), starts[starts < 10])
 
 
+@pytest.mark.parametrize("rate", [3, 30, 3072])
+def test_ties_are_the_same_at_every_frame_if_the_period_is_no_whole_tick(rate):
+    overrides = {"sensors.scada.rate": rate, "duration": 30 / rate}
+    overrides["control.timing.fallback_after"] = 1 / rate
+    run = tank.run(controller_file(f"return [round(time * {rate} + 1) / 8]"), overrides)
+    assert list(8 * run.truth["flow"]) == [0, *range(29)]
+    assert set(commands(run)["status"]) == {"applied", "after_end"}
+
+
 def test_the_controller_gets_the_estimate_or_if_ideal_the_truth():
     kind = controller_file("return [1 + values[0] / 100]")
     real, ideal = tank.run(kind), tank.run(kind, ideal=True)
