@@ -32,6 +32,7 @@ class LoneController(AgentTarget):
         self._builds = [code.build] if code and code.build else []
         self._signals = list(signals)
         self._asked = 0
+        self._asked_at = 0.0  # s
         self._is_realtime = scenario.clock == "realtime"
         self._receiver = threading.Thread(
             target=self._keep_receiving, name="set-points", daemon=True
@@ -51,14 +52,18 @@ class LoneController(AgentTarget):
         if self.lost or self.commands.newest < self._asked:
             return
         assert self._connection is not None
+        self._asked_at = seconds
         self._asked = sequence
         request = ControlRequest(type="control", sequence=sequence, time=seconds)
         with suppress(OSError):  # the next `receive` finds the cause
             self._connection.send(request, values, self.patience)
         if not self._is_realtime:
-            self._await_answer(f"stopped at {seconds:g} s: it ")
+            self._await_answer()
 
     def finish(self) -> None:
+        # One that hangs is lost, even if the run ends before its time limit does.
+        while self._receiver.is_alive() and self.commands.newest < self._asked:
+            self._receiver.join(_RECEIVE_TIMEOUT)
         self._stop_receiving()
         if not self.lost and self.commands.newest == self._asked:
             super().finish()
@@ -74,21 +79,24 @@ class LoneController(AgentTarget):
         setup["control"]["signals"] = self._signals
         return setup
 
-    def _await_answer(self, prefix: str) -> None:
+    def _await_answer(self) -> None:
         try:
             self.await_command(self._asked)
         except TargetLostError as error:
             if not self._abandoned.is_set():
-                self.lost = f"{prefix}{error}."
+                self._mark_lost(error)
+
+    def _mark_lost(self, error: TargetLostError) -> None:
+        self.lost = f"stopped at {self._asked_at:g} s: it {error}."
 
     def _keep_receiving(self) -> None:
         while not (self._abandoned.is_set() or self.lost):
             try:
                 self.receive(_RECEIVE_TIMEOUT)
             except TargetLostError as error:
-                self.lost = f"stopped: it {error}."
+                self._mark_lost(error)
             if not self.lost and self.commands.newest < self._asked:
-                self._await_answer("stopped: it ")
+                self._await_answer()
 
     def _stop_receiving(self) -> None:
         self.abandon()

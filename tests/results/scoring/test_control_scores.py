@@ -69,12 +69,19 @@ def test_a_controller_that_does_badly_is_told_of(step, overrides, status, text):
     assert text in told if text else "set-point" not in told
 
 
-def test_a_lost_controller_aborts_the_run():
-    run = tank.run(controller_file("return [1]"), ideal=True)
-    manifest = run.path / "run.json"
-    head, _, tail = manifest.read_text().rpartition('"lost": null')
-    manifest.write_text(f'{head}"lost": "stopped."{tail}')
-    assert gridloop.report(run.path).summary["reasons"] == ["The controller stopped."]
+@pytest.mark.parametrize("clock", ["lockstep", "realtime"])
+@pytest.mark.parametrize(
+    ("mishap", "cause"),
+    [("raise SystemExit(3)", "exited"), ("while True: clock.sleep(0.02)", "gave no set-points")],
+)
+def test_a_lost_ideal_controller_aborts_the_run(clock, mishap, cause):
+    kind = controller_file(f"if time == 0: return [1]\n        {mishap}")
+    # In real time, the run ends before the time limit does.
+    overrides = {"clock": clock, "duration": 0.6, "sensors.scada.rate": 2, "timing.timeout": 0.8}
+    run = tank.run(kind, overrides, ideal=True)
+    (reason,) = run.summary["reasons"]
+    assert run.status == "aborted"
+    assert reason.startswith(f"The controller stopped at 0.5 s: it {cause}")
 
 
 def test_a_replay_does_not_claim_the_control_for_its_estimator():
