@@ -26,9 +26,10 @@ from gridloop.results.storage.manifest import ObjectiveRecord
 
 _DISTURBING_SOURCES = ("event", "plant")
 _NAMES_SHOWN = 4
-# An excursion between the instants is told of if it is this much larger than the one scored.
+# An excursion or an rms between the instants is told of if it is this much larger than the one scored.
 _MISSED_FACTOR = 2.0
 _MISSED_SHARE_OF_BAND = 0.01
+_NEGLIGIBLE = 1e-9  # pu
 
 
 @dataclass(frozen=True)
@@ -81,6 +82,8 @@ class ObjectiveScorer:
         self._by_signal: dict[str, DeviationScores] = {}
         self._de_energised: list[str] = []
         self._excursion_in_any_row = 0.0
+        self._squares_in_all_rows = 0.0
+        self._count_in_all_rows = 0
 
     def scores(self) -> ObjectiveScores:
         """Return the figures. They are undefined if the run did not reach its end."""
@@ -115,15 +118,24 @@ class ObjectiveScorer:
         if self._de_energised:
             names = listing(self._de_energised, _NAMES_SHOWN)
             yield f"{subject} counts {names} as outside its band while de-energised."
+        if missed := self._missed(scores):
+            yield (
+                f"{subject} has missed {missed} {scores['unit']} between its instants. "
+                f"Raise its `rate`, which is {self._objective.rate:g}."
+            )
+
+    def _missed(self, scores: ObjectiveScores) -> str | None:
+        """Describe what the other rows of the truth show to be much worse than it was scored."""
         band, scored = self._objective.band, scores["worst_excursion"]
         if band and scored is not None:
             noticeable = _MISSED_FACTOR * scored + _MISSED_SHARE_OF_BAND * (band[1] - band[0])
             if self._excursion_in_any_row > noticeable:
-                yield (
-                    f"{subject} has missed an excursion of {self._excursion_in_any_row:.3g} "
-                    f"{scores['unit']} between its instants. Raise its `rate`, which is "
-                    f"{self._objective.rate:g}."
-                )
+                return f"an excursion of {self._excursion_in_any_row:.3g}"
+        rms = np.sqrt(self._squares_in_all_rows / max(self._count_in_all_rows, 1))
+        negligible = _NEGLIGIBLE * self._records.signals[self._objective.signals[0]].base
+        if scores["rms"] is not None and rms > _MISSED_FACTOR * scores["rms"] + negligible:
+            return f"a deviation with an rms of {rms:.3g}"
+        return None
 
     def _score_signal(self, name: str) -> _Course:
         course = self._course(name)
@@ -162,7 +174,10 @@ class ObjectiveScorer:
         if signal.angle:
             values = self._objective.reference + wrap_angle(values - self._objective.reference)
         # A sample at the very end of the warm-up still shows the state within it.
-        excursions = self._excursions(values[times > records.manifest.warmup])
+        in_all_rows = values[times > records.manifest.warmup]
+        self._squares_in_all_rows += np.nansum((in_all_rows - self._objective.reference) ** 2)
+        self._count_in_all_rows += int(np.isfinite(in_all_rows).sum())
+        excursions = self._excursions(in_all_rows)
         self._excursion_in_any_row = np.fmax.reduce(excursions, initial=self._excursion_in_any_row)
         is_dead = ~records.energised(signal, self._instants)
         if is_dead.any():

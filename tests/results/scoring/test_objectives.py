@@ -149,6 +149,13 @@ def test_an_excursion_between_the_instants_is_told_of_if_a_sensor_saw_it():
     assert "missed an excursion of 0.9 V" in result.summary["warnings"][0]
 
 
+def test_an_oscillation_that_is_zero_at_every_instant_is_told_of_without_a_band():
+    source = scenario(lambda time, _: math.cos(math.pi * time), band=None, reference=0, rate=1)
+    result = run(source, {"sensors.scada.rate": 1})
+    assert result.figure("control.objectives.v.rms") < 1e-9
+    assert "missed a deviation with an rms of" in result.summary["warnings"][0]
+
+
 def test_a_de_energised_bus_is_outside_even_if_its_angle_is_not():
     result = run(
         scenario(None, signals="bus.18.va", band=[-1, 1], rate=1)
