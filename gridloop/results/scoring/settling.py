@@ -18,8 +18,8 @@ def settling_times(away: Mask, edges: Floats, disturbances: Floats, dwell: float
     edge. An interval belongs to the last disturbance before its middle.
 
     The signal has settled at the end of its last interval away, if it then stays for `dwell` before
-    the next disturbance or the end. If it does not, the time runs on through the next disturbance,
-    so that frequent disturbances cannot make a slow response look quick.
+    the end, or the next disturbance after which it is away again. If it does not, the time runs on
+    through that one, so that frequent disturbances cannot make a slow response look quick.
     """
     middles = (edges[:-1] + edges[1:]) / 2
     disturbances = disturbances[disturbances < middles[-1]]
@@ -27,16 +27,20 @@ def settling_times(away: Mask, edges: Floats, disturbances: Floats, dwell: float
     stops = [*firsts[1:], len(middles)]
     times = np.zeros(len(disturbances))
     settled_at = math.inf
+    upset_at = edges[-1]  # by the next disturbance after which it is away
     for index in reversed(range(len(disturbances))):
         start, first, stop = disturbances[index], firsts[index], stops[index]
+        if first == stop:  # the next one comes within the same interval, and they act as one
+            following = times[index + 1]
+            times[index] = following + disturbances[index + 1] - start if following else 0.0
+            continue
         rows = np.flatnonzero(away[first:stop])
         if len(rows):
             back_at = edges[first + rows[-1] + 1]
-            stay = edges[stop] - back_at
+            stay = upset_at - back_at
             needed = _DWELL_SHARE * (edges[stop] - start) if dwell is None else dwell
             if stay > 0 and stay >= needed - _ROUNDING:
                 settled_at = back_at
-        elif first < stop:
-            settled_at = start
-        times[index] = settled_at - start
+            times[index] = settled_at - start
+            upset_at = edges[first]
     return times

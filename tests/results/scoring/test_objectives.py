@@ -121,6 +121,16 @@ def test_an_oscillation_that_ends_within_the_band_has_not_settled():
     assert "control.objectives.v.settling_time" in (result.path / "junit.xml").read_text()
 
 
+def test_a_disturbance_does_not_settle_an_oscillation_that_happens_to_be_within_the_band():
+    found = scores(scenario(lambda time, _: math.sin(math.pi * time), kicks=[4.98, 5.02, 9.98]))
+    assert found["settling_time"] is None and found["unsettled"] == 2
+
+
+def test_a_disturbance_without_effect_does_not_lengthen_the_settling_before_it():
+    found = scores(scenario(decay, kicks=[1], disturbances=[1.0, 2.2]))
+    assert found["settling_time"] == pytest.approx(SETTLING, abs=0.005)
+
+
 def test_the_microgrids_random_steps_are_disturbances():
     result = run(
         scenario(None, signals="bus.3.v", band=[0, 200])
