@@ -26,7 +26,7 @@ from gridloop.results.storage.manifest import ObjectiveRecord
 
 _DISTURBING_SOURCES = ("event", "plant")
 _NAMES_SHOWN = 4
-# An excursion or an rms between the instants is told of if it is this much larger than the one scored.
+# An excursion or rms between the instants is told of if it is this much larger than was scored.
 _MISSED_FACTOR = 2.0
 _MISSED_SHARE_OF_BAND = 0.01
 _NEGLIGIBLE = 1e-9  # pu
