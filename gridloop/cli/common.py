@@ -1,15 +1,18 @@
 """The arguments, exit statuses and plain output that the commands share."""
 
 import json
+import os
 import sys
 from enum import IntEnum
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, TextIO
 
 import typer
 
 from gridloop.core.text import printable
 from gridloop.scenarios.document import parse_assignment, parse_value
+
+_reserved_output: TextIO | None = None
 
 
 class Exit(IntEnum):
@@ -86,9 +89,19 @@ def overrides_from(assignments: list[str] | None) -> dict[str, Any]:
     return {key: parse_value(text) for key, text in map(parse_assignment, assignments or [])}
 
 
+def reserve_output_for_json() -> None:
+    """Send all that this process prints to standard error, except through `print_json`.
+
+    This holds for native code too, such as an FMU's, which knows nothing of `sys.stdout`.
+    """
+    global _reserved_output
+    _reserved_output = os.fdopen(os.dup(sys.stdout.fileno()), "w")
+    os.dup2(sys.stderr.fileno(), sys.stdout.fileno())
+
+
 def print_json(content: Any) -> None:
     """Print a result as JSON on standard output."""
-    print(json.dumps(content, indent=1, allow_nan=False))
+    print(json.dumps(content, indent=1, allow_nan=False), file=_reserved_output, flush=True)
 
 
 def print_progress(text: str) -> None:

@@ -15,7 +15,7 @@ import typer
 
 from gridloop import __version__
 from gridloop.cli import boards, figures, firmware, recordings, runs, scenarios, stress, studies
-from gridloop.cli.common import Exit, print_error
+from gridloop.cli.common import Exit, print_error, reserve_output_for_json
 from gridloop.core.arguments import COMMAND_FLAGS, given_as
 from gridloop.core.errors import GridloopError, InputError
 
@@ -84,6 +84,8 @@ def main() -> None:
         stream.reconfigure(errors="replace")  # type: ignore[union-attr]
     if sys.argv[1:] == ["agent", "--listen"]:  # typer has no option whose value may be left out
         sys.argv.pop()
+    if "--json" in sys.argv and "--help" not in sys.argv:
+        reserve_output_for_json()
     try:
         app(prog_name="gridloop")
     except GridloopError as error:

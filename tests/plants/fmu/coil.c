@@ -46,7 +46,7 @@ static void *create(const char *token) {
 }
 
 static int start(void) {
-    if (*label) SAY(OK, label);
+    if (*label) SAY(OK, label), puts(label);
     if (v[FAILURE] == CANNOT_START) return SAY(ERROR, "no steady state"), ERROR;
     return OK;
 }

@@ -1,5 +1,6 @@
 """An FMU that cannot run gives a clear error, and is freed."""
 
+import json
 import os
 import signal
 import subprocess
@@ -7,11 +8,12 @@ import sys
 from pathlib import Path
 
 import pytest
+import tomlkit
 
 import gridloop
 from gridloop.core.errors import InputError
 from tests.plants.fmu.coil import coil, description, members, scenario, zipped
-from tests.support import At
+from tests.support import At, cli, write
 
 XML = "modelDescription.xml"
 
@@ -157,6 +159,13 @@ def test_ctrl_c_frees_it(calls):
 def test_a_crash_in_a_sweep_costs_one_row_and_leaves_no_folder():
     result = gridloop.sweep(scenario(coil()), {"plant.parameters.failure": ["crashes"]}, jobs=1)
     assert result.statuses == {"error": 1}
+
+
+def test_what_it_prints_does_not_spoil_json():
+    write("my.toml", tomlkit.dumps({"format": 1} | scenario(coil(), parameters={"label": "hello"})))
+    ended = cli("check", "my.toml", "--json")
+    assert json.loads(ended.stdout)
+    assert "hello" in ended.stderr.splitlines()
 
 
 def test_without_the_extra_the_plant_can_be_listed_and_says_what_to_install():
