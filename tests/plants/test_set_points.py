@@ -83,6 +83,15 @@ def test_converters_follow_their_set_points_with_their_lag_and_within_their_rati
     assert limited == {0.013: {"converter.4.q_kvar": pytest.approx(36)}}
 
 
+def test_a_converter_keeps_its_rating_on_the_way_back_to_its_schedule():
+    plant = build(AcDcGrid, converters=P_Q, actuators={"converter.4.*": {"ramp": 40.0}})
+    values = {"converter.4.p_kw": 45.0, "converter.4.q_kvar": 45.0}
+    found, _ = follow(plant, [(0, values), (2, list(values))], [2.05, 2.1, 2.2, 5])
+    *returning, at_last = converter_kva(found, 18)
+    assert np.abs(returning).max() <= 45 + 1e-6
+    assert at_last == pytest.approx(5 + 10j)
+
+
 def test_an_event_on_a_controlled_converter_shows_after_the_release():
     notes = []
     event = {"action": "converter", "element": "4", "p_kw": 3.0, "q_kvar": 1.0}

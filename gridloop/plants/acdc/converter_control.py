@@ -73,10 +73,15 @@ class ConverterControl:
         if not self.actuators.moved:
             return schedule
         vector = schedule.copy()
+        off_schedule = set(self.held)  # and those that are still ramping back
         for name in self.actuators.moved:
-            self._write(name, self.actuators.value(name, time, self._read(name, schedule)), vector)
+            scheduled = self._read(name, schedule)
+            value = self.actuators.value(name, time, scheduled)
+            self._write(name, value, vector)
+            if value != scheduled:
+                off_schedule.add(name)
         for q_name, (p_name, _) in self._ratings.items():
-            if q_name in self.held or p_name in self.held:
+            if q_name in off_schedule or p_name in off_schedule:
                 self._write(
                     q_name, self._limited(q_name, self._read(q_name, vector), vector), vector
                 )
