@@ -9,6 +9,7 @@ import pandas as pd
 import pytest
 
 import gridloop
+from tests.plants.fmu.coil import coil, scenario
 from tests.scenarios.claim_rules import assert_controlled
 from tests.support import estimator_file, free_port, write
 
@@ -57,6 +58,7 @@ def test_100_runs_give_one_table_with_one_job_two_jobs_and_a_cluster_that_loses_
         return pd.read_csv(result.path / "sweep.csv", dtype=str).filter(regex=r"^(?!timing\.)")
 
     one, two = table("one", jobs=1), table("two", jobs=2)
+    fmu = Path(coil())
     port = free_port()
     address = f"tcp://127.0.0.1:{port}"
     Path("elsewhere").mkdir()
@@ -90,4 +92,13 @@ def test_100_runs_give_one_table_with_one_job_two_jobs_and_a_cluster_that_loses_
 
         on_cluster = table("cluster", scheduler=address, progress=meddle)
         assert workers[0].wait(5) == -9
+
+        # An FMU travels too: the one worker that is left takes most jobs after the file has gone.
+        of_fmu = gridloop.sweep(
+            scenario(str(fmu)),
+            {"plant.parameters.line.R": [1.0, 2.0, 3.0, 4.0]},
+            scheduler=address,
+            progress=lambda done, total: fmu.unlink(missing_ok=True) if done else None,
+        )
+        assert of_fmu.statuses == {"passed": 4}
     assert len(one) == 200 and one.equals(two) and one.equals(on_cluster)
