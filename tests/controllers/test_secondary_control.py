@@ -28,6 +28,14 @@ def test_the_bad_meter_is_not_rejected_and_lowers_the_voltage(quick):
     assert mean_voltage(run) == pytest.approx(110 - 1.5, abs=1)
 
 
+def test_an_estimate_that_runs_away_fails_its_step_and_the_filter_recovers(quick):
+    run = quick({"duration": 2.5, "seed": 101, "links.commands.loss": 0.9}, SCENARIO)
+    steps = run.steps("improved")
+    assert steps["message"].str.contains("lasting errors are out of bounds").any()
+    assert steps["status"].iloc[-1] == "ok"
+    assert run.estimates("improved").abs().max().max() < 200  # V or A
+
+
 def test_the_variants_of_the_benchmark_load():
     for overrides in VARIANTS.values():
         assert gridloop.load(SCENARIO, overrides).estimators

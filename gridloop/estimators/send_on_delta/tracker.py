@@ -16,6 +16,7 @@ from typing import Annotated
 import numpy as np
 from pydantic import Field
 
+from gridloop.core.arrays import Floats
 from gridloop.core.errors import OptionError
 from gridloop.core.estimates import Estimate, Estimator, Status
 from gridloop.core.frames import Events, Frame
@@ -91,6 +92,7 @@ class SodTracker(Estimator):
         self._diagnosis = Diagnosis(self._model)
         self._recovery = Recovery(self._model)
         self._step_size = step_size
+        self._has_set_points = bool(groups)
 
     def step(self, frame: Frame) -> Estimate:
         """Enter the new events, and run the filter from the first step that has changed."""
@@ -116,6 +118,8 @@ class SodTracker(Estimator):
             raise np.linalg.LinAlgError("the state is out of bounds")
         state, covariance = self._revision(belief.state, belief.covariance)
         values, jacobian, added = self._model.outputs(now, time, state)
+        if self._has_set_points and state is not belief.state:
+            _require_modest_revision(values, self._model.outputs(now, time, belief.state)[0])
         variances = (jacobian @ covariance * jacobian).sum(axis=1) + added
         self._model.follow(belief.state)
 
@@ -175,6 +179,16 @@ class SodTracker(Estimator):
             first_changed = self._history.add(channel, sequence, step, value, delta, delay)
             first = min(first, first_changed)
         return first
+
+
+def _require_modest_revision(revised: Floats, own: Floats) -> None:
+    """Raise `LinAlgError` if the revised prior moves an output by more than the largest of them.
+
+    The filter can take a large step of the set-points for errors of the parameters. Their scale
+    then runs away, and the revision extrapolates far beyond where its derivatives hold.
+    """
+    if not np.abs(revised - own).max() <= np.abs(own).max():
+        raise np.linalg.LinAlgError("the lasting errors are out of bounds")
 
 
 def _common_sampling(model: LinearModel) -> tuple[float, float]:
