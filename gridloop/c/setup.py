@@ -62,7 +62,6 @@ def setup_of(
         options=list(_flattened(_sorted(options), (), {})),
         model_outputs=list(model.outputs),
         branches=list(model.branches),
-        set_points=list(model.set_points.values()),
     )
 
 

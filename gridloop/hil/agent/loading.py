@@ -5,6 +5,7 @@ import sys
 import uuid
 from collections import Counter
 from collections.abc import Callable, Iterable, Mapping
+from dataclasses import replace
 from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
@@ -119,6 +120,7 @@ def load_c_class(path: Path, request: EstimatorRequest) -> type:
     class LoadedController(LibraryController):
         def __init__(self, model: Model, /, **options: Any) -> None:
             setup = setup_of(model, options, request["period"], build.parameters)
+            setup = replace(setup, set_points=list(model.set_points.values()))
             super().__init__(open_library(built, path.name, build.precision, role), setup)
 
     return Loaded if role == "estimator" else LoadedController
