@@ -181,6 +181,17 @@ def test_a_modbus_set_point_is_never_torn_or_of_another_frame():
     assert device.outcome() == released | {"set_point_sequence": 10, "inflow": 12, "valve": 14}
 
 
+def test_a_repeated_block_does_not_stand_in_for_the_next_frames_set_points():
+    def writes(frame, at):
+        complete = (0, words("I", frame))
+        block = (at["set_point_sequence"], words("Iff", frame, frame, 0))
+        only_number = (at["set_point_sequence"], words("I", frame))
+        return [block, complete] * 2 if frame % 2 else [only_number, complete]
+
+    run = run_with(speaking_modbus(writes), overrides={"duration": 4})
+    assert list(fates(run)["status"]) == ["applied", "refused"] * 2
+
+
 def test_the_same_device_serves_the_open_loop():
     device = speaking_modbus(lambda n, at: [(0, words("IHHI4xfIff", n, 0, 0, 0, 0, n, 1, 0))])
     run = run_with(device, OWN | {"enabled": False}, {"duration": 3})

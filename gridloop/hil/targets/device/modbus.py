@@ -34,6 +34,7 @@ class _SetPointBlock:
 
     Registers keep their last values. So a set-point counts only if the block has the number of the
     frame that is answered, and both of its words were written since the answer to another frame.
+    Writing the number of the last answer voids the set-points, since they are that frame's.
     """
 
     def __init__(self, start: int, count: int) -> None:
@@ -43,8 +44,12 @@ class _SetPointBlock:
         """For each address, whether it was written since the last answer."""
         self._answered = 0
 
-    def mark(self, written: range) -> None:
+    def mark(self, registers: bytes, written: range) -> None:
+        (stated,) = _SET_POINT_HEADER.unpack_from(registers, 2 * self._start)
+        has_number = self._start + _SET_POINT_HEADER_REGISTERS - 1 in written
         self._is_fresh[written.start : written.stop] = True
+        if has_number and stated == self._answered:
+            self._is_fresh[self._start + _SET_POINT_HEADER_REGISTERS :] = False
 
     def take(self, registers: bytes, written: range, sequence: int) -> Floats | Unreadable | None:
         """Return the set-points that go with the answer to this frame, with NaN for stale ones."""
@@ -104,7 +109,7 @@ class RegisterExchange:
     def _written(self, registers: bytes, written: range) -> None:
         block = self._set_points
         if block:
-            block.mark(written)
+            block.mark(registers, written)
         if _COMPLETING_REGISTER not in written:
             return
         sequence, status, suspect, microseconds = _ANSWER_HEADER.unpack_from(registers)
