@@ -146,7 +146,7 @@ class ControlLoop:
         def status_of(name: str) -> CommandStatus:
             if name not in applied:
                 return CommandStatus.REFUSED
-            is_unchanged = applied[name] == requested[name]
+            is_unchanged = _stands_for(requested[name], applied[name])
             return CommandStatus.APPLIED if is_unchanged else CommandStatus.CLIPPED
 
         self._record(command.sequence, status_of, "", True, applied)
@@ -212,3 +212,12 @@ class ControlLoop:
                 message=printable(message) if message else "",
             )
             self._recorder.command(row)
+
+
+def _stands_for(requested: float, taken: float) -> bool:
+    """Return whether a request is the value taken, or the float32 that is nearest to it.
+
+    Over Modbus or in single precision, that is the only way to ask for a limit such as 0.1.
+    """
+    with np.errstate(over="ignore"):
+        return requested in (taken, float(np.float32(taken)))

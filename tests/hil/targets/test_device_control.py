@@ -6,12 +6,14 @@ import struct
 import time
 from pathlib import Path
 
+import numpy as np
 import paho.mqtt.client as paho
 import pytest
 from pymodbus.client import ModbusTcpClient
 
 import gridloop
 from gridloop import InputError
+from gridloop.core.control import SetPoint
 from tests.hil.loop import tank
 from tests.hil.loop.test_control import commands
 from tests.hil.targets.devices import Device, speaking_json
@@ -190,6 +192,17 @@ def test_a_repeated_block_does_not_stand_in_for_the_next_frames_set_points():
 
     run = run_with(speaking_modbus(writes), overrides={"duration": 4})
     assert list(fates(run)["status"]) == ["applied", "refused"] * 2
+
+
+def test_only_the_float32_nearest_to_a_limit_is_not_clipped(monkeypatch):
+    monkeypatch.setattr(tank.Tank, "set_points", [SetPoint("inflow", "", low=-0.1, high=0.1)])
+    asked = [0.1, -0.1, np.nextafter(np.float32(0.1), np.float32(1))]
+    device = speaking_modbus(
+        lambda n, at: [(0, words("IHHI4xfIf", n, 0, 0, 0, 0, n, asked[n - 1]))]
+    )
+    inflow = fates(run_with(device, OWN | {"outputs": "inflow"}, {"duration": 3}))
+    assert list(inflow["status"]) == ["applied", "applied", "clipped"]
+    assert list(inflow["applied"]) == [0.1, -0.1, 0.1]
 
 
 def test_the_same_device_serves_the_open_loop():
