@@ -20,6 +20,7 @@ def test_no_controller_runs_and_the_folder_keeps_the_loop(ideal):
     again = gridloop.replay(run, "passthrough", name="new", report=False)
     assert again.passed and not Path("ran").exists()
     assert again.estimates("new").equals(run.estimates("raw"))
+    assert (again.path / "logs/control.log").exists() == ideal
     assert again.commands.equals(run.commands)
     assert again.summary["control"] == run.summary["control"]
     (warning,) = [text for text in again.summary["warnings"] if "'new' did not act" in text]
