@@ -72,6 +72,7 @@ def test_the_agent_asks_for_the_packages_own_versions_and_carries_no_plant():
         "core",
         "models",
         "estimators",
+        "controllers",
         "network",
         "hil",
     }

@@ -47,7 +47,7 @@ def answers():
 
 @pytest.fixture
 def exchange(answers):
-    with closing(RegisterExchange("127.0.0.1", 0, None, 1, answers.append)) as server:
+    with closing(RegisterExchange("127.0.0.1", 0, None, 1, 0, answers.append)) as server:
         yield server
 
 
@@ -155,7 +155,7 @@ def test_a_write_of_too_many_registers_gets_exception_3(exchange, answers, count
 
 def test_closing_also_disconnects_clients_that_have_only_just_connected():
     for _ in range(20):
-        server = RegisterExchange("127.0.0.1", 0, None, 1, print)
+        server = RegisterExchange("127.0.0.1", 0, None, 1, 0, print)
         with connect(server) as first, connect(server) as second:
             server.close()
             for client in (first, second):
