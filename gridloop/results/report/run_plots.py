@@ -9,6 +9,7 @@ import numpy as np
 from gridloop.core.arrays import Floats
 from gridloop.core.estimates import Status
 from gridloop.results.report.distributions import Distributions, error_distributions
+from gridloop.results.report.happenings import Happening, happenings_of
 from gridloop.results.report.network import NetworkPlot, network_plots
 from gridloop.results.report.series import PackedLine, Packer, spans
 from gridloop.results.storage.aligned_tables import EstimatorRecords, Records, Series
@@ -65,6 +66,7 @@ class PlotData(TypedDict):
 
     warmup: float
     end: float
+    happenings: list[Happening]
     signals: list[SignalPlot]
     timing: list[TimingPlot]
     network: list[NetworkPlot]
@@ -96,6 +98,7 @@ def plot_data(records: Records) -> PlotData:
     return PlotData(
         warmup=records.manifest.warmup,
         end=max(records.end, 0.0),
+        happenings=happenings_of(records),
         signals=signals,
         timing=timing,
         network=network_plots(records),
