@@ -1,6 +1,4 @@
 // The plotting helpers of every page. base.html includes this before run.js or document.js.
-"use strict";
-const data = JSON.parse(document.getElementById("data").textContent);
 
 // Okabe and Ito's colours, which colour-blind readers can tell apart.
 const COLOURS = ["#E69F00", "#0072B2", "#009E73", "#CC79A7", "#56B4E9", "#D55E00"];

@@ -7,13 +7,6 @@ const WHOLE_RUN = [-0.01 * (data.end || 1), 1.01 * (data.end || 1)];
 const PLOTS_OVER_TIME = ":is(#signals, #network, #timing) .js-plotly-plot";
 let timeRange = WHOLE_RUN;
 
-// Decodes one of the arrays that the Packer of series.py encoded.
-function unpack(index) {
-  const text = data.arrays[index];
-  const bytes = Uint8Array.from(atob(text.slice(1)), (char) => char.charCodeAt(0));
-  return text[0] === "d" ? new Float64Array(bytes.buffer) : new Float32Array(bytes.buffer);
-}
-
 function line([times, values], name, style) {
   return {
     x: unpack(times),
