@@ -27,7 +27,6 @@ from gridloop.results.scoring.control_types import (
 from gridloop.results.scoring.statistics import spread
 from gridloop.results.storage.aligned_tables import Records
 from gridloop.results.storage.manifest import ControlRecord
-from gridloop.results.storage.tables import read_batches
 
 _ACTED = (CommandStatus.APPLIED, CommandStatus.CLIPPED)
 _WITHOUT_A_VALUE = {
@@ -95,7 +94,7 @@ class CommandScorer:
             set_point.name: _EffortMeter(set_point, records.manifest.warmup)
             for set_point in control.set_points
         }
-        for batch in read_batches(records.folder, "commands"):
+        for batch in records.tables.batches("commands"):
             self._add(batch.to_pandas(use_threads=False))
 
     def scores(self) -> ControlScores:

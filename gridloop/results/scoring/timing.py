@@ -2,12 +2,22 @@
 
 import pandas as pd
 
-from gridloop.core.arrays import Floats
+from gridloop.core.arrays import Floats, Mask
 from gridloop.results.scoring.statistics import share, spread
 from gridloop.results.scoring.summary_types import TimingScores
 
 PACE_TOLERANCE = 0.25
 """The largest valid p99 of the testbed's lateness, as a share of the deadline or the period."""
+
+
+def missed_deadline(latency: Floats, deadline: float) -> Mask:
+    """Mark the steps that were answered late, or not at all, which a latency of NaN means."""
+    return ~(latency <= deadline)
+
+
+def most_lateness(deadline: float, period: float) -> float:
+    """Return the largest p99 of the testbed's lateness with which the timing is valid."""
+    return PACE_TOLERANCE * min(deadline, period)
 
 
 def score_timing(steps: pd.DataFrame, deadline: float, period: float, ages: Floats) -> TimingScores:
@@ -23,10 +33,9 @@ def score_timing(steps: pd.DataFrame, deadline: float, period: float, ages: Floa
     measured_parts = steps[["lateness", "wait", "compute"]].fillna(0.0).sum(axis=1)
     transport = (steps["latency"] - measured_parts).clip(lower=0.0)
     latency = steps["latency"].to_numpy()
-    missed = ~(latency <= deadline)  # true for NaN, which means that no answer came
+    missed = missed_deadline(latency, deadline)
     lateness = spread(steps["lateness"].to_numpy())
-    allowed_lateness = PACE_TOLERANCE * min(deadline, period)
-    fell_behind = lateness["p99"] is not None and lateness["p99"] > allowed_lateness
+    fell_behind = lateness["p99"] is not None and lateness["p99"] > most_lateness(deadline, period)
     return TimingScores(
         latency=spread(latency),
         lateness=lateness,

@@ -7,16 +7,22 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from gridloop.core.arrays import Floats, Indices, Mask, wrap_angle
 from gridloop.core.estimates import Status
 from gridloop.core.signals import Channel, Signal
 from gridloop.results.storage.manifest import Manifest
-from gridloop.results.storage.tables import compact_frame, read_steps, read_table
+from gridloop.results.storage.tables import (
+    compact_frame,
+    read_batches,
+    read_table,
+    with_all_findings,
+)
 
 _CELLS_AT_ONCE = 500_000
 _ROUNDING = 1e-10  # s; less than a tick
@@ -50,7 +56,44 @@ class Output(NamedTuple):
     """The estimator's channels that measure the same quantity."""
 
 
-class _Columns:
+class Columns(Protocol):
+    """A table of series: the times of its rows, and each column by its name."""
+
+    times: Floats
+
+    def __getitem__(self, name: str) -> Floats: ...
+
+
+class Tables(Protocol):
+    """Where `Records` gets a run's tables. Each is named by its path without a file extension."""
+
+    def series(self, table: str, names: Sequence[str]) -> Columns:
+        """Return a table of series, whose columns after the time have these names."""
+
+    def read(self, table: str, columns: Sequence[str] | None = None) -> pa.Table:
+        """Return any other table, or some of its columns."""
+
+    def batches(self, table: str) -> Iterator[pa.RecordBatch]:
+        """Yield any other table a part at a time."""
+
+
+class _SealedTables:
+    """The `Tables` in a run folder's Parquet files."""
+
+    def __init__(self, folder: Path) -> None:
+        self._folder = folder
+
+    def series(self, table: str, names: Sequence[str]) -> Columns:
+        return _SealedColumns(self._folder, table, names)
+
+    def read(self, table: str, columns: Sequence[str] | None = None) -> pa.Table:
+        return read_table(self._folder, table, columns)
+
+    def batches(self, table: str) -> Iterator[pa.RecordBatch]:
+        return read_batches(self._folder, table)
+
+
+class _SealedColumns:
     """A table of series, which is read in blocks of neighbouring columns."""
 
     def __init__(self, folder: Path, table: str, names: Sequence[str]) -> None:
@@ -70,21 +113,22 @@ class _Columns:
 
 
 class Records:
-    """The tables of one run folder."""
+    """The tables of one run folder: its Parquet files, unless other `tables` are given."""
 
-    def __init__(self, folder: Path, manifest: Manifest) -> None:
+    def __init__(self, folder: Path, manifest: Manifest, tables: Tables | None = None) -> None:
         self.folder = folder
+        self.tables: Tables = tables or _SealedTables(folder)
         self.manifest = manifest
         self.signals = {signal.name: signal for signal in manifest.signals}
         self.is_replay = any(signal.recorded for signal in manifest.signals)
-        self.truth = _Columns(folder, "truth", list(self.signals))
+        self.truth = self.tables.series("truth", list(self.signals))
         channel_names = [channel.name for channel in manifest.channels]
-        self._measurements = _Columns(folder, "measurements", channel_names)
+        self._measurements = self.tables.series("measurements", channel_names)
         self.estimators = {name: EstimatorRecords(self, name) for name in manifest.estimators}
 
     def table(self, name: str) -> pd.DataFrame:
         """Read a whole table, such as `faults` or `journal`."""
-        return compact_frame(read_table(self.folder, name))
+        return compact_frame(self.tables.read(name))
 
     @cached_property
     def messages(self) -> pd.DataFrame:
@@ -171,11 +215,11 @@ class EstimatorRecords:
         self.channels = [
             channel for channel in records.manifest.channels if channel.sensor in sensors
         ]
-        self._values = _Columns(records.folder, f"estimates/{name}", self.record.outputs)
-        self._sigmas = _Columns(records.folder, f"sigmas/{name}", self.record.outputs)
+        self._values = records.tables.series(f"estimates/{name}", self.record.outputs)
+        self._sigmas = records.tables.series(f"sigmas/{name}", self.record.outputs)
         # A run that was killed may have written one table further than another.
         complete_rows = min(len(self._values.times), len(self._sigmas.times))
-        steps = read_steps(records.folder, name)[:complete_rows]
+        steps = with_all_findings(records.tables.read(f"steps/{name}"))[:complete_rows]
         self.steps = compact_frame(steps.drop_columns("sampled"))
         self.times: Floats = self.steps["time"].to_numpy()
         self.scored = records.scored(self.times)
@@ -291,7 +335,7 @@ class EstimatorRecords:
         steps = np.arange(len(self.times))
         latency = self.steps["latency"].to_numpy()
         if self._records.manifest.was_replayed(self.name):  # it keeps the original's lateness
-            original = read_table(self._records.folder, f"steps/{self.record.frames}", ["latency"])
+            original = self._records.tables.read(f"steps/{self.record.frames}", ["latency"])
             latency = original.column(0).to_numpy()[: len(steps)]
         arrivals = self.times + latency
         deadlines = self.times + self.record.timing.deadline

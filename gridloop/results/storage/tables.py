@@ -193,7 +193,8 @@ def _series_schema(names: Iterable[str]) -> pa.Schema:
     return pa.schema([(name, _NUMBER) for name in ("time", *names)], metadata={"kind": "series"})
 
 
-def _is_series(schema: pa.Schema) -> bool:
+def is_series(schema: pa.Schema) -> bool:
+    """Return whether a table with this schema is a series."""
     return bool(schema.metadata)
 
 
@@ -225,7 +226,7 @@ def schemas(manifest: Manifest) -> dict[str, pa.Schema]:
 
 def stream_schema(schema: pa.Schema) -> pa.Schema:
     """Return the schema of a table's stream, which for a series is one column of lists."""
-    if _is_series(schema):
+    if is_series(schema):
         return pa.schema([("row", pa.list_(_NUMBER, len(schema)))])
     return schema
 
@@ -233,7 +234,7 @@ def stream_schema(schema: pa.Schema) -> pa.Schema:
 def stream_batch(rows: Sequence[Any], schema: pa.Schema) -> pa.RecordBatch:
     """Return rows as a batch for a table's stream. A series' rows are pairs of time and array."""
     columns: Any = list(zip(*rows, strict=True))
-    if _is_series(schema):
+    if is_series(schema):
         times, values = columns
         numbers = np.column_stack([times, np.array(values)]).ravel()
         columns = [pa.FixedSizeListArray.from_arrays(numbers, len(schema))]
@@ -263,7 +264,7 @@ def seal(folder: Path, manifest: Manifest) -> None:
         if not stream.exists():
             continue
         unfinished = folder / f"{table}.parquet.tmp"
-        with pq.ParquetWriter(unfinished, schema, use_dictionary=not _is_series(schema)) as writer:
+        with pq.ParquetWriter(unfinished, schema, use_dictionary=not is_series(schema)) as writer:
             for batches in _row_groups(stream):
                 writer.write_table(_as_table(batches, schema))
         unfinished.replace(folder / f"{table}.parquet")
@@ -294,9 +295,9 @@ def _whole_batches(stream: Path) -> Iterator[pa.RecordBatch]:
 
 def _as_table(batches: Sequence[pa.RecordBatch], schema: pa.Schema) -> pa.Table:
     """Join a stream's batches, and give each number of a series its own column."""
-    if not _is_series(schema):
+    if not is_series(schema):
         table = pa.Table.from_batches(batches)
-        return _with_all_findings(table) if "diagnostics" in schema.names else table
+        return with_all_findings(table) if "diagnostics" in schema.names else table
     numbers = np.concatenate([batch.column(0).values.to_numpy() for batch in batches])
     columns = numbers.reshape(-1, len(schema)).T.copy()
     return pa.table(list(columns), schema=schema)
@@ -329,10 +330,10 @@ def no_commands() -> pa.Table:
 
 def read_steps(folder: Path, estimator: str) -> pa.Table:
     """Read an estimator's sealed steps. Raises `InputError` if that is impossible."""
-    return _with_all_findings(read_table(folder, f"steps/{estimator}"))
+    return with_all_findings(read_table(folder, f"steps/{estimator}"))
 
 
-def _with_all_findings(steps: pa.Table) -> pa.Table:
+def with_all_findings(steps: pa.Table) -> pa.Table:
     """Add an empty column for each finding that is newer than the release that wrote the table."""
     schema = _steps_schema()
     for name, finding in FINDINGS.items():
