@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from gridloop.results.report import score_tables, status
 from gridloop.results.report.control_tables import control_tables, signal_tables
+from gridloop.results.report.estimator_labels import labels_of_manifest, own_first
 from gridloop.results.report.overview import overview
 from gridloop.results.report.pages import render
 from gridloop.results.report.run_plots import MOST_SIGNALS, plot_data
@@ -16,7 +17,7 @@ _JOURNAL_LINES = 200
 
 def run_page(records: Records, summary: Summary) -> str:
     """Return the content of a run's `report.html`."""
-    estimators = summary["estimators"]
+    estimators = own_first(summary)
     journal = records.table("journal").sort_values("time", kind="stable")
     scenario_file = records.folder / "scenario.toml"
     scenario = ""
@@ -42,12 +43,15 @@ def run_page(records: Records, summary: Summary) -> str:
         journal=journal.head(_JOURNAL_LINES).to_dict("records"),
         journal_length=len(journal),
         scenario=scenario,
-        data=plot_data(records),
+        data={
+            **plot_data(records),
+            "estimators": labels_of_manifest(records.manifest, records.folder),
+        },
     )
 
 
 def _accuracy_tables(summary: Summary) -> list[score_tables.ScoreTable]:
-    estimators = summary["estimators"]
+    estimators = own_first(summary)
     units = summary["units"]
     tables = []
     if score_tables.has_truth(estimators):

@@ -20,6 +20,7 @@ from gridloop.results.scoring.emulation import (
     without_emulators_times,
 )
 from gridloop.results.scoring.expectations import describe_expectation, judge
+from gridloop.results.scoring.labels import descriptions_of, own_estimators
 from gridloop.results.scoring.model_errors import score_model_errors
 from gridloop.results.scoring.outages import outage_warnings, outages_of
 from gridloop.results.scoring.replays import (
@@ -85,6 +86,8 @@ def summarise(records: Records) -> Summary:
         strict=manifest.strict,
         recorded_until=max(records.end, 0.0),
         versions=manifest.versions,
+        descriptions=descriptions_of(manifest, records.folder),
+        own=own_estimators(manifest),
         targets={name: record.target for name, record in manifest.estimators.items()},
         recordings=manifest.recordings,
         units=units,

@@ -332,6 +332,10 @@ class Summary(TypedDict):
     """The last simulated time that was recorded."""
     versions: dict[str, str]
     """The versions of gridloop and of its main dependencies."""
+    descriptions: NotRequired[Mapping[str, str]]
+    """One line that says what each estimator is."""
+    own: NotRequired[list[str]]
+    """The user's own estimators, which reports show first."""
     targets: dict[str, str]
     """Where each estimator ran."""
     recordings: dict[str, str]

@@ -97,6 +97,10 @@ class EstimatorRecord(BaseModel):
     It is None for an external device, and in a folder that holds no frames."""
     memory: Annotated[Memory, _AS_PLAIN_DICT] | None = None
     """What its firmware used. It is None unless it ran on an emulated microcontroller."""
+    description: str | None = None
+    """One line that says what it is. It is None in a run of an earlier version."""
+    own: bool | None = None
+    """Whether it is the user's own. It is None in a run of an earlier version."""
 
     @property
     def is_emulated(self) -> bool:
