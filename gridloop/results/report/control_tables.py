@@ -20,13 +20,18 @@ def control_tables(summary: Summary) -> list[ScoreTable]:
     """Return the main tables. A run without objectives or a controller has none."""
     control = summary.get("control", {})
     tables = []
-    if objectives := control.get("objectives"):
-        rows = [_objective_row(name, scores) for name, scores in objectives.items()]
-        table = ScoreTable("Objective", _COLUMNS, rows)
-        tables.append(table.turned() if len(rows) <= _MOST_OBJECTIVES_AS_COLUMNS else table)
+    if (table := objective_table(summary)).rows:
+        tables.append(table.turned() if len(table.rows) <= _MOST_OBJECTIVES_AS_COLUMNS else table)
     if "controller" in control:
         tables += [_set_points(control), _effort(control)]
     return tables
+
+
+def objective_table(summary: Summary) -> ScoreTable:
+    """Return a table with a row for each objective."""
+    objectives = summary.get("control", {}).get("objectives", {})
+    rows = [_objective_row(name, scores) for name, scores in objectives.items()]
+    return ScoreTable("Objective", _COLUMNS, rows)
 
 
 def signal_tables(summary: Summary) -> list[ScoreTable]:

@@ -3,11 +3,13 @@
 from dataclasses import replace
 
 from gridloop.results.report import score_tables, status
-from gridloop.results.report.control_tables import control_tables, signal_tables
+from gridloop.results.report.control_tables import control_tables, objective_table, signal_tables
 from gridloop.results.report.estimator_labels import labels_of_manifest, own_first
+from gridloop.results.report.main_scores import main_scores
 from gridloop.results.report.overview import overview
 from gridloop.results.report.pages import render
 from gridloop.results.report.run_plots import MOST_SIGNALS, plot_data
+from gridloop.results.report.timeline import timeline_of
 from gridloop.results.scoring.statistics import METRICS
 from gridloop.results.scoring.summary_types import Summary
 from gridloop.results.storage.aligned_tables import Records
@@ -23,6 +25,8 @@ def run_page(records: Records, summary: Summary) -> str:
     scenario = ""
     if scenario_file.exists():
         scenario = scenario_file.read_text(encoding="utf-8", errors="replace")
+    all_scores = overview(estimators)
+    lost = {name for name, record in records.manifest.estimators.items() if record.lost}
     return render(
         "run.html",
         summary=summary,
@@ -30,7 +34,9 @@ def run_page(records: Records, summary: Summary) -> str:
         status=status.shown_status(summary),
         status_label=status.status_label(summary),
         messages=status.notices_of(summary),
-        overview=overview(estimators),
+        main_scores=main_scores(all_scores, estimators, lost),
+        objectives=objective_table(summary),
+        overview=all_scores,
         timing=score_tables.timing(estimators, realtime=summary["clock"] == "realtime"),
         hosts=score_tables.hosts({name: scores["host"] for name, scores in estimators.items()}),
         accuracy=_accuracy_tables(summary),
@@ -46,6 +52,7 @@ def run_page(records: Records, summary: Summary) -> str:
         data={
             **plot_data(records),
             "estimators": labels_of_manifest(records.manifest, records.folder),
+            "timeline": timeline_of(records),
         },
     )
 

@@ -128,7 +128,7 @@ def _objective_lane(records: Records, name: str, objective: ObjectiveRecord) -> 
 
 def _marks(
     records: Records, kind: MarkKind, times: Floats, holds: Mask
-) -> Iterator[tuple[Mark, Sequence[int]]]:
+) -> Iterator[tuple[Mark, list[int]]]:
     """Yield a mark without its text for each period in which something holds, and those rows."""
     rows = np.flatnonzero(holds)
     marked = times[rows]

@@ -65,7 +65,8 @@
     const lane = add(lanes, "div", "lane");
     add(lane, "span", "", label).title = label;
     const track = add(lane, "div", "track");
-    if (data.warmup > range()[0]) place(track, "warm-up", range()[0], data.warmup).title = "warm-up";
+    const [start] = range();
+    if (data.warmup > start) place(track, "warm-up", start, data.warmup).title = "warm-up";
     track.onclick = (click) => {
       const box = track.getBoundingClientRect();
       const [from, to] = range();
@@ -102,7 +103,8 @@
     for (const { kind, start, end, share, text } of marks) {
       const mark = place(track, `mark ${kind}`, start, end);
       if (!mark) continue;
-      const told = share < 1 ? `${text} (${Math.max(1, Math.floor(100 * share))} % of this time)` : text;
+      const part = `${Math.max(1, Math.floor(100 * share))} % of these steps`;
+      const told = share < 1 ? `${text} (${part})` : text;
       add(mark, "span", "", told);
       mark.title = `${period(start, end)}: ${told}`;
       mark.style.opacity = 0.35 + 0.65 * share;
@@ -126,7 +128,8 @@
   function drawKey() {
     const key = card.querySelector(".key");
     key.replaceChildren();
-    const kinds = new Set(data.timeline.lanes.flatMap(({ marks }) => marks.map(({ kind }) => kind)));
+    const marks = data.timeline.lanes.flatMap((lane) => lane.marks);
+    const kinds = new Set(marks.map(({ kind }) => kind));
     if (kinds.has("topology")) kinds.add("alarm");
     for (const [kind, words] of Object.entries(KEY)) {
       if (!kinds.has(kind)) continue;
