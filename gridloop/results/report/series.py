@@ -73,6 +73,10 @@ class Packer:
             values=self._add("f", np.clip(values[kept], -_LARGEST, _LARGEST)),
         )
 
+    def array(self, values: Floats) -> int:
+        """Add a whole array as float32, row by row, and return its position."""
+        return self._add("f", np.clip(values, -_LARGEST, _LARGEST))
+
     def _add(self, code: Literal["d", "f"], array: Floats) -> int:
         text = code + base64.b64encode(array.astype(f"<{code}").tobytes()).decode()
         return self._positions.setdefault(text, len(self._positions))

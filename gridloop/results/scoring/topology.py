@@ -14,7 +14,7 @@ from gridloop.results.scoring.statistics import share, spread
 from gridloop.results.scoring.summary_types import TopologyScores
 from gridloop.results.storage.aligned_tables import EstimatorRecords, Records
 
-_CLOSED_ABOVE = 0.5  # a status is 1 for a closed branch and 0 for an open one
+CLOSED_ABOVE = 0.5  # a status is 1 for a closed branch and 0 for an open one
 
 
 def score_topology(records: Records, estimator: EstimatorRecords) -> TopologyScores | None:
@@ -32,7 +32,7 @@ def score_topology(records: Records, estimator: EstimatorRecords) -> TopologySco
         return None
     steps = estimator.steps
     scored = estimator.scored
-    misreported = _misreported_branches(records, estimator)
+    misreported = misreported_branches(records, estimator)
     is_wrong = np.array([bool(branches) for branches in misreported], dtype=bool)
     alarm = steps["topology_alarm"].to_numpy(dtype=bool)
     detected = alarm & (steps["status"] != Status.LATE).to_numpy()
@@ -81,7 +81,7 @@ def _delays(times: Floats, episodes: Sequence[slice], found: Mask) -> Floats:
     return np.array(delays)
 
 
-def _misreported_branches(records: Records, estimator: EstimatorRecords) -> list[set[str]]:
+def misreported_branches(records: Records, estimator: EstimatorRecords) -> list[set[str]]:
     """Return, for each step, the branches whose true status is not the reported one."""
     misreported: list[set[str]] = [set() for _ in estimator.times]
     if not misreported:
@@ -95,7 +95,7 @@ def _misreported_branches(records: Records, estimator: EstimatorRecords) -> list
         if signal.role == "status":
             truth = records.truth[signal.name]
             reported = _reported_status(estimator, breakers[signal.element], initial=truth[0])
-            differs = (reported > _CLOSED_ABOVE) != (truth[truth_rows] > _CLOSED_ABOVE)
+            differs = (reported > CLOSED_ABOVE) != (truth[truth_rows] > CLOSED_ABOVE)
             for step in np.flatnonzero(differs):
                 misreported[step].add(str(signal.element))
     return misreported

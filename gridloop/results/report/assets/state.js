@@ -23,8 +23,8 @@ const page = {
 };
 
 // Decodes one of the arrays that the Packer of series.py encoded.
-function unpack(index) {
-  const text = data.arrays[index];
+function unpack(index, arrays = data.arrays) {
+  const text = arrays[index];
   const bytes = Uint8Array.from(atob(text.slice(1)), (char) => char.charCodeAt(0));
   return text[0] === "d" ? new Float64Array(bytes.buffer) : new Float32Array(bytes.buffer);
 }
