@@ -89,11 +89,11 @@ class DiagramData(TypedDict):
     open: Changes
     faults: Changes
     estimators: list[EstimatorView]
+    arrays: list[str]
+    """The encoded arrays to which the packed values refer."""
 
 
-def diagram_data(
-    records: Records, happenings: Sequence[Happening], packer: Packer
-) -> DiagramData | None:
+def diagram_data(records: Records, happenings: Sequence[Happening]) -> DiagramData | None:
     """Return the data of the diagram, thinned to a bounded size, or None without a grid."""
     diagram = diagram_of(records.folder, records.manifest)
     if diagram is None or not diagram.buses:
@@ -105,6 +105,7 @@ def diagram_data(
     instants, opening, main = _instants(records, diagram, times, happenings)
     rows = np.searchsorted(records.truth.times, instants)
     voltages = np.column_stack([true_voltage(records, bus, rows) for bus in diagram.buses])
+    packer = Packer(len(instants))
     marker = Marker(records, diagram, instants)
     views = [_view(records, diagram, own, instants, marker, packer) for own in estimators]
     open_branches = marker.open_branches()
@@ -124,6 +125,7 @@ def diagram_data(
         open=open_branches,
         faults=faults,
         estimators=views,
+        arrays=packer.arrays,
     )
 
 

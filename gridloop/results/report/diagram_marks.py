@@ -1,4 +1,4 @@
-"""Finds what a network diagram marks: meters, open branches, faults and the estimators' findings."""
+"""Finds what a network diagram marks: meters, open branches, faults and estimators' findings."""
 
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
@@ -114,7 +114,9 @@ class Marker:
         signal_of = {channel.name: channel.signal for channel in estimator.channels}
         by_step = estimator.steps["suspects"].to_numpy()
         return self._changes(
-            [(self.element_of(signal_of[name]), name) for name in by_step[step]] if step >= 0 else []
+            [(self.element_of(signal_of[name]), name) for name in by_step[step]]
+            if step >= 0
+            else []
             for step in steps
         )
 

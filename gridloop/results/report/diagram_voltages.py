@@ -9,8 +9,6 @@ from gridloop.core.arrays import Floats, Indices, wrap_angle
 from gridloop.core.diagram import DiagramBus
 from gridloop.results.storage.aligned_tables import EstimatorRecords, Records
 
-_DIVERGED = 1e30  # larger errors are cut to this, so that they fit in float32
-
 
 class BusErrors(NamedTuple):
     """The errors of held estimates. They are NaN where there is no estimate, or no supply."""
@@ -61,7 +59,7 @@ def bus_errors(
                 magnitudes.append(np.abs(held) - np.abs(truth))
                 angles.append(wrap_angle(np.angle(held) - np.angle(truth)))
         if magnitudes or angles:
-            magnitude = _furthest(magnitudes, steps).clip(-_DIVERGED, _DIVERGED) / bus.nominal
+            magnitude = _furthest(magnitudes, steps) / bus.nominal
             yield index, BusErrors(magnitude=magnitude, angle=_furthest(angles, steps))
 
 

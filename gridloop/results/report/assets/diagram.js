@@ -1,4 +1,5 @@
 // The card of the network diagram: its controls, its texts, and its ties to the rest of the page.
+// A page includes diagram_scripts.html, which has this file and those that it needs.
 (() => {
   const card = document.getElementById("diagram");
   if (!card) return;

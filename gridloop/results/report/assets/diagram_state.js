@@ -9,12 +9,12 @@ class GridState {
   constructor(grid) {
     Object.assign(this, grid);
     this.count = grid.buses.name.length;
-    this.values = { voltage: unpack(grid.voltage) };
+    this.values = { voltage: unpack(grid.voltage, grid.arrays) };
     for (const view of this.estimators) {
-      view.values = {
-        magnitude: view.magnitude === null ? null : unpack(view.magnitude),
-        angle: view.angle === null ? null : unpack(view.angle).map((x) => x * GridState.DEGREES),
-      };
+      const [magnitude, angle] = [view.magnitude, view.angle].map((index) =>
+        index === null ? null : unpack(index, grid.arrays),
+      );
+      view.values = { magnitude, angle: angle?.map((radians) => radians * GridState.DEGREES) };
     }
     this.scales = {
       magnitude: this.errorScale("magnitude", "pu", 1),
