@@ -4,6 +4,7 @@ from dataclasses import replace
 
 from gridloop.results.report import score_tables, status
 from gridloop.results.report.control_tables import control_tables, objective_table, signal_tables
+from gridloop.results.report.diagram import diagram_data
 from gridloop.results.report.estimator_labels import labels_of_manifest, own_first
 from gridloop.results.report.main_scores import main_scores
 from gridloop.results.report.overview import overview
@@ -27,6 +28,7 @@ def run_page(records: Records, summary: Summary) -> str:
         scenario = scenario_file.read_text(encoding="utf-8", errors="replace")
     all_scores = overview(estimators)
     lost = {name for name, record in records.manifest.estimators.items() if record.lost}
+    plots = plot_data(records)
     return render(
         "run.html",
         summary=summary,
@@ -50,9 +52,10 @@ def run_page(records: Records, summary: Summary) -> str:
         journal_length=len(journal),
         scenario=scenario,
         data={
-            **plot_data(records),
+            **plots,
             "estimators": labels_of_manifest(records.manifest, records.folder),
             "timeline": timeline_of(records),
+            "diagram": diagram_data(records, plots["happenings"]),
         },
     )
 
