@@ -9,6 +9,7 @@ import numpy as np
 
 from gridloop.core import limits
 from gridloop.core.arrays import Complexes
+from gridloop.core.diagram import Device
 from gridloop.core.errors import InputError, listing
 from gridloop.models.grid.admittance import Branch, Network, NetworkData
 
@@ -71,6 +72,10 @@ class Case:
     """The file's own meters, for a new scenario. Several may read one signal."""
     meter_doubts: tuple[str, ...] = ()
     """Warnings about the file's meters that are left out or changed."""
+    positions: dict[str, tuple[float, float]] = field(default_factory=dict)
+    """Where the file draws a bus: towards the east and the north, on one scale."""
+    devices: dict[Device, list[str]] = field(default_factory=dict)
+    """The buses that have each kind of generation, if the file tells the kinds apart."""
 
 
 def require_buses(count: int) -> None:

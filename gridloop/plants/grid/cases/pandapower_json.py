@@ -4,11 +4,13 @@ import json
 import math
 from pathlib import Path
 
+from gridloop.core.diagram import Device
 from gridloop.core.errors import InputError
 from gridloop.core.text import read_text
 from gridloop.models.grid.admittance import Branch, NetworkData
 from gridloop.plants.grid.cases import pandapower_branches as sections
 from gridloop.plants.grid.cases.case import Case, name_branches, require_buses
+from gridloop.plants.grid.cases.coordinates import pandapower_positions
 from gridloop.plants.grid.cases.pandapower_injections import (
     DEMAND_TABLES,
     REGULATING_TABLES,
@@ -98,7 +100,17 @@ class _Reader:
             enforces_reactive_limits=self._options.enforce_q_lims,
             meters=tuple(meter_table.meters),
             meter_doubts=tuple(meter_table.warnings),
+            positions=pandapower_positions(tables, topology.names),
+            devices=self._devices(),
         )
+
+    def _devices(self) -> dict[Device, list[str]]:
+        buses: dict[Device, list[str]] = {"generator": [], "pv": [], "battery": []}
+        for table in ("gen", *STATIC_GENERATION_SIGNS):
+            for bus, element in self._topology.at_supplied_buses(table):
+                is_pv = str(element.row.get("type")).upper() == "PV"
+                buses["battery" if table == "storage" else "pv" if is_pv else "generator"] += [bus]
+        return buses
 
     def _refuse_unmodelled(self) -> None:
         tables = self._tables

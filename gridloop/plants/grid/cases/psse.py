@@ -10,6 +10,7 @@ import numpy as np
 from gridloop.core.errors import InputError, listing
 from gridloop.core.text import read_text
 from gridloop.plants.grid.cases.case import Case, ZipShares, require_buses
+from gridloop.plants.grid.cases.coordinates import psse_positions
 from gridloop.plants.grid.cases.matpower import case_from_fields, end_shunt_warning
 from gridloop.plants.grid.cases.psse_branches import Section, sections
 from gridloop.plants.grid.cases.psse_generators import with_machine_rules, with_power_factor
@@ -95,6 +96,7 @@ def _case(raw: RawFile) -> Case:
         frequency=raw.frequency,
         zip_shares=zip_shares,
         doubts=tuple(doubts),
+        positions=psse_positions(raw),
     )
     return with_machine_rules(case, generators, types)
 
