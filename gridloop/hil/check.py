@@ -23,6 +23,7 @@ from gridloop.hil.targets.qemu import CORTEX_M4
 from gridloop.hil.targets.serial import SerialTarget
 from gridloop.hil.targets.startup import started_targets
 from gridloop.models.base import Model
+from gridloop.models.diagrams.unobservable import needed_states
 from gridloop.models.parameters import numbers_of
 from gridloop.scenarios.document import Table
 from gridloop.scenarios.loader import Source, load
@@ -166,10 +167,10 @@ class _Analyses:
         model = self._scenario.model_for(name)
         if not hasattr(model, "states"):  # a run does not need it
             raise InputError(f"the model {type(model).__name__} needs the attribute `states`")
-        cls = _class_of(entry)
+        cls = class_of(entry)
         with self._scenario.document.blame(), within("estimators", name):
             fitted = cls.fitted_part(model)
-        unobservable = _needed(fitted.unobservable(), outputs)
+        unobservable = needed_states(fitted.unobservable(), outputs)
         has_partial = cls is not Estimator and "partial" in named_parameters(cls)
         return {
             "kind": entry.kind,
@@ -199,28 +200,16 @@ class _Analyses:
         tables = list(sensors.values())
         sensors = next((old for old in self._proposed if list(old.values()) == tables), sensors)
         completed = cls.fitted_part(model_with(scenario, name, sensors))
-        if _needed(completed.unobservable(), outputs):
+        if needed_states(completed.unobservable(), outputs):
             return None
         self._proposed.append(sensors)
         return proposal_for(scenario, name, further, sensors)
 
 
-def _class_of(entry: EstimatorEntry) -> type[Estimator]:
+def class_of(entry: EstimatorEntry) -> type[Estimator]:
     """Return the estimator's class, or the base class if only its target can import it."""
     try:
         cls = entry.given.cls if entry.given else ESTIMATORS.find(entry.kind)
     except OptionError:
         return Estimator
     return cls if isinstance(cls, type) and issubclass(cls, Estimator) else Estimator
-
-
-def _needed(states: list[str], outputs: list[str] | None) -> list[str]:
-    """Leave out the states of each element, such as `bus.7`, for which there is no output."""
-    if not outputs:
-        return states
-    elements = set(map(_element_of, outputs))
-    return [state for state in states if "." not in state or _element_of(state) in elements]
-
-
-def _element_of(name: str) -> str:
-    return ".".join(name.split(".")[:2])

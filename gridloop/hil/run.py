@@ -20,6 +20,7 @@ from gridloop.core.text import printable
 from gridloop.core.ticks import to_seconds
 from gridloop.core.tracebacks import describe_exception
 from gridloop.hil.debugging import load_for_debugging
+from gridloop.hil.diagram import store_diagram
 from gridloop.hil.in_memory import remember
 from gridloop.hil.loop.dispatch import Dispatcher
 from gridloop.hil.loop.wiring import RunLoop
@@ -131,6 +132,7 @@ def run(
             with writing(folder):
                 clear(folder, inputs)
                 manifest.save(folder)
+                store_diagram(loaded, manifest, folder)
                 write_snapshot(loaded, table, folder)
                 write_maps(loaded, targets, folder)
                 _write_models(loaded, manifest, folder)

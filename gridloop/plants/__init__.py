@@ -6,6 +6,9 @@ from gridloop.core.exports import lazy_exports
 
 if TYPE_CHECKING:
     from gridloop.core.control import SetPoint as SetPoint
+    from gridloop.core.diagram import Diagram as Diagram
+    from gridloop.core.diagram import DiagramBranch as DiagramBranch
+    from gridloop.core.diagram import DiagramBus as DiagramBus
     from gridloop.plants.actuators import Actuators as Actuators
     from gridloop.plants.actuators import ActuatorTable as ActuatorTable
     from gridloop.plants.base import Defaults as Defaults
@@ -21,6 +24,7 @@ else:
         {
             "actuators": ["ActuatorTable", "Actuators", "SetPoint"],
             "base": ["Defaults", "Event", "Plant", "Surroundings"],
+            "diagram": ["Diagram", "DiagramBranch", "DiagramBus"],
             "inputs.profiles": ["Curve", "Profile", "curve_of"],
         },
     )

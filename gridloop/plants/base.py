@@ -9,6 +9,7 @@ import numpy as np
 
 from gridloop.core.arrays import Floats
 from gridloop.core.control import SetPoint
+from gridloop.core.diagram import Diagram
 from gridloop.core.options import Options, Seconds
 from gridloop.core.randomness import Streams
 from gridloop.core.rows import Rows
@@ -132,6 +133,13 @@ class Plant(ABC):
         """Return when a plant that replays measured data has rows. Other plants return None.
 
         A sensor without a stated rate then samples at those instants, if it can.
+        """
+        return None
+
+    def network_diagram(self) -> Diagram | None:
+        """Return the buses and branches that the report draws, with their signals.
+
+        With None, a plant whose model is a grid's gets the diagram of that model.
         """
         return None
 

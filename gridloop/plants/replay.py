@@ -11,6 +11,7 @@ import numpy as np
 from pydantic import BeforeValidator
 
 from gridloop.core.arrays import Floats, wrap_angle
+from gridloop.core.diagram import Diagram
 from gridloop.core.errors import OptionError, listing, suggest
 from gridloop.core.options import Options, within
 from gridloop.core.paths import flatten
@@ -171,6 +172,9 @@ class Replay(Plant):
 
     def model_parameters(self) -> dict[str, Any]:
         return self._grid.model_parameters() if self._grid else {}
+
+    def network_diagram(self) -> Diagram | None:
+        return self._grid.network_diagram() if self._grid else None
 
     def advance(self, tick: int) -> None:
         self._tick = tick

@@ -23,6 +23,7 @@ from gridloop.scenarios.bundled_expectations import bundled_expectations
 from gridloop.scenarios.c_controllers import controller_notices
 from gridloop.scenarios.control_entry import control_entry, control_warnings
 from gridloop.scenarios.control_expectations import control_expectations, is_of_control
+from gridloop.scenarios.diagram import plant_diagram
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.estimator_entries import (
     dropped_key_warnings,
@@ -215,6 +216,7 @@ def _scenario_around(
     }
     of_events = [text for event in events for text in event.scenario_warnings(received)]
     warnings += dict.fromkeys(of_events)
+    diagram = plant_diagram(plant, model.options, warnings)
 
     scenario = Scenario(
         name=file.name or document.name,
@@ -251,6 +253,7 @@ def _scenario_around(
             *(notice for entry in estimators.values() for notice in controller_notices(entry)),
         ],
         set_points=set_points,
+        diagram=diagram,
     )
     # Some things only the model itself can check.
     with within("model"), plugin_code(MODELS, model.kind):

@@ -6,6 +6,7 @@ from typing import Any, Generic, TypeVar
 
 from gridloop.c.build import Build
 from gridloop.core.control import CONTROL, SetPoint
+from gridloop.core.diagram import Diagram
 from gridloop.core.options import Options, within
 from gridloop.core.randomness import Streams
 from gridloop.core.rows import Rows
@@ -156,6 +157,8 @@ class Scenario:
     """What the user is told at the start, such as which estimators go to a microcontroller."""
     set_points: Mapping[str, SetPoint] = field(default_factory=dict, repr=False)
     """The plant's set-points, by name."""
+    diagram: Diagram | None = field(default=None, repr=False)
+    """The buses and branches of a plant that is a grid."""
 
     @property
     def control(self) -> ControlEntry | None:

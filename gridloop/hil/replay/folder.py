@@ -18,6 +18,7 @@ from gridloop.hil.replay.plan import Plan, stored_scenario
 from gridloop.hil.replay.recorded import RecordedRun
 from gridloop.hil.targets.base import Target
 from gridloop.results.scoring.emulation import EMULATED_FIGURES
+from gridloop.results.storage.diagram import DIAGRAM
 from gridloop.results.storage.frames import INDEX
 from gridloop.results.storage.manifest import EstimatorRecord, Manifest, ReplayRecord
 from gridloop.results.storage.recorder import Recorder
@@ -116,7 +117,7 @@ def fill_folder(folder: Path, manifest: Manifest, recorded: RecordedRun, plan: P
         home = recorded.frames_folder if is_of_frames else recorded.folder
         files[f"{table}.parquet"] = home / f"{table}.parquet"
     logs = [f"logs/{program}.log" for program in (*recorded.manifest.estimators, CONTROL)]
-    for place in ("channels.csv", "registers.csv", *logs, *recorded.manifest.code):
+    for place in ("channels.csv", "registers.csv", DIAGRAM, *logs, *recorded.manifest.code):
         if _is_file_within(recorded.folder, place):
             files[place] = recorded.folder / place
     for place, path in (files | files_of_entry(plan.entry)).items():

@@ -17,10 +17,12 @@ from typing import Any, ClassVar
 import numpy as np
 
 from gridloop.core.arrays import Floats
+from gridloop.core.diagram import Diagram
 from gridloop.core.errors import OptionError, RunError, suggest
 from gridloop.core.options import validate
 from gridloop.core.ticks import to_seconds, to_ticks
 from gridloop.models.acdc.circuit import Circuit
+from gridloop.models.diagrams.parameters import BusesWith, acdc_diagram
 from gridloop.plants.acdc.converter_control import ConverterControl
 from gridloop.plants.acdc.grid_data import grid_data
 from gridloop.plants.acdc.options import AcDcOptions, Converter, ConverterStep, LoadStep, PhaseLoad
@@ -50,6 +52,7 @@ class AcDcGrid(Plant):
         self._converters = _all_converters(case, options)
         loaded = {*case["loads"], *case["pv"], *options.loads}
         self._data = grid_data(case, self._converters, loaded)
+        self._buses_with: BusesWith = {"pv": case["pv"], "load": [*case["loads"], *options.loads]}
         self._circuit = Circuit(self._data)
         self.signals = acdc_signals(self._circuit, self._data)
         self._power_flow = self._build_power_flow(options.slack_grounded)
@@ -78,6 +81,9 @@ class AcDcGrid(Plant):
 
     def model_parameters(self) -> dict[str, Any]:
         return self._data.model_dump()
+
+    def network_diagram(self) -> Diagram:
+        return acdc_diagram(self._data, self._buses_with)
 
     def advance(self, tick: int) -> None:
         next_reading = (self._state_tick // _STEP + 1) * _STEP

@@ -11,8 +11,10 @@ import numpy as np
 
 from gridloop.core.arrays import Floats
 from gridloop.core.control import SetPoint
+from gridloop.core.diagram import Diagram
 from gridloop.core.errors import RunError, listing
 from gridloop.core.ticks import to_seconds, to_ticks
+from gridloop.models.diagrams.parameters import BusesWith, balanced_diagram, nominal_kv
 from gridloop.models.grid.admittance import Network
 from gridloop.plants.actuators import Actuators, ActuatorTable
 from gridloop.plants.base import Event, Plant, Surroundings
@@ -100,6 +102,13 @@ class NordicGrid(Plant):
 
     def model_parameters(self) -> dict[str, Any]:
         return self._data.model_dump()
+
+    def network_diagram(self) -> Diagram:
+        buses_with: BusesWith = {
+            "generator": self._network.names(self._grid.machine_buses),
+            "load": self._network.names(np.flatnonzero(self._grid.loads)),
+        }
+        return balanced_diagram(self._data, nominal_kv(self.signals), buses_with)
 
     def foresee_events(self, events: Sequence[Event]) -> None:
         if any(isinstance(event, ShortCircuit) for event in events):

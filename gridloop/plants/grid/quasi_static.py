@@ -9,11 +9,13 @@ import numpy as np
 from pydantic import Field
 
 from gridloop.core.arrays import Complexes, Floats
+from gridloop.core.diagram import Diagram
 from gridloop.core.errors import OptionError, RunError
 from gridloop.core.options import NonNegative, Positive
 from gridloop.core.signals import Signal
 from gridloop.core.ticks import to_seconds, to_ticks
 from gridloop.models.battery.converters import SystemData, inverter_bus
+from gridloop.models.diagrams.parameters import BusesWith, balanced_diagram, nominal_kv
 from gridloop.models.grid.admittance import Network, NetworkData
 from gridloop.plants.actuators import Actuators, ActuatorTable
 from gridloop.plants.base import Event, Plant, Surroundings
@@ -158,6 +160,20 @@ class QuasiStaticGrid(Plant):
                 for battery in self._batteries
             }
         return parameters
+
+    def network_diagram(self) -> Diagram:
+        case = self._case
+        options = self._options
+        inverters = {inverter_bus(each.name): [f"bess.{each.name}"] for each in self._batteries}
+        stated = case.devices or {"generator": [*case.setpoints, *case.generation]}
+        buses_with: BusesWith = {
+            "generator": stated.get("generator", ()),
+            "pv": [*stated.get("pv", ()), *options.pv_mw],
+            "battery": [*stated.get("battery", ()), *inverters],
+            "load": [*(bus for bus, load in case.loads.items() if load), *options.loads],
+        }
+        kv = nominal_kv(self.signals)
+        return balanced_diagram(self._data, kv, buses_with, case.positions, inverters)
 
     def advance(self, tick: int) -> None:
         self._complete_switching()

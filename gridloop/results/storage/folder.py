@@ -11,6 +11,7 @@ from pathlib import Path
 from filelock import FileLock, Timeout
 
 from gridloop.core.errors import GridloopError, InputError, RunError, listing
+from gridloop.results.storage.diagram import DIAGRAM
 from gridloop.results.storage.frames import INDEX
 from gridloop.results.storage.manifest import MANIFEST, Manifest
 from gridloop.results.storage.tables import schemas
@@ -21,6 +22,7 @@ _LOCK = ".lock"
 TRACEBACK_LOG = "logs/testbed.traceback.log"  # no estimator's name has a dot
 _FILES_OF_EVERY_RUN = (
     MANIFEST,
+    DIAGRAM,
     "scenario.toml",
     "summary.json",
     "report.html",

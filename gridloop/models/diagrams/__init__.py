@@ -1,0 +1,1 @@
+"""What a grid's model and signals say about its network diagram."""
