@@ -4,6 +4,7 @@ from collections.abc import Sequence
 
 from gridloop.cli.terminal import say, show_rows
 from gridloop.core.errors import listing
+from gridloop.core.shown_units import shown_unit
 from gridloop.hil.check_control import ControlCheck, SetPointCheck
 
 _MOST_SINGLE_ROWS = 24
@@ -25,7 +26,7 @@ def show_set_points(set_points: Sequence[SetPointCheck]) -> None:
         rows.append(
             [
                 f"{pattern} ({len(group)})" if len(group) > 1 else group[0]["name"],
-                unit,
+                shown_unit(unit),
                 _span([member["low"] for member in group]),
                 _span([member["high"] for member in group]),
                 _span([member["ramp"] for member in group]),

@@ -17,7 +17,7 @@ from gridloop.cli.common import print_progress
 from gridloop.cli.terminal import plain, table_of
 from gridloop.core.sockets import join_address
 from gridloop.hil.monitor import Monitor, Tally
-from gridloop.results.report.formatting import number, seconds
+from gridloop.results.report.formatting import seconds, with_unit
 from gridloop.results.storage.manifest import Manifest
 
 
@@ -103,7 +103,7 @@ def _tally_row(tally: Tally) -> list[str | Text]:
         plain(f"{tally.target} (lost)", "red") if tally.lost else tally.target,
         f"{tally.steps:,}",
         f"{tally.failed:,}",
-        "" if math.isnan(tally.error) else f"{number(tally.error)} pu, {tally.group}",
+        "" if math.isnan(tally.error) else f"{with_unit(tally.error, tally.unit)}, {tally.group}",
         "" if math.isnan(tally.latency) else seconds(tally.latency),
         f"{tally.misses:,}",
     ]

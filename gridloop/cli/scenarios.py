@@ -19,6 +19,7 @@ from gridloop.cli.common import (
     print_json,
 )
 from gridloop.core.errors import InputError, listing
+from gridloop.core.shown_units import shown_unit
 
 if TYPE_CHECKING:
     from gridloop.core.registry import Registry
@@ -168,7 +169,13 @@ def _show_check(result: "ScenarioCheck") -> None:
 
     channels = result["channels"]
     channel_rows = [
-        [row["name"], row["sensor"], row["unit"], f"{row['sigma']:g}", f"{row['rate']:g}"]
+        [
+            row["name"],
+            row["sensor"],
+            shown_unit(row["unit"]),
+            f"{row['sigma']:g}",
+            f"{row['rate']:g}",
+        ]
         for row in channels[:_CHANNELS_SHOWN]
     ]
     show_rows(["Channel", "sensor", "unit", "sigma", "samples/s"], channel_rows)

@@ -27,9 +27,11 @@ class Tally:
     group: str | None = None
     """The first group of signals that the estimator gives. None if it gives no such signal."""
     error: float = math.nan
-    """The last answer's RMS error over `group` without its angles, in per unit. NaN if unknown."""
+    """The last answer's RMS error over `group` without its angles, in `unit`. NaN if unknown."""
     lost: bool = False
     """Whether it has stopped answering, and has not come back."""
+    unit: str = "pu"
+    """The unit of `error`. It is `1` for a pure number."""
 
 
 class Monitor:

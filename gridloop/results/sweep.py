@@ -277,7 +277,8 @@ def run_row(trial: Trial, point: Mapping[str, Any], estimator: str) -> dict[str,
     scores = trial.scores(estimator)
     if not scores:
         return row
-    figures = flatten({key: value for key, value in scores.items() if key != "host"})
+    apart = ("host", "group_units")
+    figures = flatten({key: value for key, value in scores.items() if key not in apart})
     if scores["target"] not in ("local", "inline"):
         figures |= flatten(scores["host"], "host.")
     figures |= flatten(control_of(trial.outcome) or {})

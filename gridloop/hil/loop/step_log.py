@@ -9,6 +9,7 @@ import numpy as np
 from gridloop.core.arrays import Floats
 from gridloop.core.errors import listing
 from gridloop.core.estimates import Status
+from gridloop.core.shown_units import pooled_unit
 from gridloop.core.signals import Signal
 from gridloop.core.text import printable
 from gridloop.core.ticks import to_seconds
@@ -60,7 +61,12 @@ class StepLog:
         self._last_values = self._all_nan
         self.overstated_compute = False
         """Whether the estimator has claimed a compute time longer than the round trip."""
-        self.tally = Tally(name=entry.name, target=entry.target, group=self._live_error.group)
+        self.tally = Tally(
+            name=entry.name,
+            target=entry.target,
+            group=self._live_error.group,
+            unit=self._live_error.unit,
+        )
 
     def answered(self, request: Request, reply: Reply, received: float) -> None:
         """Record a step whose reply came at the wall time `received`."""
@@ -190,6 +196,7 @@ class _LiveError:
             for index, signal in estimated.items()
             if signal.group == self.group and not signal.angle
         }
+        self.unit = pooled_unit(shown.values())
         self._in_truth = np.array(list(shown), dtype=int)
         self._in_outputs = np.array([output_index[s.name] for s in shown.values()], dtype=int)
         self._bases = np.array([signal.base for signal in shown.values()])

@@ -20,6 +20,7 @@ from matplotlib.transforms import Transform, offset_copy
 from numpy.typing import ArrayLike
 
 from gridloop.core.errors import InputError, listing
+from gridloop.core.shown_units import labelled
 from gridloop.core.signals import select
 from gridloop.core.text import printable
 from gridloop.results.figures.files import PaperFigure, format_of, save
@@ -80,7 +81,7 @@ class Sheet:
 
     def label_y(self, axes: Axes, name: str, unit: str) -> None:
         """Label a y axis as `name (unit)`. A pure number has no unit."""
-        label = name if unit in ("", "1") else f"{name} ({unit})"
+        label = labelled(name, unit)
         write(axes.yaxis.label, wrapped(label, 1.15 * axes.bbox.height / self.figure.dpi))
 
     def count_along_x(self) -> None:

@@ -97,7 +97,7 @@ def read_table(path: Path) -> pd.DataFrame:
 
 
 def signal_units(folder: Path) -> dict[str, str]:
-    """Return the units of signals and objectives, from one stored outcome of each point.
+    """Return the units of signals, groups and objectives, from one stored outcome of each point.
 
     A signal has none if the points disagree, or if the outcomes are gone.
     """
@@ -107,10 +107,17 @@ def signal_units(folder: Path) -> dict[str, str]:
         if point not in done:
             with suppress(OSError, ValueError, KeyError, TypeError):
                 outcome = json.loads((folder / "outcomes" / f"{key}.json").read_bytes())
-                for signal, unit in (outcome["units"] | _control_units(outcome)).items():
+                for signal, unit in _units_of(outcome).items():
                     found.setdefault(signal, set()).add(unit)
                 done.append(point)
     return {signal: units.pop() for signal, units in found.items() if len(units) == 1}
+
+
+def _units_of(outcome: dict[str, Any]) -> dict[str, str]:
+    units: dict[str, str] = outcome["units"] | _control_units(outcome)
+    for scores in outcome["estimators"].values():
+        units |= flatten(scores.get("group_units", {}), "group_units.")
+    return units
 
 
 def _control_units(outcome: dict[str, Any]) -> dict[str, str]:

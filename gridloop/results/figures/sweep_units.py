@@ -5,6 +5,8 @@ from collections.abc import Mapping
 from fnmatch import fnmatchcase
 from typing import NamedTuple
 
+from gridloop.core.shown_units import unstated_group_unit
+
 
 class Quantity(NamedTuple):
     """How a figure appears on an axis."""
@@ -82,21 +84,11 @@ def quantity_of(path: str, units: Mapping[str, str]) -> Quantity:
             return by_signal._replace(name=f"{by_signal.name} of {signal}")
     group, _, figure = path.removeprefix("groups.").rpartition(".")
     if path.startswith("groups.") and figure in _GROUP_ERRORS:
-        return Quantity(f"{_GROUP_ERRORS[figure]} of {group}", _group_unit(group, units))
+        unit = units.get(f"group_units.{group}", unstated_group_unit(group) if units else "")
+        return Quantity(f"{_GROUP_ERRORS[figure]} of {group}", unit)
     if path.startswith("groups.") and (quantity := _BY_SIGNAL.get(f"consistency.{figure}")):
         return quantity._replace(name=f"{quantity.name} of {group}")
     for pattern, unit, scale in _UNITS:
         if fnmatchcase(path, pattern):
             return Quantity(_TVE.get(path, path), unit, scale)
     return Quantity(path)
-
-
-def _group_unit(group: str, units: Mapping[str, str]) -> str:
-    """A group's errors are divided by their bases. Angles and pure numbers have the base 1.
-
-    A summary does not list a group's signals, but such groups are named after their quantity.
-    """
-    if not units:
-        return ""
-    own = {unit for signal, unit in units.items() if signal.rpartition(".")[2] == group}
-    return own.pop() if own in ({"rad"}, {"1"}) else "pu"

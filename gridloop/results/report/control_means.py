@@ -4,6 +4,7 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 from gridloop.core.control import CONTROL
+from gridloop.core.shown_units import shown_unit
 from gridloop.results.report.formatting import number, percent, seconds
 from gridloop.results.report.means import Metric, Scores
 from gridloop.results.scoring.control_types import ObjectiveScores
@@ -45,7 +46,7 @@ def control_metrics(all_scores: Iterable[Scores | None]) -> list[Metric]:
 def _of(name: str, runs: list[ObjectiveScores]) -> Iterator[Metric]:
     """Yield the metrics of one objective, given its scores in each run."""
     units = {run["unit"] for run in runs}
-    unit = units.pop() if len(units) == 1 else ""
+    unit = shown_unit(units.pop()) if len(units) == 1 else ""
     in_unit = f" ({unit})" if unit else ""
     has_band = any(run["band"] for run in runs)
 

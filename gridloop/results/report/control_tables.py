@@ -1,6 +1,7 @@
 """The tables of one run's objectives and set-points, for the terminal, notebooks and the page."""
 
 from gridloop.core.control import CommandStatus
+from gridloop.core.shown_units import shown_unit
 from gridloop.results.report.formatting import NOTHING, number, percent, seconds, with_unit
 from gridloop.results.report.score_tables import Cell, Row, ScoreTable
 from gridloop.results.scoring.control_types import (
@@ -51,7 +52,7 @@ def signal_tables(summary: Summary) -> list[ScoreTable]:
 def _objective_row(name: str, objective: ObjectiveScores) -> Row:
     band = objective["band"]
     goal = f"{band[0]:g} to {band[1]:g}" if band else f"{objective['reference']:g}"
-    label = f"{name} ({goal} {objective['unit']}".rstrip() + ")"
+    label = f"{name} ({goal} {shown_unit(objective['unit'])}".rstrip() + ")"
     median = objective["median_settling_time"]
     has_median = median is not None and (objective["disturbances"] or 0) > 1
     return label, _cells(objective, objective, f"median {seconds(median)}" if has_median else "")

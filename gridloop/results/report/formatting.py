@@ -1,5 +1,10 @@
 """Formats figures for people to read. An undefined figure is shown as a dash."""
 
+from collections.abc import Iterable
+
+from gridloop.core.shown_units import shown_unit, unstated_group_unit
+from gridloop.results.scoring.summary_types import EstimatorScores
+
 NOTHING = "\u2013"
 TIMES = "\u00d7"
 
@@ -18,7 +23,7 @@ def number(value: float | None) -> str:
 
 def with_unit(value: float | None, unit: str) -> str:
     """Return a `number` and its unit."""
-    return NOTHING if value is None else f"{number(value)} {unit}".rstrip()
+    return NOTHING if value is None else f"{number(value)} {shown_unit(unit)}".rstrip()
 
 
 def whole(value: float | None) -> str:
@@ -59,6 +64,8 @@ def milliseconds(value: float | None) -> str:
     return f"{1e3 * value:.{decimals}f}"
 
 
-def group_unit(group: str) -> str:
-    """Return the unit of a group's pooled errors. The base of an angle is 1 rad."""
-    return "rad" if group in ("va", "delta") else "pu"
+def group_unit(group: str, all_scores: Iterable[EstimatorScores]) -> str:
+    """Return the unit of a group's pooled errors, or "" if it has none or the scores disagree."""
+    stated = {scores.get("group_units", {}).get(group) for scores in all_scores}
+    units = {unit for unit in stated if unit is not None} or {unstated_group_unit(group)}
+    return shown_unit(units.pop()) if len(units) == 1 else ""

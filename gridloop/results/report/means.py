@@ -7,6 +7,7 @@ from typing import Any, cast
 import numpy as np
 from scipy.special import stdtrit
 
+from gridloop.core.shown_units import labelled
 from gridloop.results.report.formatting import NOTHING, group_unit, number, percent, seconds, whole
 from gridloop.results.report.score_tables import Cell, ScoreTable, detects
 from gridloop.results.scoring.summary_types import EstimatorScores
@@ -132,9 +133,9 @@ def main_metrics(
     signals = _signals_of(known) if by_signal else ungrouped
     metrics = [
         _share("Coverage", "coverage"),
-        *(_group_error(group, "rmse") for group in groups),
+        *(_group_error(group, "rmse", known) for group in groups),
         Metric("Mean TVE", ("tve", "mean"), _show_tve, unit="% TVE", scale=100),
-        *(_group_error(group, "crps") for group in groups),
+        *(_group_error(group, "crps", known) for group in groups),
         _share("Topology errors identified", "topology", "identification_rate"),
         Metric("Informedness, topology", ("topology", "informedness"), number),
         _share("False topology alarms", "topology", "false_alarm_rate"),
@@ -173,11 +174,10 @@ def _time(label: str, *keys: str) -> Metric:
     return Metric(label, keys, seconds, unit="ms", scale=1e3)
 
 
-def _group_error(group: str, figure: str) -> Metric:
-    unit = group_unit(group)
-    return Metric(
-        f"{figure.upper()}, {group} ({unit})", ("groups", group, figure), number, unit=unit
-    )
+def _group_error(group: str, figure: str, all_scores: Sequence[EstimatorScores]) -> Metric:
+    unit = group_unit(group, all_scores)
+    label = labelled(f"{figure.upper()}, {group}", unit)
+    return Metric(label, ("groups", group, figure), number, unit=unit)
 
 
 def _show_tve(fraction: float | None) -> str:

@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
 
+from gridloop.core.shown_units import labelled
 from gridloop.results.report.formatting import (
     NOTHING,
     group_unit,
@@ -74,7 +75,7 @@ def _accuracy_rows(columns: Sequence[EstimatorScores]) -> Iterable[Row]:
             ErrorPair(errors["rmse"], errors["raw_rmse"]) if errors else ErrorPair(None, None)
             for errors in pooled
         ]
-        yield f"RMSE, {group} ({group_unit(group)})", compared(pairs)
+        yield labelled(f"RMSE, {group}", group_unit(group, columns)), compared(pairs)
     if all("tve" in scores for scores in columns):
         tves = [scores["tve"] for scores in columns]
         pairs = [ErrorPair(_in_percent(tve["mean"]), _in_percent(tve["raw_mean"])) for tve in tves]
@@ -83,7 +84,8 @@ def _accuracy_rows(columns: Sequence[EstimatorScores]) -> Iterable[Row]:
     for group in groups:
         pooled = [scores["groups"].get(group) for scores in columns]
         values = [errors.get("crps") if errors else None for errors in pooled]
-        yield f"CRPS, {group} ({group_unit(group)})", ranked(columns, values, number, min)
+        label = labelled(f"CRPS, {group}", group_unit(group, columns))
+        yield label, ranked(columns, values, number, min)
     for group in groups:
         cells = [_pooled_consistency(scores["groups"].get(group)) for scores in columns]
         if any(cell.aside for cell in cells):

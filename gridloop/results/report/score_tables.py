@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
+from gridloop.core.shown_units import labelled
 from gridloop.results.report.formatting import NOTHING as NOTHING
 from gridloop.results.report.formatting import (
     TIMES,
@@ -260,7 +261,7 @@ def _scored_outputs(estimators: Estimators) -> Iterable[str]:
 
 
 def _with_unit(output: str, units: Mapping[str, str]) -> str:
-    return f"{output} ({units[output]})" if units[output] else output
+    return labelled(output, units[output])
 
 
 def _times(times: Spread) -> Cell:

@@ -1,12 +1,13 @@
 """Scores the errors of the estimates and of the raw measurements against the truth."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Container, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
 from scipy.special import erf
 
 from gridloop.core.arrays import Floats
+from gridloop.core.shown_units import pooled_unit
 from gridloop.core.signals import Signal
 from gridloop.results.scoring.statistics import mean, share
 from gridloop.results.scoring.summary_types import (
@@ -119,6 +120,7 @@ def score_accuracy(records: Records, estimator: EstimatorRecords) -> AccuracySco
         for signal in records.signals.values()
         if signal.group and not estimator.is_left_out(signal)
     ]
+    groups = _whole_groups(grouped, estimated)
     consistency = ConsistencyScores(nees=nees, within_3_sigma=within_3_sigma)
     scores: AccuracyScores = {
         **_by_metric(estimated),
@@ -133,7 +135,8 @@ def score_accuracy(records: Records, estimator: EstimatorRecords) -> AccuracySco
             output: share(estimator.answered(output)[scored])
             for output, scored in scored_steps.items()
         },
-        "groups": _score_groups(grouped, estimated, measured, crps, consistency),
+        "groups": _score_groups(groups, estimated, measured, crps, consistency),
+        "group_units": {group: pooled_unit(members) for group, members in groups.items()},
         "consistency": consistency,
     }
     if not residuals:
@@ -150,20 +153,29 @@ def _by_metric(by_signal: Mapping[str, ErrorStatistics]) -> ErrorsBySignal:
     )
 
 
-def _score_groups(
-    grouped: Sequence[Signal],
-    estimated: Mapping[str, ErrorStatistics],
-    measured: Mapping[str, ErrorStatistics],
-    crps: Mapping[str, float],
-    consistency: ConsistencyScores,
-) -> dict[str, GroupScores]:
-    """Return the pooled scores of each group whose signals are all estimated.
+def _whole_groups(grouped: Sequence[Signal], estimated: Container[str]) -> dict[str, list[Signal]]:
+    """Return the members of each group whose signals are all estimated.
 
     Other groups get no score, since an estimator could otherwise leave out the difficult signals.
     """
     groups: dict[str, list[Signal]] = {}
     for signal in grouped:
         groups.setdefault(str(signal.group), []).append(signal)
+    return {
+        group: members
+        for group, members in groups.items()
+        if all(signal.name in estimated for signal in members)
+    }
+
+
+def _score_groups(
+    groups: Mapping[str, Sequence[Signal]],
+    estimated: Mapping[str, ErrorStatistics],
+    measured: Mapping[str, ErrorStatistics],
+    crps: Mapping[str, float],
+    consistency: ConsistencyScores,
+) -> dict[str, GroupScores]:
+    """Return the pooled scores of each group."""
     return {
         group: GroupScores(
             rmse=_pooled_rmse(estimated, members),
@@ -173,7 +185,6 @@ def _score_groups(
             within_3_sigma=_pooled_share(consistency["within_3_sigma"], members),
         )
         for group, members in groups.items()
-        if all(signal.name in estimated for signal in members)
     }
 
 

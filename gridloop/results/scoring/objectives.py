@@ -18,6 +18,7 @@ import numpy as np
 
 from gridloop.core.arrays import Floats, Mask, wrap_angle
 from gridloop.core.errors import listing
+from gridloop.core.shown_units import shown_unit
 from gridloop.core.ticks import TICKS_PER_SECOND, intervals, to_ticks
 from gridloop.results.scoring.control_types import DeviationScores, ObjectiveScores
 from gridloop.results.scoring.settling import settling_times
@@ -119,8 +120,9 @@ class ObjectiveScorer:
             names = listing(self._de_energised, _NAMES_SHOWN)
             yield f"{subject} counts {names} as outside its band while de-energised."
         if missed := self._missed(scores):
+            amount = f"{missed} {shown_unit(scores['unit'])}".rstrip()
             yield (
-                f"{subject} has missed {missed} {scores['unit']} between its instants. "
+                f"{subject} has missed {amount} between its instants. "
                 f"Raise its `rate`, which is {self._objective.rate:g}."
             )
 

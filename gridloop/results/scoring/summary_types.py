@@ -82,6 +82,8 @@ class AccuracyScores(ErrorsBySignal):
     """The share of the steps that gave each output in time."""
     groups: Mapping[str, GroupScores]
     """The pooled errors of each group whose signals are all estimated."""
+    group_units: NotRequired[Mapping[str, str]]
+    """The unit of each group's pooled errors."""
     consistency: ConsistencyScores
 
 

@@ -133,7 +133,8 @@ def test_the_figures_that_a_scenario_may_expect_are_those_of_a_summary(quick):
     known = set(known_figures(scenario.signals, scenario.channels))
     # tests/c/test_qemu.py checks those that only a microcontroller has.
     of_chips = {path for path in known if path.startswith(("instructions.", "memory.", "serial."))}
-    assert figures - {"kind", "target"} == known - of_chips
+    units = {"group_units.electrical", "group_units.mechanical"}
+    assert figures - {"kind", "target", *units} == known - of_chips
 
 
 def test_detection_delay_runs_from_the_episode_that_a_frame_holds(quick):
