@@ -9,13 +9,17 @@ import numpy as np
 from scipy.sparse.csgraph import breadth_first_order
 
 from gridloop.core.arrays import Floats, Indices
-from gridloop.results.storage.layout.geometry import ASPECT, adjacency
+from gridloop.results.storage.layout.geometry import ASPECT, adjacency, grazes
 
 _WIDEST_ROWS = 2.5  # the distance of two rows, in that of two columns
+_UPPER_ROWS = (1, 0.75, 0.6)  # distances to try for the rows above the trunk
+_NEAR = 0.08  # rows
+_TIES_CHECKED = 50
+_ARCH = 0.35  # rows; below 1, so that the nodes of a column keep their order
 
 
-def feeder_layout(count: int, edges: Indices, source: int) -> Floats:
-    """Return the positions of a tree, with its source at the left."""
+def feeder_layout(count: int, edges: Indices, ties: Indices, source: int) -> Floats:
+    """Return the positions of a tree, with its source at the left. `ties` are open edges."""
     order, parents = breadth_first_order(adjacency(count, edges), source)
     children: list[list[int]] = [[] for _ in range(count)]
     for node in order[1:]:
@@ -34,12 +38,27 @@ def feeder_layout(count: int, edges: Indices, source: int) -> Floats:
     points = np.zeros((count, 2))
     for node in order[1:]:
         points[node] = points[parents[node]] + (1, offsets[node])
+    points[:, 1] += _arches(points, ties)
+    # On even rows, a tie that crosses the trunk often runs right through one of its buses.
+    choices = [points * np.where(points[:, 1:] > 0, [1, share], 1) for share in _UPPER_ROWS]
+    points = min(choices, key=lambda choice: grazes(choice, ties[:_TIES_CHECKED], _NEAR))
     width, height = np.ptp(points, axis=0)
     if height > width:  # many short laterals, which then hang down from the source
         points = points[:, ::-1] * [-1, -max(1, height / (ASPECT * width))]
     else:
         points[:, 1] *= np.clip(width / (ASPECT * max(height, 1)), 1, _WIDEST_ROWS)
     return points
+
+
+def _arches(points: Floats, ties: Indices) -> Floats:
+    """Return how far to lift each node, so that no tie lies hidden along a row."""
+    columns, rows = points.T
+    lifts = np.zeros(len(points))
+    for (first, row), (last, other_row) in points[ties]:
+        if row == other_row and first != last:
+            along = (columns - first) / (last - first)
+            lifts = np.maximum(lifts, 4 * _ARCH * along * (1 - along) * (rows == row))
+    return lifts
 
 
 def _attach(lateral: Floats, outline: Floats) -> float:

@@ -1,5 +1,6 @@
 """Measures, turns and tidies drawings of graphs."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 
 import numpy as np
@@ -13,6 +14,8 @@ ASPECT = 1.5
 
 _DIRECTIONS = np.exp(2j * np.pi * np.arange(24) / 24)
 _MARKS_ALONG_AN_EDGE = np.linspace(0.1, 0.9, 9)[:, None, None]
+_MOST_ON_A_RING = 10
+_GOLDEN_ANGLE = np.pi * (3 - np.sqrt(5))
 _WEIGHT_OF_ADDED = 6  # for the marks that its edge would have
 _SPREADING_STEPS = 30
 _MOST_STRETCH = 1.35
@@ -79,8 +82,14 @@ def place_beside(
     marks = np.vstack([points, (start + _MARKS_ALONG_AN_EDGE * (end - start)).reshape(-1, 2)])
     fixed = scipy.spatial.KDTree(marks[~np.isnan(marks[:, 0])])
     added = np.full((len(points), 2), np.inf, dtype=float).view(complex).ravel()
+    counts = Counter[int]()
     for node, anchor in pairs:
         centre = complex(*points[anchor])
+        counts[anchor] += 1
+        if (count := counts[anchor]) > _MOST_ON_A_RING:  # the rest form a spiral around the ring
+            offset = distance * np.sqrt(count / 4) * np.exp(1j * _GOLDEN_ANGLE * count)
+            points[node] = (centre + offset).real, (centre + offset).imag
+            continue
         options = centre + distance * _DIRECTIONS
         near = _complex(fixed.data[fixed.query_ball_point(points[anchor], 3 * distance)])
         others = added[np.abs(added - centre) < 3 * distance]

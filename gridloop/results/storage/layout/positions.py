@@ -44,7 +44,7 @@ def positioned(diagram: Diagram) -> Diagram:
         points[~is_known] = np.nan
         points = _completed(points, _distinct(pairs), is_source)
     else:
-        points = _layout(_distinct(pairs[is_closed]), is_source)
+        points = _layout(_distinct(pairs[is_closed]), pairs[~is_closed], is_source)
     buses = [
         bus.model_copy(update={"x": x, "y": y})
         for bus, (x, y) in zip(
@@ -65,7 +65,7 @@ def _in_unit_square(points: Floats) -> Floats:
     return scaled
 
 
-def _layout(edges: Indices, is_source: Mask) -> Floats:
+def _layout(edges: Indices, ties: Indices, is_source: Mask) -> Floats:
     """Draw each island by itself, and put them side by side with the largest first."""
     count = len(is_source)
     _, labels = connected_components(adjacency(count, edges))
@@ -75,7 +75,9 @@ def _layout(edges: Indices, is_source: Mask) -> Floats:
     for nodes in islands:
         within = edges_among(nodes, count, edges)
         if len(within) < len(nodes):
-            drawings.append(feeder_layout(len(nodes), within, int(is_source[nodes].argmax())))
+            source = int(is_source[nodes].argmax())
+            own_ties = edges_among(nodes, count, ties)
+            drawings.append(feeder_layout(len(nodes), within, own_ties, source))
         else:
             drawings.append(mesh_layout(len(nodes), within))
     points = np.empty((count, 2))
@@ -111,7 +113,7 @@ def _completed(points: Floats, edges: Indices, is_source: Mask) -> Floats:
 
     if not is_tied.all():
         others = np.flatnonzero(~is_tied)
-        drawing = unit * _layout(edges_among(others, count, edges), is_source[others])
+        drawing = unit * _layout(edges_among(others, count, edges), edges[:0], is_source[others])
         points[is_tied], points[others] = side_by_side([points[is_tied], drawing], 2 * unit)
     return points
 
