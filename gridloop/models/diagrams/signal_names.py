@@ -1,7 +1,7 @@
 """The network diagram that the names of a plant's signals describe."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 
 from gridloop.core.diagram import BranchKind, Diagram, DiagramBranch, DiagramBus
 from gridloop.core.signals import Signal
@@ -10,9 +10,10 @@ from gridloop.models.battery.converters import inverter_bus
 from gridloop.models.diagrams.parameters import nominal_kv
 
 
-def diagram_of_signals(signals: Sequence[Signal]) -> Diagram | None:
+def diagram_of_signals(signals: Sequence[Signal], zero_at_start: Collection[str]) -> Diagram | None:
     """Return the grid of the signals `bus.ID.*` and `branch.FROM-TO.*`, without positions.
 
+    A branch is normally open if its signal `status` is among those that are `zero_at_start`.
     The result is None unless every branch joins two of the buses and every bus has a branch, since
     a part of a grid would be taken for the whole.
     """
@@ -39,7 +40,7 @@ def diagram_of_signals(signals: Sequence[Signal]) -> Diagram | None:
                 from_bus=one.name,
                 to_bus=other.name,
                 kind=_kind(one, other),
-                normally_open=any(signal.normally_open for signal in quantities.values()),
+                normally_open=f"branch.{name}.status" in zero_at_start,
                 place=f"branch.{name}",
             )
         )

@@ -10,6 +10,8 @@ from contextlib import suppress
 from functools import lru_cache
 from pathlib import Path
 
+import pyarrow as pa
+import pyarrow.parquet as pq
 from pydantic import ValidationError
 
 from gridloop.core.diagram import Diagram, DiagramBranch, DiagramBus
@@ -73,7 +75,7 @@ def _cached_diagram(run: _Run) -> Diagram | None:
     models: Mapping[str, ModelDescription] = {}
     with suppress(GridloopError):
         models = read_models(run.folder)
-    diagram = _stored(run.folder) or _inferred(models, run.manifest)
+    diagram = _stored(run.folder) or _inferred(run, models)
     if diagram is None:
         return None
     from gridloop.results.storage.layout.positions import positioned  # only a page needs it
@@ -90,16 +92,27 @@ def _stored(folder: Path) -> Diagram | None:
     return None
 
 
-def _inferred(models: Mapping[str, ModelDescription], manifest: Manifest) -> Diagram | None:
+def _inferred(run: _Run, models: Mapping[str, ModelDescription]) -> Diagram | None:
     from gridloop.models.diagrams.parameters import diagram_of_parameters
     from gridloop.models.diagrams.signal_names import diagram_of_signals
 
+    signals = run.manifest.signals
     for model in list(models.values())[:1]:
         with suppress(GridloopError, ValueError):
             parameters = validate(MODELS.find(model["kind"]).Parameters, model["parameters"])
-            if diagram := diagram_of_parameters(parameters, manifest.signals):
+            if diagram := diagram_of_parameters(parameters, signals):
                 return diagram
-    return diagram_of_signals(manifest.signals)
+    statuses = [signal.name for signal in signals if signal.role == "status"]
+    return diagram_of_signals(signals, _zero_at_start(run.folder, statuses))
+
+
+def _zero_at_start(folder: Path, signals: list[str]) -> set[str]:
+    if not signals:
+        return set()
+    with suppress(OSError, pa.ArrowException), pq.ParquetFile(folder / "truth.parquet") as file:
+        for first_row in file.iter_batches(1, columns=signals, use_threads=False):
+            return {name for name, (value,) in first_row.to_pydict().items() if value == 0}
+    return set()
 
 
 def _unobservable(

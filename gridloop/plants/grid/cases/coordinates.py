@@ -74,7 +74,8 @@ def on_one_scale(positions: Mapping[str, Position], degrees: bool = False) -> di
     """Return the positions with one scale for both axes.
 
     Longitudes are multiplied by the cosine of the middle latitude. Unless `degrees` says so, the
-    numbers count as degrees if they are in range, and further from the equator than they extend.
+    numbers count as degrees if they are in range, not all whole, and further from the equator than
+    they extend.
     """
     stated = {bus: position for bus, position in positions.items() if any(position)}
     if not stated:
@@ -92,4 +93,5 @@ def on_one_scale(positions: Mapping[str, Position], degrees: bool = False) -> di
 def _look_like_degrees(points: Floats) -> bool:
     longitudes, latitudes = np.abs(points).T
     in_range = longitudes.max() <= 180 and latitudes.max() <= _HIGHEST_LATITUDE
-    return bool(in_range and latitudes.min() > np.ptp(points[:, 1]))
+    is_drawn = (points == points.round()).all()
+    return bool(in_range and not is_drawn and latitudes.min() > np.ptp(points[:, 1]))
