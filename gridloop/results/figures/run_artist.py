@@ -100,7 +100,7 @@ class PanelArtist:
             _, first_in_bin = np.unique(bins, return_index=True)
             if len(times):
                 label = f"{estimates.label}: failed step"
-                look = {"label": label, "marker": "|", "color": style.colour(estimates.index)}
+                look = {"label": label, "marker": "|", "color": estimates.colour}
                 entries[label] = self._sheet.mark_above(self._axes, times[first_in_bin], **look)
         return entries
 
@@ -152,7 +152,7 @@ class PanelArtist:
             self._sheet.entries.setdefault(label, dots)
 
     def _draw_estimates(self, estimates: Estimates) -> None:
-        colour = style.colour(estimates.index)
+        colour = estimates.colour
         # One estimator may give a signal once for each of its channels.
         own = [other.label for other in self._panel.estimates if other.index == estimates.index]
         dash = style.dash(estimates.index + own.index(estimates.label))

@@ -10,6 +10,7 @@ from gridloop.core.errors import InputError, suggest
 from gridloop.core.estimates import Status
 from gridloop.core.signals import Channel, Signal
 from gridloop.results.figures.run_control import Commands, commands_of, set_points_of
+from gridloop.results.report.estimator_colours import colours_of
 from gridloop.results.storage.aligned_tables import EstimatorRecords, Records, Series
 
 _NEAR = 0.5  # rad
@@ -31,7 +32,8 @@ class Estimates:
 
     label: str
     index: int
-    """The estimator's place in the run, which sets its colour."""
+    """The estimator's place in the run, which sets its dashes."""
+    colour: str
     series: Series
     failed: Mask
     """Marks the steps that failed, or gave no value in time."""
@@ -170,6 +172,7 @@ def _estimates(
     return Estimates(
         label=estimator.name if output == panel.name else f"{estimator.name} ({output})",
         index=list(records.estimators).index(estimator.name),
+        colour=colours_of(records.estimators)[estimator.name],
         series=estimator.held(output, panel.signal),
         failed=failed,
     )

@@ -30,6 +30,7 @@ from gridloop.results.figures.sweep_tables import (
 )
 from gridloop.results.figures.sweep_units import quantity_of
 from gridloop.results.figures.thinning import drawable
+from gridloop.results.report.estimator_colours import colours_of
 
 _MOST_CURVES = 21
 _DEFAULT_PANELS = 4
@@ -165,6 +166,7 @@ def _curves(
             f"a panel has at most {_MOST_CURVES} curves, but this one would have {len(cases)}. "
             "Choose fewer estimators, or another key for x."
         )
+    colours = colours_of(known)
     curves = []
     for position, (estimator, setting) in enumerate(cases):
         rows = table[(table["estimator"] == estimator) & (settings == setting)]
@@ -180,7 +182,7 @@ def _curves(
         curve = _Curve(
             estimator=estimator,
             label=estimator + setting,
-            colour=style.colour(variant if len(known) == 1 else index),
+            colour=style.colour(variant) if len(known) == 1 and others else colours[estimator],
             variant=variant,
             x=x,
             runs=[rows[rows[key] == value] for value in values],

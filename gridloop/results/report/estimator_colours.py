@@ -5,14 +5,15 @@ import zlib
 from collections.abc import Iterable, Iterator
 from itertools import chain, count
 
-# The first five are Okabe and Ito's. None is near the red of faults, or black, or grey.
+# The first four are Okabe and Ito's. All were chosen to differ from each other, from the red of
+# faults, and from black and grey, also for readers who confuse red and green.
 _ORANGE = "#E69F00"
 _BLUE = "#0072B2"
 _GREEN = "#009E73"
-_PINK = "#CC79A7"
 _SKY = "#56B4E9"
-_BROWN = "#8C6D31"
-_LIME = "#A3C94A"
+_PINK = "#FF88CC"
+_KHAKI = "#AA9955"
+_LIME = "#99CC66"
 
 _BUNDLED = {
     "paper": _ORANGE,
@@ -25,13 +26,16 @@ _BUNDLED = {
     "static": _SKY,
     "isolated": _SKY,
     "pece": _SKY,
-    "blind": _BROWN,
-    "unprocessed": _BROWN,
-    "diagonal": _BROWN,
+    "blind": _KHAKI,
+    "unprocessed": _KHAKI,
+    "diagonal": _KHAKI,
+    "uncorrected": _GREEN,
+    "readings": _SKY,
+    "lossless": _SKY,
 }
 """Names with one colour meet in no bundled scenario. If they do meet, the earlier one keeps it."""
 
-_FOR_OTHERS = ("#332288", "#7B3FF2", "#882255", "#00C2B8", "#B44FD0")
+_FOR_OTHERS = ("#4422BB", "#E055FF", "#880077", "#006655", "#7755FF")
 _GOLDEN_RATIO = 0.6180339887
 
 
