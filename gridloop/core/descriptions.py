@@ -2,6 +2,7 @@
 
 import ast
 import re
+from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
@@ -26,24 +27,33 @@ def one_line(text: str) -> str:
 def first_sentence(text: str | None) -> str:
     """Return the first sentence of a docstring, without its full stop."""
     paragraph = re.split(r"\n\s*\n", (text or "").strip())[0]
-    sentence = _SENTENCE_END.split(one_line(paragraph))[0]
+    sentence = _SENTENCE_END.split(one_line(paragraph).replace("`", ""))[0]
     return sentence if len(sentence) <= _LONGEST else sentence[: _LONGEST - 1] + "\u2026"
+
+
+def describe_class(cls: type) -> str:
+    """Describe a class by its own docstring, or else by its name."""
+    text = cls.__doc__ or ""
+    is_generated = text.startswith(f"{cls.__name__}(")  # a dataclass gets its signature
+    return ("" if is_generated else first_sentence(text)) or f"The class {cls.__name__}"
 
 
 def describe_file(source: Path, class_name: str) -> str:
     """Describe a class in a file of Python, or without `class_name` a file of C or C++.
 
-    The result is empty if the file says nothing, or cannot be read.
+    If the file says nothing, or cannot be read, the description only names it.
     """
-    try:
+    text = None
+    with suppress(OSError, SyntaxError, ValueError):
         content = source.read_bytes()
-        if not class_name:
-            return first_sentence(_opening_comment(content.decode("utf-8-sig", "replace")))
-        nodes = ast.parse(content).body
-    except (OSError, SyntaxError, ValueError):
-        return ""
-    classes = {node.name: node for node in nodes if isinstance(node, ast.ClassDef)}
-    return first_sentence(ast.get_docstring(classes[class_name])) if class_name in classes else ""
+        if class_name:
+            for node in ast.parse(content).body:
+                if isinstance(node, ast.ClassDef) and node.name == class_name:
+                    text = ast.get_docstring(node)
+        else:
+            text = _opening_comment(content.decode("utf-8-sig", "replace"))
+    named = f"The class {class_name} in" if class_name else "The code in"
+    return first_sentence(text) or one_line(f"{named} {source.name}")
 
 
 @cache

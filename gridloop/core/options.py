@@ -24,7 +24,7 @@ from pydantic_core import CoreSchema, ErrorDetails
 from gridloop.core import limits
 from gridloop.core.control import Controller
 from gridloop.core.errors import KeyPath, OptionError, suggest
-from gridloop.core.table_keys import CONTROL_KEYS, ESTIMATOR_KEYS
+from gridloop.core.table_keys import CONTROL_KEYS, DESCRIPTION, ESTIMATOR_KEYS
 
 Positive = Annotated[float, Field(gt=0)]
 """An option that is a number above 0."""
@@ -122,10 +122,13 @@ def validate_arguments(
             ("kind",), f"{cls.__name__} needs a constructor: def __init__(self, model)"
         )
     named = named_parameters(cls)
-    takes_anything = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+    is_controller = issubclass(cls, Controller)
+    only_describes = not is_controller and not takes_option(cls, DESCRIPTION)
+    if only_describes and not isinstance(arguments.pop(DESCRIPTION, ""), str):
+        raise OptionError((DESCRIPTION,), "should be text")
     for key in arguments:
-        if key not in named and not takes_anything:
-            known = [*named, *(CONTROL_KEYS if issubclass(cls, Controller) else ESTIMATOR_KEYS)]
+        if not takes_option(cls, key):
+            known = [*named, *(CONTROL_KEYS if is_controller else (*ESTIMATOR_KEYS, DESCRIPTION))]
             raise OptionError((key,), f"{cls.__name__} has no such option. {suggest(key, known)}")
     for name, parameter in named.items():
         if parameter.default is parameter.empty and name not in arguments:
@@ -135,6 +138,13 @@ def validate_arguments(
             with within(name):
                 arguments[name] = _convert(table[name], annotation_of(cls, named[name]))
     return arguments
+
+
+def takes_option(cls: type, name: str) -> bool:
+    """Return whether the constructor has a parameter of this name, or takes any keyword."""
+    parameters = inspect.signature(cls).parameters.values()
+    takes_anything = any(parameter.kind is parameter.VAR_KEYWORD for parameter in parameters)
+    return takes_anything or name in named_parameters(cls)
 
 
 def require_step(cls: type, noun: str) -> None:

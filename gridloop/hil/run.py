@@ -16,6 +16,7 @@ from gridloop import __version__
 from gridloop.core.control import CONTROL
 from gridloop.core.errors import GridloopError, InputError, OptionError, RunError
 from gridloop.core.sockets import LOOPBACK
+from gridloop.core.table_keys import DESCRIPTION
 from gridloop.core.text import printable
 from gridloop.core.ticks import to_seconds
 from gridloop.core.tracebacks import describe_exception
@@ -265,6 +266,9 @@ def _new_manifest(
             host=target.host,
             memory=target.memory,
             frames=target.entry.name if target.sends_receipts else None,
+            description=target.entry.description,
+            takes_description=DESCRIPTION in target.entry.options,
+            own=target.entry.own,
         )
         for target in targets
     }

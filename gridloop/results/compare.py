@@ -200,6 +200,9 @@ def _settings(run: Run) -> dict[str, Any]:
     settings = {
         key: value for key, value in flatten(scenario).items() if key not in _KEYS_WITHOUT_EFFECT
     }
+    for name, record in manifest.estimators.items():
+        if not record.takes_description:
+            settings.pop(f"estimators.{name}.description", None)
     for file, content in code.items():
         # Python source means the same with either line end.
         hashed = content.replace(b"\r\n", b"\n") if file.endswith(".py") else content

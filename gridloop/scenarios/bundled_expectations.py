@@ -7,6 +7,7 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from gridloop.core.options import validate
+from gridloop.core.table_keys import DESCRIPTION
 from gridloop.scenarios.document import Document, Table
 from gridloop.scenarios.files import bundled, read_document, read_toml
 from gridloop.scenarios.scenario import EstimatorEntry
@@ -32,9 +33,9 @@ def bundled_expectations(
 
 
 def _decisive_keys(table: Table) -> Table:
-    """Return the table without the keys that only say where it runs and how it is judged."""
+    """Return the table without the keys that only describe, place or judge its estimators."""
     estimators = {
-        name: {key: value for key, value in entry.items() if key != "target"}
+        name: {key: value for key, value in entry.items() if key not in ("target", DESCRIPTION)}
         for name, entry in table["estimators"].items()
     }
     return {"clock": "lockstep", **table, "estimators": estimators, "target": None, "strict": None}

@@ -15,11 +15,18 @@ from gridloop.core.options import (
 )
 from gridloop.core.registry import ESTIMATORS, Registry
 from gridloop.core.requirements import parse_requirement
+from gridloop.core.table_keys import DESCRIPTION
 from gridloop.results.storage.manifest import FrameTiming
 from gridloop.scenarios.c_code import find_c_code
 from gridloop.scenarios.c_kinds import C_KINDS
 from gridloop.scenarios.classes.given import GivenClass, given_class
 from gridloop.scenarios.document import Document, Table
+from gridloop.scenarios.estimator_description import (
+    description_of,
+    is_own,
+    stated_description,
+    without_description,
+)
 from gridloop.scenarios.scenario import EstimatorEntry
 from gridloop.scenarios.schema import (
     EXTERNAL,
@@ -58,9 +65,28 @@ def entry_of(
     timing: FrameTiming,
 ) -> EstimatorEntry:
     """Return the entry of one of the document's estimators, or raise `OptionError`."""
+    stated = stated_description(name, target, document)
+    if target == EXTERNAL or table.kind in C_KINDS:  # their options are a fixed set
+        if not isinstance(table.description, str | None):
+            raise OptionError((DESCRIPTION,), "should be text")
+    elif table.description is not None:  # it may be an option too
+        table = table.model_copy()
+        assert table.model_extra is not None
+        table.model_extra[DESCRIPTION] = table.description
     program = program_of(table, ("estimators", name), document, target, ESTIMATORS)
+    cls = program.given.cls if program.given else None
+    if not (cls or program.code or target == EXTERNAL or target.startswith("tcp://")):
+        cls = ESTIMATORS.find(program.kind)
+    options = without_description(program.options, program.kind, cls, program.code)
     return EstimatorEntry(
-        name=name, sensors=sensors, target=target, timing=timing, **program._asdict()
+        name=name,
+        sensors=sensors,
+        target=target,
+        timing=timing,
+        description=description_of(stated, table.kind, cls, program.code, target),
+        stated_description=stated,
+        own=is_own(name, table.kind, target, document),
+        **program._replace(options=options)._asdict(),
     )
 
 

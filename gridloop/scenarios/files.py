@@ -23,6 +23,11 @@ def bundled() -> dict[str, Path]:
     return {f"{path.parent.name}/{path.stem}": path for path in sorted(_BUNDLED.glob("*/*.toml"))}
 
 
+def is_bundled(origin: Origin) -> bool:
+    """Return whether a key was set by the file of a bundled scenario."""
+    return origin.is_file and origin.folder.resolve().parent == _BUNDLED.resolve()
+
+
 def read_document(source: str | Path | Mapping[str, Any]) -> Document:
     """Read a file, a bundled name, a run folder or a dict, merged with all that it extends."""
     if isinstance(source, Mapping):

@@ -92,6 +92,12 @@ class EstimatorEntry:
     """The class, if the kind is one. `kind` is then `class:NAME`."""
     control: ControlEntry | None = None
     """The controller that acts on its frames."""
+    description: str = ""
+    """One line that says what it is."""
+    stated_description: str | None = None
+    """The `description` of its table. It is in `options` too if it may be an option."""
+    own: bool = False
+    """Whether it is the user's own, which reports show first."""
 
     @property
     def builds(self) -> list[Build]:

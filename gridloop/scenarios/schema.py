@@ -3,7 +3,7 @@
 import ipaddress
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import ConfigDict, Field, model_validator
+from pydantic import ConfigDict, Field, WithJsonSchema, model_validator
 
 from gridloop.core.errors import OptionError
 from gridloop.core.options import Names, NonNegative, Options, PositiveSeconds, Rate, Seconds
@@ -57,6 +57,10 @@ class ProgramTable(Options):
 class EstimatorTable(ProgramTable):
     """The keys that every estimator takes. Any other key is an option of the estimator itself."""
 
+    # It is not checked here, since an estimator's own option of this name may be of any type.
+    description: Annotated[Any, WithJsonSchema({"type": "string"})] = None
+    """One line for reports. By default it is the first sentence of the class's docstring. An
+    estimator that has an option of this name, or takes any option, gets it too."""
     sensors: Annotated[Names, Field(min_length=1)] | None = None
     """The sensors whose measurements it gets. By default it gets all."""
     target: str | None = None

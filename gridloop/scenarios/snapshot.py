@@ -8,6 +8,7 @@ from typing import Any
 
 import tomlkit
 
+from gridloop.core.table_keys import DESCRIPTION
 from gridloop.core.text import printable
 from gridloop.plants.input_file import file_hash
 from gridloop.scenarios.document import Table
@@ -107,7 +108,9 @@ def obstacle_note(key: str, reason: str) -> str:
 def estimator_table(entry: EstimatorEntry) -> Table:
     """Return an estimator's table in full, as it refers to the copies of `files_of_entry`."""
     timing = entry.timing.model_dump(exclude={"rate"} if entry.follows_rows else None)
-    place = {"sensors": list(entry.sensors), "target": entry.target}
+    place: Table = {"sensors": list(entry.sensors), "target": entry.target}
+    if entry.stated_description is not None:
+        place[DESCRIPTION] = entry.stated_description
     return _program_table(entry, place) | {"timing": timing}
 
 

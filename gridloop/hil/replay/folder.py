@@ -13,6 +13,7 @@ import tomlkit
 from gridloop import __version__
 from gridloop.core.control import CONTROL
 from gridloop.core.errors import InputError
+from gridloop.core.table_keys import DESCRIPTION
 from gridloop.hil.replay.choice import method_of
 from gridloop.hil.replay.plan import Plan, stored_scenario
 from gridloop.hil.replay.recorded import RecordedRun
@@ -53,6 +54,9 @@ def replay_manifest(recorded: RecordedRun, plan: Plan, target: Target) -> Manife
         host=target.host,
         memory=target.memory,
         frames=source,
+        description=entry.description,
+        takes_description=DESCRIPTION in entry.options,
+        own=True,
     )
     manifest.replay = ReplayRecord(
         estimator=entry.name,
@@ -92,6 +96,8 @@ def _inherited_expectations(recorded: RecordedRun, plan: Plan) -> dict[str, dict
     if "expect" not in stored:  # those of a bundled scenario hold only for its own options
         before = stored.get("estimators", {}).get(plan.like, {})
         ignored = {"target": None, "timing": None}
+        if DESCRIPTION not in entry.options:
+            ignored[DESCRIPTION] = None
         if before | ignored != estimator_table(entry) | ignored:
             return {}
     # A budget of instructions or memory goes with the emulator, which a replay uses on request.

@@ -4,7 +4,7 @@ import hashlib
 import json
 import uuid
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -14,6 +14,7 @@ from gridloop.c.compiler import host_toolchain
 from gridloop.c.firmware.cortex_m4 import compiler_version
 from gridloop.core.arguments import argument
 from gridloop.core.errors import InputError
+from gridloop.core.table_keys import DESCRIPTION
 from gridloop.hil.boards.on_board import SOURCES, digest, files_under, same_line_ends
 from gridloop.hil.sweeps.flashed import Flashed, flashed_on
 from gridloop.hil.targets.base import Target
@@ -49,6 +50,10 @@ class Job:
     """The scenario with its classes, if the job must run in this process."""
     flashed: tuple[Flashed, ...] = ()
     """The firmware that it needs on each serial device."""
+    labels: Mapping[str, Any] = field(default_factory=dict)
+    """The summary's `descriptions` and `own`, which a stored outcome may have otherwise."""
+    only_described: tuple[str, ...] = ()
+    """The estimators whose `description` is none of their options, and so changes no result."""
 
     @classmethod
     def of(cls, scenario: Scenario, keep_classes: bool = False) -> "Job":
@@ -77,6 +82,7 @@ class Job:
         # Nor does anything show beforehand what a serial device holds.
         device = uuid.uuid4().hex if flashed else ""
         compiler = "".join(map(_compiler_of, targets))
+        entries = scenario.estimators.values()
         return cls(
             table=table,
             files=files,
@@ -84,6 +90,11 @@ class Job:
             remote=any(target.computer for target in targets),
             scenario=scenario if unknown or (classes and keep_classes) else None,
             flashed=flashed,
+            labels={
+                "descriptions": {entry.name: entry.description for entry in entries},
+                "own": [entry.name for entry in entries if entry.own],
+            },
+            only_described=tuple(each.name for each in entries if DESCRIPTION not in each.options),
         )
 
     @property
@@ -103,7 +114,15 @@ class Job:
             place: hashlib.sha256(same_line_ends(place, content)).hexdigest()
             for place, content in self.files.items()
         }
-        inputs = [self.table, hashes, self.surroundings, gridloop_digest()]
+        estimators = {name: dict(table) for name, table in self.table["estimators"].items()}
+        for name in self.only_described:
+            estimators[name].pop(DESCRIPTION, None)
+        inputs = [
+            self.table | {"estimators": estimators},
+            hashes,
+            self.surroundings,
+            gridloop_digest(),
+        ]
         return hashlib.sha256(json.dumps(inputs, sort_keys=True).encode()).hexdigest()[:24]
 
     @property

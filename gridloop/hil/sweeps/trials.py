@@ -113,5 +113,7 @@ def run_trials(
         finally:
             for trial in trials:
                 trial.outcome = trial.outcome or outcomes.get(trial.key)
+                if trial.outcome and "estimators" in trial.outcome:
+                    trial.outcome = {**trial.outcome, **planned[trial.key].labels}
             result = write()
     return result

@@ -99,6 +99,8 @@ class EstimatorRecord(BaseModel):
     """What its firmware used. It is None unless it ran on an emulated microcontroller."""
     description: str | None = None
     """One line that says what it is. It is None in a run of an earlier version."""
+    takes_description: bool = True
+    """False if the `description` of its table is sure to be none of its options."""
     own: bool | None = None
     """Whether it is the user's own. It is None in a run of an earlier version."""
 
