@@ -20,6 +20,10 @@ BLIND = "blind"
 ALARMIST = "alarmist"
 """The name of the estimator whose alarms are always on."""
 
+FROZEN = "A control that repeats its first estimate, whatever is measured"
+RETUNED = "The published method, with its options tuned for this scenario"
+_ALARMING = "A control that raises every alarm at every step"
+
 
 @dataclass(frozen=True)
 class Control:
@@ -59,12 +63,14 @@ def always_alarm(*estimators: str) -> Control:
 
 def with_blind(kind: str, **options: Any) -> dict[str, Any]:
     """Return the overrides that add `blind`, which repeats the first estimate of this kind."""
-    return {f"estimators.{BLIND}": {"kind": "frozen", "method": kind, "options": options}}
+    table = {"kind": "frozen", "description": FROZEN, "method": kind, "options": options}
+    return {f"estimators.{BLIND}": table}
 
 
 def with_alarmist(kind: str, **options: Any) -> dict[str, Any]:
     """Return the overrides that add `alarmist`, which is this kind with every alarm raised."""
-    return {f"estimators.{ALARMIST}": {"kind": "always-alarm", "method": kind, "options": options}}
+    table = {"kind": "always-alarm", "description": _ALARMING, "method": kind, "options": options}
+    return {f"estimators.{ALARMIST}": table}
 
 
 def without_stand_ins(runs: Sequence[Run]) -> list[Run]:

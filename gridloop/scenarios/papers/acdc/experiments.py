@@ -5,7 +5,7 @@ from typing import Any
 from gridloop.models.acdc.vsc import ConverterLosses
 from gridloop.scenarios.papers.acdc.measures import DC_STATES, DC_VOLTAGES, SHOWN, TUNED_VARIANCE
 from gridloop.scenarios.papers.base import Experiment
-from gridloop.scenarios.papers.controls import with_alarmist, with_blind
+from gridloop.scenarios.papers.controls import RETUNED, with_alarmist, with_blind
 
 _FRAME_RATE = 50  # per second
 _SPIKE_PROBABILITY = 1 / 150  # for each device and frame: one in 3 s
@@ -13,6 +13,17 @@ _RECORD_VOLTAGES = {"record": ["bus.*.v_*", "bus.*.v"]}
 _BLIND = with_blind("acdc-kalman")
 _TUNED = {"process_variance": TUNED_VARIANCE}
 _CONVERTERS = "1234"
+_DESCRIPTIONS = {
+    "paper": "Our implementation of the published linear Kalman filter",
+    "lossless": "Like paper, but its converters have no losses",
+    "tuned": RETUNED,
+    "pece": "Like paper, but it estimates its whole process noise matrix (PECE)",
+    "half": "Like pece, with half the window",
+    "quarter": "Like pece, with a quarter of the window",
+    "diagonal": "Like pece, but it estimates only the diagonal of that matrix",
+    "small_q": "Like paper, with the small process noise that is best without steps",
+    "stiff": "Like paper, with hardly any process noise",
+}
 
 
 def _without(*estimators: str) -> dict[str, Any]:
@@ -22,7 +33,7 @@ def _without(*estimators: str) -> dict[str, Any]:
 def _filters(**options_by_name: dict[str, Any]) -> dict[str, Any]:
     """Return overrides that add or change variants of the paper's filter."""
     return {
-        f"estimators.{name}": {"kind": "acdc-kalman", **options}
+        f"estimators.{name}": {"kind": "acdc-kalman", "description": _DESCRIPTIONS[name], **options}
         for name, options in options_by_name.items()
     }
 

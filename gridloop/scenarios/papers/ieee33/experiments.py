@@ -8,7 +8,7 @@ from dataclasses import replace
 from typing import Any
 
 from gridloop.scenarios.papers.base import Experiment
-from gridloop.scenarios.papers.controls import with_alarmist, with_blind
+from gridloop.scenarios.papers.controls import FROZEN, RETUNED, with_alarmist, with_blind
 from gridloop.scenarios.papers.ieee33.measures import FAULTS, LEVELS, READINGS
 
 # The logarithm of the ratio of the two SOC errors is about -0.16, and scatters by 0.24 from run to
@@ -17,7 +17,12 @@ _GAIN_SEEDS = 40
 _QUICK_PACE = 10
 """A quick reproduction goes through Table III this many times as fast."""
 _BLIND_SOC = {
-    "estimators.blind": {"kind": "frozen", "method": "battery-ekf", "sensors": ["batteries"]}
+    "estimators.blind": {
+        "kind": "frozen",
+        "description": FROZEN,
+        "method": "battery-ekf",
+        "sensors": ["batteries"],
+    }
 }
 # At constant loads, any one estimate of the voltages would stay right without further readings.
 _MOVING_LOADS = {
@@ -128,7 +133,8 @@ EXPERIMENTS = {
     "exact": Experiment(
         purpose="The baselines, with an exact model",
         scenario="ieee33/noise",
-        overrides={"estimators.tuned": {"kind": "holistic"}},  # the search changes nothing here
+        # The search changes nothing here.
+        overrides={"estimators.tuned": {"kind": "holistic", "description": RETUNED}},
         seeds=3,
         quick={"duration": 20},
     ),

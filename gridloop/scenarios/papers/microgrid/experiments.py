@@ -46,8 +46,11 @@ def _copy(scenario: str, estimator: str, name: str, **sensor_keys: Any) -> dict[
     table = read_document(scenario).table
     original = table["estimators"][estimator]
     (nodes,) = original["sensors"]
+    changes = ", ".join(f"{key} = {value:g}" for key, value in sensor_keys.items())
+    # The one copy whose nodes are unchanged gets a link without delay.
+    description = f"Like {estimator}, on nodes with {changes or 'no delay'}"
     return {
-        f"estimators.{name}": original | {"sensors": [name]},
+        f"estimators.{name}": original | {"description": description, "sensors": [name]},
         f"sensors.{name}": table["sensors"][nodes] | {"link": name} | sensor_keys,
         f"links.{name}": table["links"][nodes],
     }

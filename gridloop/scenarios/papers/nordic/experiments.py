@@ -1,7 +1,7 @@
 """The Nordic grid paper's experiments, and those that compare its method with `improved`."""
 
 from gridloop.scenarios.papers.base import Experiment
-from gridloop.scenarios.papers.controls import with_alarmist, with_blind
+from gridloop.scenarios.papers.controls import RETUNED, with_alarmist, with_blind
 from gridloop.scenarios.papers.nordic.measures import TABLE_1, TABLE_2
 
 PAPER_ALONE = {"estimators.wls.enabled": False, "estimators.improved.enabled": False}
@@ -10,7 +10,7 @@ BLIND = with_blind("pmu-kalman")
 ALARMIST = with_alarmist("linear-wls")  # only its alarms count, and this kind is the quickest
 
 # From `python -m benchmarks.tuning.nordic`. The result for the field is in `nordic/field`.
-TUNED = {"kind": "pmu-kalman", "gamma": 1, "process_variance": 0.01}
+TUNED = {"kind": "pmu-kalman", "description": RETUNED, "gamma": 1, "process_variance": 0.01}
 TUNING = (
     "The estimator tuned is the published method after a coordinate search on the seeds from 9001, "
     "over gamma, the penalty, the process noise, the starting variance and the weight of the "

@@ -1,7 +1,7 @@
 """The wind turbine paper's experiments, and those that compare its method with `improved`."""
 
 from gridloop.scenarios.papers.base import Experiment
-from gridloop.scenarios.papers.controls import with_alarmist, with_blind
+from gridloop.scenarios.papers.controls import RETUNED, with_alarmist, with_blind
 
 KIND = "wtg-wls"
 PAPER_ALONE = {"estimators.improved.enabled": False}
@@ -10,8 +10,8 @@ UNCORRECTED = "uncorrected"
 """The name of the published method without its correction of bad data, eq. (5)."""
 
 # From `python -m benchmarks.tuning.wtg`. The result for the field is in `wtg/field`.
-TUNED_FOR_SMOOTH_WIND = {"kind": KIND}
-TUNED_FOR_GUSTS = {"kind": KIND, "alpha": 1e-12}
+TUNED_FOR_SMOOTH_WIND = {"kind": KIND, "description": RETUNED}
+TUNED_FOR_GUSTS = {"kind": KIND, "description": RETUNED, "alpha": 1e-12}
 TUNING = (
     "The estimator readings gives the measurements unchanged. The estimator tuned is the published "
     "method after a coordinate search on the seeds from 9001, over alpha, the size of the "
@@ -19,7 +19,9 @@ TUNING = (
     "setting is 0.5 % better than the paper's. In gusts the search lowers alpha to 1e-12, which "
     "all but switches the test off, and in the field to 0.001."
 )
-_WITH_READINGS = {"estimators.readings": {"kind": "passthrough"}}
+_WITH_READINGS = {
+    "estimators.readings": {"kind": "passthrough", "description": "The raw measurements"}
+}
 _BRIEFLY = {"duration": 15}
 
 
@@ -60,7 +62,11 @@ EXPERIMENTS = {
         purpose="Test 3: the errors of Table IV",
         scenario="wtg/gross-errors",
         overrides={
-            f"estimators.{UNCORRECTED}": {"kind": KIND, "correction": 0},
+            f"estimators.{UNCORRECTED}": {
+                "kind": KIND,
+                "description": "Like paper, but it does not correct bad data",
+                "correction": 0,
+            },
             **with_blind(KIND),
             **with_alarmist(KIND),
         },
