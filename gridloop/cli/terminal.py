@@ -14,6 +14,7 @@ from rich.text import Text
 from gridloop.core.text import printable
 
 if TYPE_CHECKING:
+    from gridloop.results.report.estimator_labels import EstimatorLabel
     from gridloop.results.report.score_tables import Cell, ScoreTable
     from gridloop.results.run import Run
 
@@ -59,7 +60,7 @@ def show_rows(header: Sequence[str], rows: Iterable[Sequence[str | Text]]) -> No
 
 
 def show_score_table(table: "ScoreTable", most_rows: int | None = None) -> None:
-    """Print a table of scores. Of a long one, print only the first rows and the last row."""
+    """Print a table of scores. Of a long one, print only the worst or the first rows."""
     rows = table.rows if most_rows is None else table.shortened(most_rows).rows
     header = [table.title, *table.columns]
     show_rows(header, ([label, *map(_cell_text, cells)] for label, cells in rows))
@@ -72,20 +73,32 @@ def _cell_text(cell: "Cell") -> Text:
     return Text.assemble(plain(cell.text, "green" if cell.best else ""), plain(aside, "dim"))
 
 
+def show_estimators(labels: Sequence["EstimatorLabel"]) -> None:
+    """Print each estimator's name and description, followed by an empty line."""
+    table = Table.grid(padding=(0, 2))
+    for label in labels:
+        table.add_row(plain(label["name"], "bold"), plain(label["description"]))
+    console().print(table, "")
+
+
 def show_run(run: "Run") -> None:
     """Print a run's main scores, its warnings and its verdict."""
     from gridloop.results.report import score_tables, status
     from gridloop.results.report.control_tables import control_tables
+    from gridloop.results.report.estimator_labels import labels_of_summaries, own_first
     from gridloop.results.report.overview import overview
 
     summary = run.summary
-    estimators = summary["estimators"]
+    estimators = own_first(summary)
+    units = summary["units"]
+    bases = summary.get("bases")
     say(f"\n{summary['name']}: {score_tables.headline(summary)}\n", "bold")
+    show_estimators(labels_of_summaries([summary]))
     if score_tables.has_truth(estimators):
-        show_score_table(score_tables.errors(estimators, summary["units"], "rmse"), _SIGNALS_SHOWN)
+        show_score_table(score_tables.errors(estimators, units, "rmse", bases), _SIGNALS_SHOWN)
     else:
         say(f"{score_tables.NO_TRUTH}\n")
-    residuals = score_tables.residuals(estimators, summary["units"])
+    residuals = score_tables.residuals(estimators, units, bases)
     if residuals.rows:
         show_score_table(residuals, _SIGNALS_SHOWN)
     show_score_table(overview(estimators))

@@ -1,5 +1,7 @@
 """The tables of one run's objectives and set-points, for the terminal, notebooks and the page."""
 
+import math
+
 from gridloop.core.control import CommandStatus
 from gridloop.core.shown_units import shown_unit
 from gridloop.results.report.formatting import NOTHING, number, percent, seconds, with_unit
@@ -13,6 +15,7 @@ from gridloop.results.scoring.control_types import (
 from gridloop.results.scoring.summary_types import Summary
 
 _COLUMNS = ["RMS deviation", "Outside the band", "Worst excursion", "Settling time", "Range"]
+_ORDER = "by the time outside the band"
 _MOST_OBJECTIVES_AS_COLUMNS = 3
 _ALWAYS_SHOWN = ("applied", "clipped", "lost", "late")
 
@@ -45,7 +48,7 @@ def signal_tables(summary: Summary) -> list[ScoreTable]:
         )
         rows = [(signal, _cells(scores, objective)) for signal, scores in worst_first]
         if len(rows) > 1:
-            tables.append(ScoreTable(f"{name}, by signal", _COLUMNS, rows))
+            tables.append(ScoreTable(f"{name}, by signal", _COLUMNS, rows, order=_ORDER))
     return tables
 
 
@@ -65,11 +68,12 @@ def _cells(scores: DeviationScores, objective: ObjectiveScores, median: str = ""
     extremes = NOTHING
     if scores["lowest"] is not None:
         extremes = f"{scores['lowest']:.5g} to {scores['highest']:.5g}"
+    settling = Cell(seconds(scores["settling_time"]), median, badness=scores["settling_time"])
     return [
-        Cell(with_unit(scores["rms"], unit)),
-        Cell(percent(scores["share_outside"]), time_outside),
-        Cell(with_unit(scores["worst_excursion"], unit)),
-        Cell("not settled" if has_not_settled else seconds(scores["settling_time"]), median),
+        Cell(with_unit(scores["rms"], unit), badness=scores["rms"]),
+        Cell(percent(scores["share_outside"]), time_outside, badness=scores["share_outside"]),
+        Cell(with_unit(scores["worst_excursion"], unit), badness=scores["worst_excursion"]),
+        Cell("not settled", median, badness=math.inf) if has_not_settled else settling,
         Cell(extremes),
     ]
 
@@ -87,13 +91,18 @@ def _set_points(control: ControlScores) -> ScoreTable:
         rows.append((label, [Cell(seconds(times["p50"]), longest)]))
     controller = control["controller"]
     source = "the truth" if controller["ideal"] else controller["estimator"]
-    return ScoreTable("Set-points", [f"from {source}"], rows)
+    return ScoreTable("Set-points", [f"from {source}"], rows, is_sortable=False)
 
 
 def _effort(control: ControlScores) -> ScoreTable:
     def cells(effort: Effort, unit: str) -> list[Cell]:
-        return [Cell(with_unit(effort["rms"], unit)), Cell(with_unit(effort["travel"], unit))]
+        return [
+            Cell(with_unit(value, unit), badness=value)
+            for value in (effort["rms"], effort["travel"])
+        ]
 
     total = control["effort"]
     rows = [(name, cells(effort, effort["unit"])) for name, effort in total["set_points"].items()]
-    return ScoreTable("Effort", ["RMS", "Travel"], [*rows, ("all", cells(total, "pu"))])
+    return ScoreTable(
+        "Effort", ["RMS", "Travel"], [*rows, ("all", cells(total, "pu"))], footer_rows=1
+    )

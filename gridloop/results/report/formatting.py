@@ -47,6 +47,15 @@ def hundredths(value: float | None) -> str:
     return f"{value if value == 1 else min(value, 0.99):z.2f}"
 
 
+def ratio(value: float) -> str:
+    """Return a ratio with two decimals, or more where two significant digits need them."""
+    if 0.1 <= value < 100:
+        return f"{value:.2f}"
+    if 1e-4 <= value < 0.1:
+        return f"{value:#.2g}"
+    return number(value)
+
+
 def seconds(value: float | None) -> str:
     """Return a time that is given in seconds, in s or ms, with its unit."""
     if value is None:

@@ -7,6 +7,7 @@ from typing import Any, Literal, NamedTuple
 from gridloop.core.text import printable
 from gridloop.results.report import score_tables, status
 from gridloop.results.report.control_tables import control_tables
+from gridloop.results.report.estimator_labels import EstimatorLabel, labels_of_summaries, own_first
 from gridloop.results.report.overview import overview
 from gridloop.results.report.pages import render_fragment
 from gridloop.results.report.score_tables import Cell, ScoreTable
@@ -27,10 +28,12 @@ class Remark(NamedTuple):
 
 def run_html(summary: Summary, path: Path) -> str:
     """Return a run's main scores, its warnings and its verdict."""
-    estimators = summary["estimators"]
+    estimators = own_first(summary)
+    units = summary["units"]
+    bases = summary.get("bases")
     tables = [
-        score_tables.errors(estimators, summary["units"], "rmse").shortened(_SIGNALS_SHOWN),
-        score_tables.residuals(estimators, summary["units"]).shortened(_SIGNALS_SHOWN),
+        score_tables.errors(estimators, units, "rmse", bases).shortened(_SIGNALS_SHOWN),
+        score_tables.residuals(estimators, units, bases).shortened(_SIGNALS_SHOWN),
         overview(estimators),
         score_tables.timing(estimators, realtime=summary["clock"] == "realtime"),
         *(table.shortened(_ROWS_SHOWN) for table in control_tables(summary)),
@@ -47,9 +50,9 @@ def run_html(summary: Summary, path: Path) -> str:
     )
     if status.shown_status(summary) == status.FINISHED:
         verdict = Remark("plain", verdict.text)
-    return results_html(
-        summary["name"], score_tables.headline(summary), tables, [*remarks, verdict], path
-    )
+    lead = score_tables.headline(summary)
+    labels = labels_of_summaries([summary])
+    return results_html(summary["name"], lead, tables, [*remarks, verdict], path, labels)
 
 
 def means_html(
@@ -98,13 +101,19 @@ def comparison_html(
 
 
 def results_html(
-    title: str, lead: str, tables: Sequence[ScoreTable], remarks: Sequence[Remark], path: Path
+    title: str,
+    lead: str,
+    tables: Sequence[ScoreTable],
+    remarks: Sequence[Remark],
+    path: Path,
+    estimators: Sequence[EstimatorLabel] = (),
 ) -> str:
     """Return a heading, the tables side by side, the remarks, and where the results are."""
     return render_fragment(
         "notebook.html",
         title=title,
         lead=lead,
+        estimators=estimators,
         tables=[table for table in tables if table.rows],
         remarks=[Remark(tone, printable(text)) for tone, text in remarks if text],
         path=printable(str(path)),

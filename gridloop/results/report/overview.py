@@ -52,7 +52,7 @@ def overview(estimators: Estimators) -> ScoreTable:
         *_traffic_rows([scores["traffic"] for scores in columns]),
         *_emulation_rows(columns),
     ]
-    return ScoreTable("Overview", list(estimators), rows)
+    return ScoreTable("Overview", list(estimators), rows, is_sortable=False)
 
 
 def _serial_rows(columns: Sequence[EstimatorScores]) -> Iterable[Row]:

@@ -1,7 +1,5 @@
 """Renders the report of one run."""
 
-from dataclasses import replace
-
 from gridloop.results.report import score_tables, status
 from gridloop.results.report.control_tables import control_tables, objective_table, signal_tables
 from gridloop.results.report.diagram import diagram_data
@@ -9,7 +7,7 @@ from gridloop.results.report.estimator_labels import labels_of_manifest, own_fir
 from gridloop.results.report.main_scores import main_scores
 from gridloop.results.report.overview import overview
 from gridloop.results.report.pages import render
-from gridloop.results.report.run_plots import MOST_SIGNALS, plot_data
+from gridloop.results.report.run_plots import plot_data
 from gridloop.results.report.timeline import timeline_of
 from gridloop.results.scoring.statistics import METRICS
 from gridloop.results.scoring.summary_types import Summary
@@ -43,10 +41,7 @@ def run_page(records: Records, summary: Summary) -> str:
         hosts=score_tables.hosts({name: scores["host"] for name, scores in estimators.items()}),
         accuracy=_accuracy_tables(summary),
         accuracy_notice="" if score_tables.has_truth(estimators) else score_tables.NO_TRUTH,
-        control=[
-            replace(table, rows=table.rows[:MOST_SIGNALS])
-            for table in (*control_tables(summary), *signal_tables(summary))
-        ],
+        control=[*control_tables(summary), *signal_tables(summary)],
         detection=score_tables.detection(estimators),
         journal=journal.head(_JOURNAL_LINES).to_dict("records"),
         journal_length=len(journal),
@@ -63,10 +58,11 @@ def run_page(records: Records, summary: Summary) -> str:
 def _accuracy_tables(summary: Summary) -> list[score_tables.ScoreTable]:
     estimators = own_first(summary)
     units = summary["units"]
+    bases = summary.get("bases")
     tables = []
     if score_tables.has_truth(estimators):
-        tables += [score_tables.errors(estimators, units, metric) for metric in METRICS]
-        tables.append(score_tables.crps(estimators, units))
+        tables += [score_tables.errors(estimators, units, metric, bases) for metric in METRICS]
+        tables.append(score_tables.crps(estimators, units, bases))
         tables.append(score_tables.consistency(estimators))
-    tables.append(score_tables.residuals(estimators, units))
-    return [replace(table, rows=table.rows[:MOST_SIGNALS]) for table in tables if table.rows]
+    tables.append(score_tables.residuals(estimators, units, bases))
+    return [table for table in tables if table.rows]

@@ -1,18 +1,18 @@
 """Turns the summary into small tables of text, which both the terminal and the report show."""
 
+import math
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from gridloop.core.shown_units import labelled
 from gridloop.results.report.formatting import NOTHING as NOTHING
-from gridloop.results.report.formatting import (
-    TIMES,
-    milliseconds,
-    percent,
-    seconds,
-)
+from gridloop.results.report.formatting import TIMES, milliseconds, percent, ratio, seconds
 from gridloop.results.report.formatting import number as number
+from gridloop.results.report.table import ABSENT, badness_of, worst_first
+from gridloop.results.report.table import Cell as Cell
+from gridloop.results.report.table import Row as Row
+from gridloop.results.report.table import ScoreTable as ScoreTable
 from gridloop.results.scoring.summary_types import (
     ChannelDetection,
     ConsistencyScores,
@@ -25,12 +25,15 @@ from gridloop.results.scoring.summary_types import (
 )
 
 Estimators = Mapping[str, EstimatorScores]
+Bases = Mapping[str, float] | None
+"""The value of 1 pu of each signal for which it is not 1."""
 
 NO_TRUTH = "No estimated signal has a reference, so this run does not measure accuracy."
 PAIRED_BY_SEED = (
     "Differences are paired by seed. They are unclear where the interval includes zero."
 )
 
+_IN_PER_UNIT = "in per unit"
 _METRIC_TITLES = {"rmse": "RMSE", "mae": "MAE", "bias": "Bias", "max": "Largest error"}
 _HOST_FACTS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "model": ("Computer", str),
@@ -50,53 +53,6 @@ _HOST_FACTS: dict[str, tuple[str, Callable[[Any], str]]] = {
     "throttled": ("Throttled", lambda throttled: "yes" if throttled else "no"),
 }
 """The label and the format of each key of `host` that is shown."""
-
-
-@dataclass(frozen=True)
-class Cell:
-    """One entry of a table."""
-
-    text: str
-    aside: str = ""
-    """A remark that is shown in brackets after the text."""
-    best: bool = False
-    """Whether it is highlighted as the best of its row."""
-    bad: bool = False
-    """Whether it is highlighted as beyond a limit."""
-
-
-Row = tuple[str, list[Cell]]
-"""A row's label and its cells."""
-
-
-@dataclass(frozen=True)
-class ScoreTable:
-    """A table of formatted figures. Its title stands above the labels of the rows."""
-
-    title: str
-    columns: list[str]
-    rows: list[Row]
-
-    def turned(self) -> "ScoreTable":
-        """Return the table with rows and columns swapped."""
-        rows = [
-            (column, [cells[index] for _, cells in self.rows])
-            for index, column in enumerate(self.columns)
-        ]
-        return ScoreTable(self.title, [label for label, _ in self.rows], rows)
-
-    def shortened(self, most_rows: int) -> "ScoreTable":
-        """Return the table, or of a long one only the first rows and the last row."""
-        if len(self.rows) <= most_rows + 1:
-            return self
-        notice = f"({len(self.rows) - most_rows} more in the report)"
-        rows = [*self.rows[: most_rows - 1], (notice, []), self.rows[-1]]
-        return ScoreTable(self.title, self.columns, rows)
-
-    def narrowed(self, columns: int) -> "ScoreTable":
-        """Return the table with only its first `columns` columns."""
-        rows = [(label, cells[:columns]) for label, cells in self.rows]
-        return ScoreTable(self.title, self.columns[:columns], rows)
 
 
 class ErrorPair(NamedTuple):
@@ -138,7 +94,7 @@ def for_detectors(estimators: Sequence[EstimatorScores], rows: Iterable[Row]) ->
     """Return the rows with a dash for each estimator that has no alarms."""
     for label, cells in rows:
         pairs = zip(estimators, cells, strict=True)
-        yield label, [cell if detects(scores) else Cell(NOTHING) for scores, cell in pairs]
+        yield label, [cell if detects(scores) else ABSENT for scores, cell in pairs]
 
 
 def timing(estimators: Estimators, realtime: bool) -> ScoreTable:
@@ -166,51 +122,62 @@ def timing(estimators: Estimators, realtime: bool) -> ScoreTable:
     return ScoreTable("Time (ms): p50 / p99 / max", list(estimators), rows)
 
 
-def errors(estimators: Estimators, units: Mapping[str, str], metric: ErrorMetric) -> ScoreTable:
+def errors(
+    estimators: Estimators, units: Mapping[str, str], metric: ErrorMetric, bases: Bases = None
+) -> ScoreTable:
     """Return one error metric by signal, for the measurements and for each estimator."""
+    columns = list(estimators.values())
     rows = []
     for output in _scored_outputs(estimators):
         pairs = [
             ErrorPair(scores[metric].get(output), scores["raw"][metric].get(output))
-            for scores in estimators.values()
+            for scores in columns
         ]
-        # Estimators that read different sensors have different raw errors.
-        raw = dict.fromkeys(number(pair.raw) for pair in pairs if pair.raw is not None)
         if metric == "bias":  # it has a sign, so a ratio would mislead
             cells = [Cell(number(pair.estimated)) for pair in pairs]
         else:
             cells = compared(pairs)
-        rows.append((_with_unit(output, units), [Cell(" / ".join(raw) or NOTHING), *cells]))
-    coverages = [Cell(percent(scores["coverage"])) for scores in estimators.values()]
-    rows.append(("Coverage", [Cell(""), *coverages]))
-    return ScoreTable(_METRIC_TITLES[metric], ["measured (raw)", *estimators], rows)
+        cells = _sortable(cells, [scores[metric] for scores in columns], output)
+        row = _with_unit(output, units), [_raw_errors(pairs), *cells]
+        rows.append((row, _in_per_unit(cells, output, bases)))
+    coverage = "Coverage", [Cell(""), *(Cell(percent(scores["coverage"])) for scores in columns)]
+    return ScoreTable(
+        _METRIC_TITLES[metric],
+        ["measured (raw)", *estimators],
+        [*worst_first(rows), coverage],
+        order=_IN_PER_UNIT,
+        footer_rows=1,
+    )
 
 
-def crps(estimators: Estimators, units: Mapping[str, str]) -> ScoreTable:
+def crps(estimators: Estimators, units: Mapping[str, str], bases: Bases = None) -> ScoreTable:
     """Return the continuous ranked probability score by signal."""
     columns = list(estimators.values())
+    by_signal = [scores.get("crps", {}) for scores in columns]
     rows = []
     for output in _scored_outputs(estimators):
-        values = [scores.get("crps", {}).get(output) for scores in columns]
-        rows.append((_with_unit(output, units), ranked(columns, values, number, min)))
-    return ScoreTable("CRPS", list(estimators), rows)
+        cells = ranked(columns, [values.get(output) for values in by_signal], number, min)
+        cells = _sortable(cells, by_signal, output)
+        rows.append(((_with_unit(output, units), cells), _in_per_unit(cells, output, bases)))
+    return ScoreTable("CRPS", list(estimators), worst_first(rows), order=_IN_PER_UNIT)
 
 
-def residuals(estimators: Estimators, units: Mapping[str, str]) -> ScoreTable:
+def residuals(estimators: Estimators, units: Mapping[str, str], bases: Bases = None) -> ScoreTable:
     """Return the RMS and the mean of estimate minus recorded measurement, by signal."""
 
     def cell(scores: ErrorsBySignal | None, output: str) -> Cell:
         if scores is None or output not in scores["rmse"]:
-            return Cell(NOTHING)
-        return Cell(number(scores["rmse"][output]), f"mean {number(scores['bias'][output])}")
+            return ABSENT
+        rms = scores["rmse"][output]
+        return Cell(number(rms), f"mean {number(scores['bias'][output])}", badness=badness_of(rms))
 
     columns = [scores.get("residuals") for scores in estimators.values()]
     outputs = dict.fromkeys(output for scores in columns if scores for output in scores["rmse"])
-    rows = [
-        (_with_unit(output, units), [cell(scores, output) for scores in columns])
-        for output in outputs
-    ]
-    return ScoreTable("Residual, RMS", list(estimators), rows)
+    rows = []
+    for output in outputs:
+        cells = [cell(scores, output) for scores in columns]
+        rows.append(((_with_unit(output, units), cells), _in_per_unit(cells, output, bases)))
+    return ScoreTable("Residual, RMS", list(estimators), worst_first(rows), order=_IN_PER_UNIT)
 
 
 def consistency(estimators: Estimators) -> ScoreTable:
@@ -218,15 +185,17 @@ def consistency(estimators: Estimators) -> ScoreTable:
 
     def cell(scores: ConsistencyScores, output: str) -> Cell:
         if output not in scores["within_3_sigma"]:
-            return Cell(NOTHING)
+            return ABSENT
+        share = scores["within_3_sigma"][output]
         nees = number(scores["nees"][output])
-        return Cell(percent(scores["within_3_sigma"][output]), f"NEES {nees}")
+        return Cell(percent(share), f"NEES {nees}", badness=_shortfall(share))
 
     rows = [
         (output, [cell(scores["consistency"], output) for scores in estimators.values()])
         for output in _scored_outputs(estimators)
     ]
-    return ScoreTable("Within 3 sigma", list(estimators), rows)
+    ordered = worst_first((row, _badnesses(row[1])) for row in rows)
+    return ScoreTable("Within 3 sigma", list(estimators), ordered, order="by that share")
 
 
 def detection(estimators: Estimators) -> ScoreTable:
@@ -234,15 +203,23 @@ def detection(estimators: Estimators) -> ScoreTable:
 
     def cell(scores: ChannelDetection | None) -> Cell:
         if scores is None:
-            return Cell(NOTHING)
+            return ABSENT
         rates = (scores["detection_rate"], scores["identification_rate"], scores["false_flag_rate"])
-        return Cell(" / ".join(map(percent, rates)), f"faulty steps: {scores['faulty_steps']:,}")
+        # A channel that was only flagged falsely has no fault to miss.
+        missed = _shortfall(rates[0]) if scores["faulty_steps"] else -1.0
+        aside = f"faulty steps: {scores['faulty_steps']:,}"
+        return Cell(" / ".join(map(percent, rates)), aside, badness=missed)
 
     columns = [scores["detection"]["channels"] for scores in estimators.values()]
     channels = sorted({channel for column in columns for channel in column})
     rows = [(channel, [cell(column.get(channel)) for column in columns]) for channel in channels]
-    shown = list(for_detectors(list(estimators.values()), rows))
-    return ScoreTable("Detected / identified / falsely flagged", list(estimators), shown)
+    shown = for_detectors(list(estimators.values()), rows)
+    return ScoreTable(
+        "Detected / identified / falsely flagged",
+        list(estimators),
+        worst_first((row, _badnesses(row[1])) for row in shown),
+        order="by the share detected",
+    )
 
 
 def hosts(by_column: Mapping[str, Mapping[str, Any]]) -> ScoreTable:
@@ -253,7 +230,7 @@ def hosts(by_column: Mapping[str, Mapping[str, Any]]) -> ScoreTable:
         if any(value is not None for value in values):
             cells = [Cell(NOTHING if value is None else show(value)) for value in values]
             rows.append((label, cells))
-    return ScoreTable("Target", list(by_column), rows)
+    return ScoreTable("Target", list(by_column), rows, is_sortable=False)
 
 
 def _scored_outputs(estimators: Estimators) -> Iterable[str]:
@@ -262,6 +239,36 @@ def _scored_outputs(estimators: Estimators) -> Iterable[str]:
 
 def _with_unit(output: str, units: Mapping[str, str]) -> str:
     return labelled(output, units[output])
+
+
+def _raw_errors(pairs: Sequence[ErrorPair]) -> Cell:
+    """Estimators that read different sensors have different raw errors."""
+    raw = [pair.raw for pair in pairs if pair.raw is not None]
+    if not raw:
+        return ABSENT
+    return Cell(" / ".join(dict.fromkeys(map(number, raw))), badness=max(map(abs, raw)))
+
+
+def _sortable(
+    cells: Sequence[Cell], by_signal: Sequence[Mapping[str, Score]], output: str
+) -> list[Cell]:
+    """Return the cells with the unrounded errors that they show."""
+    return [
+        replace(cell, badness=badness_of(values[output])) if output in values else ABSENT
+        for cell, values in zip(cells, by_signal, strict=True)
+    ]
+
+
+def _badnesses(cells: Sequence[Cell]) -> list[float]:
+    return [cell.badness for cell in cells if cell.badness is not None]
+
+
+def _in_per_unit(cells: Sequence[Cell], output: str, bases: Bases) -> list[float]:
+    return [badness / (bases or {}).get(output, 1.0) for badness in _badnesses(cells)]
+
+
+def _shortfall(share: Score) -> float:
+    return math.inf if share is None else 1 - share
 
 
 def _times(times: Spread) -> Cell:
@@ -274,9 +281,7 @@ def compared(pairs: Sequence[ErrorPair]) -> list[Cell]:
     for error, raw in pairs:
         aside = ""
         if error is not None and raw:
-            ratio = error / raw
-            shown = f"{ratio:.2f}" if ratio < 100 else number(ratio)
-            aside = f"{shown}{TIMES} raw"
+            aside = f"{ratio(error / raw)}{TIMES} raw"
         cells.append(Cell(number(error), aside))
     return cells
 

@@ -91,6 +91,7 @@ def summarise(records: Records) -> Summary:
         targets={name: record.target for name, record in manifest.estimators.items()},
         recordings=manifest.recordings,
         units=units,
+        bases={signal.name: signal.base for signal in manifest.signals if signal.base != 1},
         expectations=expectations,
         estimators=estimators,
     )

@@ -350,5 +350,7 @@ class Summary(TypedDict):
     """Present if this run is a replay."""
     control: NotRequired[ControlScores]
     """Present if the run has objectives or a controller."""
+    bases: NotRequired[Mapping[str, float]]
+    """The value of 1 pu of each signal for which it is not 1."""
     expectations: list[Verdict]
     estimators: dict[str, EstimatorScores]
