@@ -18,10 +18,9 @@ _NO_ERROR = 1e-12
 
 
 class Histogram(TypedDict):
-    """One estimator's line in a plot, as `run.js` reads it."""
+    """One estimator's line in a plot, as `error_plots.js` reads it."""
 
     name: str
-    colour: int
     density: list[float]
 
 
@@ -47,10 +46,10 @@ def density(counts: Floats) -> Floats:
 def error_distributions(records: Records) -> Distributions:
     """Return a plot for each group, or for each signal of an estimator that has no group."""
     plots: dict[str, list[Histogram]] = defaultdict(list)
-    for index, estimator in enumerate(records.estimators.values()):
+    for estimator in records.estimators.values():
         for title, counts in _counts_by_plot(estimator).items():
             rounded = density(counts).round(5).tolist()
-            plots[title].append(Histogram(name=estimator.name, colour=index, density=rounded))
+            plots[title].append(Histogram(name=estimator.name, density=rounded))
     return Distributions(centres=CENTRES.tolist(), plots=list(plots.items())[:_MOST_PLOTS])
 
 

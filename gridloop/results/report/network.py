@@ -23,10 +23,11 @@ PLOTS = {
 
 
 class SensorLine(TypedDict):
-    """One sensor's line in a plot, as `run.js` reads it."""
+    """One sensor's line in a plot, as `network_plots.js` reads it."""
 
     name: str
-    colour: int
+    style: int
+    """The sensor's place in the run, which sets the look of its line."""
     x: list[float]
     y: list[float]
 
@@ -53,7 +54,7 @@ def network_plots(records: Records) -> list[NetworkPlot]:
             known = np.isfinite(values)
             lines[title].append(
                 SensorLine(
-                    name=sensor, colour=index, x=times[known].tolist(), y=values[known].tolist()
+                    name=sensor, style=index, x=times[known].tolist(), y=values[known].tolist()
                 )
             )
     return [
