@@ -78,8 +78,8 @@ def on_one_scale(positions: Mapping[str, Position], degrees: bool = False) -> di
     they extend.
     """
     stated = {bus: position for bus, position in positions.items() if any(position)}
-    if not stated:
-        return {}
+    if len(set(stated.values())) < 2:  # which tell no scale
+        return dict(positions)
     points = np.array(list(stated.values()))
     if np.abs(points.mean(axis=0)).max() > 2 * np.ptp(points, axis=0).max():
         positions = stated  # on a map, (0, 0) stands for an unknown place
