@@ -37,9 +37,11 @@ def opening_of(
     first, then one after the warm-up, and then the one that is followed by the largest error. A
     run without a happening opens at its end.
     """
+    event_times = [own["spans"][0][0] for own in happenings if own["kind"] == "event"]
     ranked = []
     for index, happening in enumerate(happenings):
-        time = _telling_time(times, happening)
+        later = (start for start in event_times if start > happening["spans"][0][0])
+        time = _telling_time(times, happening, next_event=min(later, default=np.inf))
         if time is None:
             continue
         rank = (
@@ -100,15 +102,15 @@ def _first_step_of(times: Floats, happening: Happening, start: float) -> int:
     return int(np.searchsorted(times, start, side="right" if acts_later else "left"))
 
 
-def _telling_time(times: Floats, happening: Happening) -> float | None:
+def _telling_time(times: Floats, happening: Happening, next_event: float) -> float | None:
     """Return a time in the happening's longest span, or None if the run ends before it."""
     start, end = max(happening["spans"], key=lambda span: span[1] - span[0])
     first = _first_step_of(times, happening, start)
     if first >= len(times):
         return None
-    last = len(times) - 1
-    if end > start or happening["kind"] == "fault":
-        last = max(int(np.searchsorted(times, end, side="right")) - 1, first)
+    if end == start and happening["kind"] != "fault":
+        end = next_event  # a step lasts until then
+    last = max(int(np.searchsorted(times, end, side="right")) - 1, first)
     if happening["kind"] == "fault" and len(happening["spans"]) > 1:
         last = first  # a span of a recurring fault may have sound steps within it
     return float(times[min(first + _STEPS_TO_REACT, last)])

@@ -12,7 +12,7 @@ from gridloop.results.scoring.topology import CLOSED_ABOVE, misreported_branches
 from gridloop.results.storage.aligned_tables import EstimatorRecords, Records
 
 Mark = tuple[int, str]
-"""An element, and the name of what is marked there."""
+"""An element, and the name of what is marked there. The element is -1 if it has no place."""
 
 Changes = list[tuple[int, list[int]]]
 """Each instant at which a set of marks changes, with the new marks' indices in `Marker.marks`."""
@@ -74,7 +74,10 @@ class Marker:
         return [(*key, listing(list(names), _METERS_NAMED)) for key, names in quantities.items()]
 
     def open_branches(self) -> Changes:
-        """Mark the branches that are truly open."""
+        """Mark the branches that are truly open, or before any instant those normally open."""
+        if not len(self._instants):
+            normally_open = [own.name for own in self._diagram.branches if own.normally_open]
+            return self._branch_changes([normally_open])
         rows = np.searchsorted(self._records.truth.times, self._instants)
         found: list[list[str]] = [[] for _ in rows]
         for branch in self._diagram.branches:
@@ -131,9 +134,8 @@ class Marker:
         for instant, marks in enumerate(by_instant):
             counts: Counter[int] = Counter()
             indices = []
-            for element, name in marks:
-                if element is None:
-                    continue
+            for place, name in marks:
+                element = -1 if place is None else place
                 counts[element] += 1
                 if counts[element] <= _NAMES_AT_ELEMENT + 1:
                     mark = (element, name if counts[element] <= _NAMES_AT_ELEMENT else "and more")

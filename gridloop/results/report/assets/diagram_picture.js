@@ -1,9 +1,8 @@
 // Draws one view of a GridState. Sizes are in pixels, so zooming leaves the symbols readable.
 class GridPicture {
   static MARGIN = 20;
+  static MOST_BUSES_AVOIDED = 150;
   static MOST_STRETCH = 2.2; // of a layout, to fill the card. A map keeps its proportions
-  static MOST_CALLOUTS = 4;
-  static MOST_RINGS = 6;
 
   // `zoom` is { factor, x, y }: a point p of the whole picture is shown at factor * p + (x, y).
   constructor(grid, width, height, zoom) {
@@ -19,10 +18,11 @@ class GridPicture {
       zoom.y + zoom.factor * (height / 2 - up * (y[bus] - spans[1] / 2)),
     ]);
     const spacing = zoom.factor * Math.sqrt((width * height) / grid.count);
-    this.radius = Math.round(2 * Math.min(Math.max(spacing / 10, 2), 8)) / 2;
+    this.radius = Math.round(2 * Math.min(Math.max(spacing / 11, 2), 7)) / 2;
     this.lines = this.branchLines();
   }
 
+  // Each is its two ends, and a curve's control point if it would otherwise run through a bus.
   // Parallel circuits are drawn side by side.
   branchLines() {
     const keys = this.grid.branches.ends.map(([a, b]) => `${Math.min(a, b)} ${Math.max(a, b)}`);
@@ -32,13 +32,35 @@ class GridPicture {
       const ends = [this.points[from], this.points[to]];
       const [dx, dy] = GridPicture.direction(ends);
       const side = (ranks[index] - (counts.get(keys[index]) + 1) / 2) * (from < to ? 1 : -1);
-      return ends.map(([x, y]) => [x - dy * side * this.radius, y + dx * side * this.radius]);
+      const aside = ([x, y], by) => [x - dy * by, y + dx * by];
+      const line = ends.map((end) => aside(end, side * this.radius));
+      if (!this.crossesBus(ends)) return line;
+      const bulge = Math.max(GridPicture.length(ends) / 4, 6 * this.radius) * (dx > 0 ? -1 : 1);
+      return [...line, aside(GridPicture.between(line, 0.5), bulge)];
     });
   }
 
+  crossesBus(ends) {
+    if (this.points.length > GridPicture.MOST_BUSES_AVOIDED) return false;
+    const { length, distance } = GridPicture;
+    const isApart = (point) => ends.every((end) => length([end, point]) > 3 * this.radius);
+    return this.points.some((point) => distance(ends, point) < this.radius / 2 && isApart(point));
+  }
+
   static length = ([a, b]) => Math.hypot(b[0] - a[0], b[1] - a[1]);
-  static between = ([a, b], share) => a.map((from, axis) => from + share * (b[axis] - from));
   static direction = ([a, b]) => a.map((from, i) => (b[i] - from) / (this.length([a, b]) || 1));
+
+  static between([a, b, bend], share) {
+    const [rest, control] = [1 - share, bend ?? [(a[0] + b[0]) / 2, (a[1] + b[1]) / 2]];
+    return a.map((from, i) => rest * rest * from + share * (2 * rest * control[i] + share * b[i]));
+  }
+
+  static distance(line, point) {
+    const [dx, dy] = GridPicture.direction(line);
+    const onward = dx * (point[0] - line[0][0]) + dy * (point[1] - line[0][1]);
+    const share = Math.min(Math.max(onward / (GridPicture.length(line) || 1), 0), 1);
+    return GridPicture.length([GridPicture.between(line, share), point]);
+  }
 
   isVisible([x, y], margin = 20) {
     return x > -margin && y > -margin && x < this.width + margin && y < this.height + margin;
@@ -61,13 +83,7 @@ class GridPicture {
     const toBuses = this.points.map((own) => GridPicture.length([own, point]));
     const bus = nearest(toBuses, this.radius + reach);
     if (bus !== null) return bus;
-    const toBranches = this.lines.map((ends) => {
-      const [dx, dy] = GridPicture.direction(ends);
-      const onward = dx * (point[0] - ends[0][0]) + dy * (point[1] - ends[0][1]);
-      const share = Math.min(Math.max(onward / (GridPicture.length(ends) || 1), 0), 1);
-      return GridPicture.length([GridPicture.between(ends, share), point]);
-    });
-    const branch = nearest(toBranches, reach);
+    const branch = nearest(this.lines.map((line) => GridPicture.distance(line, point)), reach);
     return branch === null ? null : this.grid.count + branch;
   }
 
@@ -75,14 +91,14 @@ class GridPicture {
     this.drawBranches(parent, view, marks);
     this.drawBuses(parent, view, quantity, instant);
     for (const kind of ["suspect", "fault"]) {
-      for (const element of marks[kind].keys()) {
+      for (const element of GridState.placed(marks[kind])) {
         const radius = element < this.grid.count ? this.radius : 2;
         this.tag(gridSymbols.at[kind](parent, this.centreOf(element), radius), kind, element);
       }
     }
-    const names = gridSymbols.add(parent, "g", { "font-size": 10, fill: "#4a5565" });
     this.taken = []; // the boxes [left, top, right, bottom] that labels must keep clear of
     this.drawCallouts(parent, callouts);
+    const names = gridSymbols.add(parent, "g", { "font-size": 10, fill: "#4a5565" });
     const worst = quantity === "voltage" ? -1 : this.grid.worst(quantity, view, instant).bus;
     const ends = (element) => this.grid.branches.ends[element - this.grid.count] ?? element;
     this.drawNames(names, [...callouts.flatMap(({ elements }) => elements.flatMap(ends)), worst]);
@@ -96,7 +112,7 @@ class GridPicture {
   drawBranches(parent, view, marks) {
     const { along, circle, path, segment, square } = gridSymbols;
     const { count, branches } = this.grid;
-    for (const element of marks.named.keys()) {
+    for (const element of GridState.placed(marks.named)) {
       this.tag(along.named(parent, this.lineOf(element)), "named", element);
     }
     const strokes = { ac: "", dc: "", symbols: "", meters: "" };
@@ -111,14 +127,12 @@ class GridPicture {
         strokes.symbols += circle(GridPicture.between(ends, share), 3);
       }
     });
-    path(parent, strokes.ac, "#8d97a5", this.radius < 4 ? 0.6 : 1.3);
+    path(parent, strokes.ac, "#8d97a5", Math.min(0.3 * this.radius, 1.3));
     path(parent, strokes.dc, "#009e73", 2);
     path(parent, strokes.symbols, "#8d97a5", 1, { fill: "#fff" });
-    for (const kind of ["open", "misreported"]) {
-      for (const element of marks[kind].keys()) {
-        const symbol = along[kind](parent, this.lineOf(element), marks.open.has(element));
-        this.tag(symbol, kind, element);
-      }
+    for (const element of new Set([...marks.open.keys(), ...marks.misreported.keys()])) {
+      const kind = GridState.strokeOf(marks, element);
+      this.tag(along[kind](parent, this.lineOf(element)), kind, element);
     }
     for (const [element, end] of view?.meters ?? []) {
       if (element < count) continue;
@@ -165,9 +179,11 @@ class GridPicture {
   drawCallouts(parent, callouts) {
     const { add, path, circle, segment, widthOf } = gridSymbols;
     const rings = callouts.map(({ elements }) =>
-      elements.slice(0, GridPicture.MOST_RINGS).map((element) => {
+      elements.map((element) => {
         const half = element < this.grid.count ? 0 : GridPicture.length(this.lineOf(element)) / 2;
-        return { centre: this.centreOf(element), radius: Math.min(half, 22) + this.radius + 13 };
+        // The ring holds a short branch with both its buses, and only the middle of a long one.
+        const radius = half > 45 ? 18 : half + this.radius + (half ? 6 : 13);
+        return { centre: this.centreOf(element), radius };
       }).filter(({ centre }) => this.isVisible(centre, 0)),
     );
     const ringBoxes = rings.flat().map(({ centre, radius }) => GridPicture.around(centre, radius));
@@ -213,7 +229,7 @@ class GridPicture {
     const { overlap, around, between } = GridPicture;
     const stride = Math.ceil(this.points.length / 300);
     const obstacles = [
-      ...this.points.filter((_, bus) => bus % stride === 0).map((p) => [around(p, 13), 40]),
+      ...this.points.filter((_, i) => i % stride === 0).map((p) => [around(p, 13), 90]),
       ...this.lines.filter((_, i) => i % stride === 0).map((e) => [around(between(e, 0.5), 4), 10]),
       ...ringBoxes.map((box) => [box, 2000]),
       ...this.taken.map((box) => [box, 4000]),

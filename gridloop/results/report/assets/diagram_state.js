@@ -9,6 +9,7 @@ class GridState {
   constructor(grid) {
     Object.assign(this, grid);
     this.count = grid.buses.name.length;
+    this.kinds = new Map();
     this.values = { voltage: unpack(grid.voltage, grid.arrays) };
     for (const view of this.estimators) {
       const [magnitude, angle] = [view.magnitude, view.angle].map((index) =>
@@ -28,6 +29,9 @@ class GridState {
     const rounded = Number(value.toPrecision(digits));
     return size && (size < 1e-5 || size >= 1e6) ? rounded.toExponential() : String(rounded);
   }
+
+  // The elements of a Map of marks, without -1, which stands for a place outside the diagram.
+  static placed = (marked) => [...marked.keys()].filter((element) => element >= 0);
 
   static blend(ramp, share) {
     const position = Math.min(Math.max(share, 0), 1) * (ramp.length - 1);
@@ -117,6 +121,39 @@ class GridState {
       return [kind, marked];
     });
     return Object.fromEntries(entries);
+  }
+
+  // Returns the kind of stroke that shows a branch's status, or "" if it is simply closed.
+  static strokeOf(marks, element) {
+    const isOpen = marks.open.has(element);
+    if (marks.misreported.has(element)) return isOpen ? "wronglyClosed" : "wronglyOpen";
+    return isOpen ? "open" : "";
+  }
+
+  // Returns the kinds of symbol that occur for an estimator at any instant.
+  kindsOf(view, quantity) {
+    const key = `${quantity} ${view?.name}`;
+    if (this.kinds.has(key)) return this.kinds.get(key);
+    const kinds = new Set();
+    const instants = Object.values(this.changes(view)).flatMap((all) => all.map(([from]) => from));
+    for (const instant of new Set(instants)) {
+      const marks = this.marksAt(view, instant);
+      for (const element of [...marks.open.keys(), ...marks.misreported.keys()]) {
+        kinds.add(GridState.strokeOf(marks, element));
+      }
+      for (const kind of ["fault", "named", "suspect"]) {
+        if (GridState.placed(marks[kind]).length) kinds.add(kind);
+      }
+    }
+    for (const [place] of view?.meters ?? []) kinds.add(place < this.count ? "metered" : "flow");
+    if (view?.unobservable.length) kinds.add("unobservable");
+    if (this.branches.kind.includes("dc")) kinds.add("dc");
+    const { voltage } = this.values;
+    if (!this.recorded && voltage.includes(0)) kinds.add("dead");
+    const shown = quantity === "voltage" ? voltage : view?.values[quantity];
+    const isUnknown = (value, at) => Number.isNaN(value) && voltage[at] !== 0;
+    if (!shown?.length || shown.some(isUnknown)) kinds.add("unknown");
+    return this.kinds.set(key, kinds).get(key);
   }
 
   title(element) {

@@ -21,7 +21,8 @@ const gridSymbols = (() => {
   }
 
   const pair = (x, y) => `${x.toFixed(1)},${y.toFixed(1)}`;
-  const segment = ([a, b]) => `M${pair(...a)}L${pair(...b)}`;
+  const segment = ([a, b, bend]) =>
+    `M${pair(...a)}${bend ? `Q${pair(...bend)} ` : "L"}${pair(...b)}`;
   const square = ([x, y], r) => `M${pair(x - r, y - r)}h${2 * r}v${2 * r}h${-2 * r}z`;
   const circle = ([x, y], r) =>
     `M${pair(x - r, y)}a${r},${r} 0 1 0 ${2 * r},0a${r},${r} 0 1 0 ${-2 * r},0z`;
@@ -33,9 +34,9 @@ const gridSymbols = (() => {
     named: (parent, ends) =>
       path(parent, segment(ends), FINDING, 11, { opacity: 0.45, "stroke-linecap": "round" }),
     open: (parent, ends) => path(parent, segment(ends), INK, 1.2, { "stroke-dasharray": "2 4" }),
-    // It is dashed if the branch is truly open.
-    misreported: (parent, ends, isOpen = true) =>
-      path(parent, segment(ends), FAULT, 3.5, { "stroke-dasharray": isOpen ? "6 3" : "none" }),
+    wronglyClosed: (parent, ends) =>
+      path(parent, segment(ends), FAULT, 3.5, { "stroke-dasharray": "6 3" }),
+    wronglyOpen: (parent, ends) => path(parent, segment(ends), FAULT, 3.5),
     dc: (parent, ends) => path(parent, segment(ends), "#009e73", 2),
   };
 
@@ -70,7 +71,8 @@ const gridSymbols = (() => {
     flow: "branch meter",
     dc: "DC line",
     open: "open",
-    misreported: "wrongly reported",
+    wronglyClosed: "open, but reported closed",
+    wronglyOpen: "closed, but reported open",
     fault: "injected fault",
     named: "named by the estimator",
     suspect: "estimator's suspect",
@@ -80,6 +82,7 @@ const gridSymbols = (() => {
   };
 
   function sample(parent, kind, [x, y]) {
+    if (kind === "named") return along.named(parent, [[x - 3, y], [x + 4, y]]);
     if (kind in along) return along[kind](parent, [[x - 7, y], [x + 8, y]]);
     if (kind === "fault") return at.fault(parent, [x - 4, y + 3], 0);
     if (kind === "suspect") return at.suspect(parent, [x, y], 1);
