@@ -6,6 +6,8 @@
 const labelOf = (name) => (data.estimators || []).find((label) => label.name === name);
 const colourOf = (name) => labelOf(name)?.colour ?? "#5d6878";
 
+const OUR_RUN = / \(our run\)$/; // follows a name in the tables of a paper's page
+
 const hidingRules = document.head.appendChild(document.createElement("style"));
 
 function toggleEstimator(name) {
@@ -30,7 +32,7 @@ function markToggles() {
 // Ties each column that an estimator's name heads to that estimator, and gives it its colour.
 function markEstimatorColumns(table) {
   for (const heading of table.tHead?.rows[0]?.cells ?? []) {
-    const label = heading.cellIndex > 0 && labelOf(heading.textContent);
+    const label = heading.cellIndex > 0 && labelOf(heading.textContent.replace(OUR_RUN, ""));
     if (!label) continue;
     heading.classList.add("estimator");
     heading.style.setProperty("--colour", label.colour);
