@@ -23,6 +23,8 @@ from gridloop.cli.common import (
 
 if TYPE_CHECKING:
     import pandas as pd
+
+    from gridloop.results.changes.digest import Changes
 from gridloop.core.errors import InputError
 from gridloop.scenarios.document import parse_assignment, parse_values
 
@@ -48,8 +50,6 @@ ResumedOutOption = Annotated[
 ]
 
 _ROWS_SHOWN = 30
-_MOST_POINTS_AS_COLUMNS = 4
-_METRICS_AS_COLUMNS = 3
 
 
 def sweep(
@@ -70,9 +70,9 @@ def sweep(
 ) -> None:
     """Run a scenario with several settings and seeds.
 
-    Every combination of the --vary values is run with each seed. The results are a table of all
-    runs, the means over the seeds, and their paired differences. To continue an interrupted sweep,
-    repeat the command.
+    Every combination of the --vary values is run with each seed. It shows what changed, and writes
+    a table of all runs, the means over the seeds, and their paired differences. To continue an
+    interrupted sweep, repeat the command.
 
     \b
     Examples:
@@ -122,19 +122,25 @@ def _json_rows(table: "pd.DataFrame") -> object:
     return loads(table.to_json(orient="records", double_precision=15))
 
 
-def _show_sweep(result: "gridloop.Sweep") -> None:
+def _show_changes(changes: "Changes", caption: str) -> None:
     from gridloop.cli.terminal import say, show_score_table
-    from gridloop.results.report.score_tables import PAIRED_BY_SEED
+
+    for line in changes.lines:
+        say(line.text, "bold")
+    say("")
+    for table in changes.short_tables():
+        show_score_table(table)
+    for text in filter(None, (*changes.folded, caption)):
+        say(text, "dim")
+
+
+def _show_sweep(result: "gridloop.Sweep") -> None:
+    from gridloop.cli.terminal import say
+    from gridloop.results.changes.sentences import merged
     from gridloop.results.sweep import describe_statuses
 
-    for table in (*result.digests, *result.paired_digests):
-        if len(table.rows) <= _MOST_POINTS_AS_COLUMNS:
-            show_score_table(table.turned(), _ROWS_SHOWN)
-        else:
-            show_score_table(table.narrowed(_METRICS_AS_COLUMNS), _ROWS_SHOWN)
-    if result.paired_digests:
-        say(PAIRED_BY_SEED)
-    for problem in result.problems:
+    _show_changes(result.changes, result.changes.caption)
+    for problem in merged(result.problems):
         say(problem, "yellow")
     say(describe_statuses(result.statuses, result.unchecked), "bold")
     say(f"Table: {(result.path / 'sweep.csv').resolve()}")
@@ -150,8 +156,8 @@ def compare(
 ) -> None:
     """Compare the settings and the scores of several runs.
 
-    It lists the settings that differ, and shows each run's scores and timings relative to those of
-    the first run. Runs that share seeds also get paired differences with confidence intervals.
+    It lists the settings that differ, and the scores and timings that changed from those of the
+    first run. Runs that share seeds also get paired differences with confidence intervals.
 
     \b
     Example:
@@ -171,9 +177,8 @@ def compare(
         }
         print_json(content)
         return
-    for table in result.digests:
-        show_score_table(table, _ROWS_SHOWN)
-    say(result.pairing)
+    show_score_table(result.digests[0], _ROWS_SHOWN)  # the settings that differ
+    _show_changes(result.changes, result.pairing)
     for warning in result.warnings:
         say(warning, "yellow")
     say(f"Report: {result.report_path.resolve()}")
@@ -198,7 +203,7 @@ def reproduce(
 ) -> None:
     """Run the papers' experiments and check their claims.
 
-    Each published claim is shown beside the measured value, with a verdict. A claim counts as
+    Each published claim is shown beside our own result, with a verdict. A claim counts as
     reproduced only if its criterion holds with 95 % confidence, and fails in its controls. The exit
     status is 1 only if a verdict is not the one that is recorded in gridloop.
 
@@ -236,8 +241,8 @@ def _show_reproduction(result: "gridloop.Reproduction", quick: bool) -> None:
     for claim in result.claims:
         as_recorded = claim["verdict"] == claim["recorded"]
         say(f"\n{claim['id']}: {claim['verdict']}", "bold" if as_recorded else "bold red")
-        say(f"  published  {claim['published']}")
-        say(f"  measured   {claim['measured']}")
+        say(f"  the paper  {claim['published']}")
+        say(f"  our run    {claim['measured']}")
         for part in claim["control"]["parts"] if claim["control"] else []:
             outcome = "fails, as it must" if part["failed"] else part["outcome"]
             say(f"  control    {part['experiment']}: {outcome}")

@@ -4,15 +4,18 @@ import hashlib
 import os
 import tomllib
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from gridloop.core.control import CONTROL
-from gridloop.core.errors import InputError
+from gridloop.core.errors import InputError, listing
 from gridloop.core.paths import flatten
+from gridloop.results.changes.digest import Changes, change_text, changes_of, unchanged_section
+from gridloop.results.changes.trends import Study
 from gridloop.results.paired import (
     OVER_SEEDS,
     Difference,
@@ -24,14 +27,16 @@ from gridloop.results.paired_runs import (
     OVER_STEPS,
     differences_over_seeds,
     differences_over_steps,
+    scores_by_group,
     seed_groups,
 )
 from gridloop.results.report.control_means import control_metrics, control_of
-from gridloop.results.report.formatting import NOTHING, TIMES
+from gridloop.results.report.estimator_labels import labels_of_summaries
+from gridloop.results.report.formatting import NOTHING
 from gridloop.results.report.means import Metric, Scores, main_metrics
-from gridloop.results.report.notebook import comparison_html
+from gridloop.results.report.notebook import changes_html
 from gridloop.results.report.score_tables import Cell, ScoreTable
-from gridloop.results.report.sections import Figure, Line, Section, document_page
+from gridloop.results.report.sections import Figure, Line, Section, Sentence, document_page
 from gridloop.results.run import Run, open_run
 from gridloop.results.storage.folder import claimed, new_folder
 from gridloop.results.storage.manifest import Manifest, write_atomically
@@ -44,6 +49,8 @@ _GROUPING = (
     "Runs that differ only in their seed form a group, which has the name of its first run. Each "
     "group is compared with the first group, on the seeds that they share."
 )
+_ONLY_SEEDS = "The runs differ only in their seed, so they are averaged."
+_LEADING_PLOTS = 3
 _UNPAIRED = (
     "There are no paired differences. They need runs with an estimator in common, and either "
     "several seeds in common, or the seed and the steps of the first run."
@@ -85,9 +92,13 @@ class Comparison:
     """
     pairing: str = ""
     """How the runs were paired and what the intervals cover, or why they could not be paired."""
+    changes: Changes = field(default_factory=Changes)
+    """What the terminal and the page open with, as for a `Sweep`."""
 
     def _repr_html_(self) -> str:
-        return comparison_html(self.digests, self.pairing, self.warnings, self.report_path.parent)
+        changes = replace(self.changes, caption=self.pairing)
+        folder = self.report_path.parent
+        return changes_html("Comparison", "", changes, self.warnings, folder, self.digests[:1])
 
 
 def compare(*folders: str | Path | Run, out: str | Path | None = None) -> Comparison:
@@ -107,7 +118,8 @@ def compare(*folders: str | Path | Run, out: str | Path | None = None) -> Compar
     runs = dict(zip(labels, opened, strict=True))
     settings = [_settings(run) for run in opened]
     differences = _differences(settings)
-    paired, pairing = _pair(runs, settings)
+    groups = seed_groups(dict(zip(runs, settings, strict=True)))
+    paired, pairing = _pair(runs, groups)
     paired_tables = [table.turned() for table in point_tables(paired) or estimator_tables(paired)]
     warnings = [
         f"{label}: {text}"
@@ -115,7 +127,8 @@ def compare(*folders: str | Path | Run, out: str | Path | None = None) -> Compar
         for text in dict.fromkeys((*run.summary["reasons"], *run.summary["warnings"]))
     ]
 
-    names = dict.fromkeys(name for run in opened for name in run.summary["estimators"])
+    estimator_labels = labels_of_summaries(run.summary for run in opened)
+    names = [label["name"] for label in estimator_labels]
     estimators = {name: [run.summary["estimators"].get(name) for run in opened] for name in names}
     figures: dict[str, dict[str, list[float | None]]] = {}
     score_tables = []
@@ -134,18 +147,31 @@ def compare(*folders: str | Path | Run, out: str | Path | None = None) -> Compar
 
     settings_table = _settings_table(labels, differences)
     plotted = main_metrics(scores for by_run in estimators.values() for scores in by_run)
-    charts = [_bar_chart(metric, labels, {CONTROL: controls}) for metric in of_control]
-    charts += [_bar_chart(metric, labels, estimators) for metric in plotted]
+    over_steps = [each for each in paired if each.over == "steps"]
+    study = Study((), scores_by_group(runs, groups, names), [*of_control, *plotted], over_steps)
+    changes = changes_of(study)
+    if not study.is_varied:
+        changes = replace(changes, lines=[Sentence(_ONLY_SEEDS), *changes.lines])
+    moved = dict.fromkeys(trend.metric for trend in study.moved()) if study.is_varied else {}
+    charts = [_bar_chart(metric, study) for metric in moved]
     sections = [
-        Section("Settings", tables=[settings_table], wide=True),
-        Section("Scores and timings", _SCORES_CAPTION, score_tables),
-        Section("Paired differences", pairing, paired_tables),
-        Section("Plots", figures=charts),
+        Section(
+            "What changed",
+            changes.caption,
+            [settings_table, *changes.tables],
+            charts[:_LEADING_PLOTS],
+            lines=changes.lines,
+        ),
+        *([Section("More plots", figures=rest)] if (rest := charts[_LEADING_PLOTS:]) else []),
+        *unchanged_section(study, changes),
+        Section("All scores and timings", _SCORES_CAPTION, score_tables, folded=True),
+        Section("Paired differences", pairing, paired_tables, folded=True),
     ]
+    lead = f"{', '.join(labels)}. What differs: {listing(list(differences), 4) or 'nothing'}."
     folder = new_folder("compare") if out is None else Path(out)
     report_path = folder / "report.html"
     with claimed(folder, MARKER):
-        page = document_page("Comparison", ", ".join(labels), warnings, sections)
+        page = document_page("Comparison", lead, warnings, sections, estimator_labels)
         write_atomically(report_path, page)
         paired_table = write_paired(folder, ["run"], paired)
     return Comparison(
@@ -157,14 +183,12 @@ def compare(*folders: str | Path | Run, out: str | Path | None = None) -> Compar
         report_path=report_path,
         paired=paired_table,
         pairing=pairing,
+        changes=changes,
     )
 
 
-def _pair(
-    runs: Mapping[str, Run], settings: Sequence[Mapping[str, Any]]
-) -> tuple[list[Difference], str]:
+def _pair(runs: Mapping[str, Run], groups: Mapping[str, str]) -> tuple[list[Difference], str]:
     """Return the paired differences, and a caption that says how they were found."""
-    groups = seed_groups(dict(zip(runs, settings, strict=True)))
     over_seeds = differences_over_seeds(runs, groups)
     captions = [_GROUPING, OVER_SEEDS] if over_seeds else []
     first = next(iter(runs))
@@ -237,7 +261,7 @@ def _scores_table(
     rows = []
     for metric in metrics:
         first, *others = values = list(map(metric.of, by_run))
-        changes = ["", *(_change(first, value, metric) for value in others)]
+        changes = ["", *(change_text(first, value, metric) for value in others)]
         cells = [
             Cell(metric.undefined if metric.spoils_mean(scores) else metric.show(value), change)
             for scores, value, change in zip(by_run, values, changes, strict=True)
@@ -246,26 +270,23 @@ def _scores_table(
     return ScoreTable(name, labels, rows)
 
 
-def _change(first: float | None, value: float | None, metric: Metric) -> str:
-    """Describe the change from the first run: a difference for a share, and otherwise a ratio."""
-    if first is None or value is None:
-        return ""
-    if value == first:
-        return "same"
-    if metric.unit == "%":
-        return f"{100 * (value - first):+.1f} points"
-    if metric.keys[-1].endswith("informedness"):  # it has a sign
-        return f"{value - first:+.2f}"
-    if not first:
-        return ""
-    ratio = f"{value / first:.3g}"
-    return "nearly the same" if ratio == "1" else f"{ratio}{TIMES}"
-
-
-def _bar_chart(metric: Metric, labels: list[str], estimators: Mapping[str, _ScoresByRun]) -> Figure:
+def _bar_chart(metric: Metric, study: Study) -> Figure:
     lines = []
-    for colour, (name, by_run) in enumerate(estimators.items()):
-        values = map(metric.of, by_run)
-        heights = [None if value is None else metric.scale * value for value in values]
-        lines.append(Line(name, x=labels, y=heights, style="bars", colour=colour))
-    return Figure(metric.label, subtitle="", x_label="", y_label=metric.unit, lines=lines)
+    spoilt = []
+    for trend in (trend for trend in study.trends if trend.metric == metric):
+        means = trend.means.values()
+        heights = metric.scale * np.array([mean.value for mean in means], dtype=float)
+        margins = metric.scale * np.array([mean.margin for mean in means], dtype=float)
+        line = Line(
+            trend.estimator,
+            x=[case.point for case in trend.means],
+            y=heights,
+            style="bars",
+            low=heights - margins,
+            high=heights + margins,
+            estimator="" if metric.keys[0] == CONTROL else trend.estimator,
+        )
+        lines.append(line)
+        spoilt += [case.point for case, mean in trend.means.items() if mean.spoilt]
+    gaps = f"{metric.undefined} in {', '.join(spoilt)}" if spoilt else ""
+    return Figure(metric.label, gaps, x_label="", y_label=metric.unit, lines=lines)

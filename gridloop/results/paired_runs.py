@@ -53,6 +53,32 @@ def differences_over_seeds(runs: Mapping[str, Run], groups: Mapping[str, str]) -
     return [each for each in differences if each.mean.total > 1]
 
 
+def scores_by_group(
+    runs: Mapping[str, Run], groups: Mapping[str, str], names: Sequence[str]
+) -> dict[Case, dict[int, Scores | None]]:
+    """Return the scores of the control, and then of these estimators, by group and seed.
+
+    A run that repeats a seed of its group stands alone, since it is no new draw.
+    """
+    members: dict[str, dict[int, Run]] = {}
+    for label, run in runs.items():
+        seed = run.summary["seed"]
+        group = label if seed in members.get(groups[label], {}) else groups[label]
+        members.setdefault(group, {})[seed] = run
+    cases: dict[Case, dict[int, Scores | None]] = {}
+    for group, by_seed in members.items():
+        if any(CONTROL in run.summary for run in runs.values()):
+            cases[Case((group,), CONTROL)] = {
+                seed: control_of(run.summary) for seed, run in by_seed.items()
+            }
+    for name in names:
+        for group, by_seed in members.items():
+            own = cases.setdefault(Case((group,), name), {})
+            for seed, run in by_seed.items():
+                own[seed] = own.get(seed) or run.summary["estimators"].get(name)
+    return cases
+
+
 def differences_over_steps(runs: Mapping[str, Run]) -> Iterator[Difference]:
     """Yield the change of each RMSE from the first run, for runs with its seed and its steps."""
     (first_label, first), *others = runs.items()

@@ -19,7 +19,14 @@ from gridloop.results.scoring.scorecard import breaks_of, card_of
 from gridloop.results.scoring.summary_types import Concern, EstimatorScores
 from gridloop.results.storage.csv_export import write_csv
 from gridloop.results.storage.manifest import write_atomically
-from gridloop.results.sweep import Trial, describe_statuses, problems_of, run_row
+from gridloop.results.sweep import (
+    Trial,
+    describe_statuses,
+    labels_of_trials,
+    own_first_of,
+    problems_of,
+    run_row,
+)
 
 MARKER = "stress.json"
 _BEYOND_THE_SCORECARD: tuple[Concern, ...] = ("raised", "frozen", "alarms")
@@ -70,6 +77,8 @@ def write_stress(
     ]
     write_csv(folder / "stress.csv", rows)
     write_csv(folder / "scorecard.csv", card_rows)
+    labels = labels_of_trials(trials)
+    verdicts = {name: verdicts[name] for name in own_first_of(labels, list(verdicts))}
 
     tried = {trial.point["condition"] for trial in trials}
     seeds = sorted({trial.seed for trial in trials})
@@ -107,7 +116,8 @@ def write_stress(
     counts = describe_statuses(result.statuses, sum(trial.is_unchecked for trial in trials))
     lead = f"{counts} Seeds {seeds[0]} to {seeds[-1]}."
     shown = {condition: text for condition, text in descriptions.items() if condition in tried}
-    page = stress_page(f"Stress test of {name}", lead, result.notices, verdicts, shown, control)
+    title = f"Stress test of {name}"
+    page = stress_page(title, lead, result.notices, verdicts, shown, control, labels)
     write_atomically(result.report_path, page)
     return result
 

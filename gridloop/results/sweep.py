@@ -3,14 +3,17 @@
 import json
 from collections import Counter
 from collections.abc import Collection, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import pandas as pd
 
 from gridloop.core.control import CONTROL
 from gridloop.core.paths import flatten
+from gridloop.results.changes.digest import Changes, changes_of
+from gridloop.results.changes.sentences import merged
+from gridloop.results.changes.trends import Study
 from gridloop.results.paired import (
     Case,
     all_runs,
@@ -20,12 +23,13 @@ from gridloop.results.paired import (
     write_paired,
 )
 from gridloop.results.report.control_means import control_metrics, control_of
+from gridloop.results.report.estimator_labels import EstimatorLabel, labels_of_summaries
 from gridloop.results.report.means import Metric, Scores, main_metrics
-from gridloop.results.report.notebook import means_html
+from gridloop.results.report.notebook import changes_html
 from gridloop.results.report.score_tables import ScoreTable
-from gridloop.results.report.sections import document_page
+from gridloop.results.report.sections import Sentence, document_page
 from gridloop.results.scoring.concerns import HEADLINES, describe_concerns, other_warnings
-from gridloop.results.scoring.summary_types import Concern, EstimatorScores
+from gridloop.results.scoring.summary_types import Concern, EstimatorScores, Summary
 from gridloop.results.storage.csv_export import write_csv
 from gridloop.results.storage.manifest import write_atomically
 from gridloop.results.sweep_means import (
@@ -42,6 +46,7 @@ if TYPE_CHECKING:
 MARKER = "sweep.json"
 _REASONS_SHOWN = 10
 _WARNINGS_SHOWN = 5
+_POINTS_NAMED = 6
 
 
 @dataclass
@@ -150,10 +155,13 @@ class Sweep:
     """The paired differences as formatted text: between the points, or else the estimators."""
     unchecked: int = 0
     """How many of the runs with the status `passed` had no expectation, and so only finished."""
+    changes: Changes = field(default_factory=Changes)
+    """What the terminal and the page open with: `lines` that say what changed, `tables` of the
+    figures that moved, and `folded` lines that name the rest."""
 
     def _repr_html_(self) -> str:
         counts = describe_statuses(self.statuses, self.unchecked)
-        return means_html(self.digests, self.paired_digests, self.problems, counts, self.path)
+        return changes_html("Sweep", counts, self.changes, merged(self.problems), self.path)
 
     @property
     def passed(self) -> bool:
@@ -162,7 +170,7 @@ class Sweep:
 
     @property
     def report_path(self) -> Path:
-        """The path of `report.html`, which has the means and plots them against each varied key."""
+        """The path of `report.html`, which plots what changed, and has all the means."""
         return self.path / "report.html"
 
     def plot(
@@ -231,7 +239,14 @@ def write_sweep(folder: Path, name: str, keys: Sequence[str], trials: Sequence[T
     between_points = point_tables(shown)
     between_estimators = estimator_tables(shown)
 
-    estimators = dict.fromkeys(case.estimator for case in cases)
+    labels = labels_of_trials(trials)
+    estimators = own_first_of(labels, [case.estimator for case in cases])
+    in_order = {
+        case: cases[case] for name in estimators for case in cases if case.estimator == name
+    }
+    study = Study(keys, {**controls, **in_order} if of_control else in_order, list(means))
+    changes = changes_of(study)
+    changes = replace(changes, lines=[*changes.lines, *_where_runs_failed(keys, trials)])
     digests = [table_of_means(CONTROL, keys, of_control)] if of_control else []
     digests += [table_of_means(estimator, keys, of_estimators) for estimator in estimators]
     sweep = Sweep(
@@ -244,13 +259,44 @@ def write_sweep(folder: Path, name: str, keys: Sequence[str], trials: Sequence[T
         paired=write_paired(folder, keys, differences),
         paired_digests=between_points if keys else between_estimators,
         unchecked=sum(trial.is_unchecked for trial in trials),
+        changes=changes,
     )
     counts = describe_statuses(sweep.statuses, sweep.unchecked)
     lead = f"{counts} Seeds {min(seeds)} to {max(seeds)}."
-    sections = sections_of(sweep.digests, [*between_points, *between_estimators], keys, means)
-    page = document_page(f"Sweep of {name}", lead, sweep.problems, sections)
+    sections = sections_of(study, changes, sweep.digests, [*between_points, *between_estimators])
+    page = document_page(f"Sweep of {name}", lead, merged(sweep.problems), sections, labels)
     write_atomically(sweep.report_path, page)
     return sweep
+
+
+def labels_of_trials(trials: Sequence[Trial]) -> list[EstimatorLabel]:
+    """Return the labels of the estimators that have scores in any run."""
+    outcomes = [trial.outcome for trial in trials if trial.outcome]
+    return labels_of_summaries(cast(Summary, each) for each in outcomes if "estimators" in each)
+
+
+def own_first_of(labels: Sequence[EstimatorLabel], names: Sequence[str]) -> list[str]:
+    """Return each of the names once, in the order of the labels, and then those without one."""
+    labelled = [label["name"] for label in labels if label["name"] in names]
+    return list(dict.fromkeys([*labelled, *names]))
+
+
+def _where_runs_failed(keys: Sequence[str], trials: Sequence[Trial]) -> list[Sentence]:
+    """Return a line that names the points at which runs did not pass, if there are any."""
+    by_point: dict[str, list[str]] = {}
+    for trial in trials:
+        point = ", ".join(str(_as_cell(value)) for value in trial.point.values())
+        by_point.setdefault(point, []).append(trial.status)
+    places = [
+        f"{point} ({len(statuses) - statuses.count('passed')} of {len(statuses)})"
+        for point, statuses in by_point.items()
+        if set(statuses) != {"passed"}
+    ]
+    if not keys or not places:
+        return []
+    more = f"; and {len(places) - _POINTS_NAMED} more" if len(places) > _POINTS_NAMED else ""
+    shown = "; ".join(places[:_POINTS_NAMED])
+    return [Sentence(f"Runs did not pass at {', '.join(keys)} = {shown}{more}.")]
 
 
 def describe_statuses(statuses: Mapping[str, int], unchecked: int) -> str:

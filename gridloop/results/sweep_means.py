@@ -1,16 +1,21 @@
 """A sweep's means over the seeds, as rows, tables and plots."""
 
 from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
+from gridloop.core.control import CONTROL
+from gridloop.results.changes.digest import Changes, unchanged_section
+from gridloop.results.changes.trends import Study, Trend
 from gridloop.results.paired import OVER_SEEDS, Case, ScoresByCase
 from gridloop.results.report.means import Mean, Metric, Scores
 from gridloop.results.report.score_tables import ScoreTable
 from gridloop.results.report.sections import Figure, Line, Section
 
 _MOST_POINTS_AS_COLUMNS = 7
+_LEADING_PLOTS = 3
 
 Means = dict[Metric, dict[Case, Mean]]
 
@@ -67,45 +72,86 @@ def _upright(tables: Sequence[ScoreTable]) -> list[ScoreTable]:
 
 
 def sections_of(
-    tables: Sequence[ScoreTable], paired: Sequence[ScoreTable], keys: Sequence[str], means: Means
+    study: Study, changes: Changes, tables: Sequence[ScoreTable], paired: Sequence[ScoreTable]
 ) -> list[Section]:
-    """Return the parts of a sweep's page: its tables, and its plots against each key."""
+    """Return the parts of a sweep's page: what changed, and then all the rest, folded."""
+    plots = _plots(study) if study.is_varied else {}
+    leading = list(plots)[:_LEADING_PLOTS]
+    sections = [
+        Section(
+            "What changed" if study.is_varied else "Results",
+            changes.caption,
+            changes.upright_tables(_MOST_POINTS_AS_COLUMNS),
+            [plots.pop(each) for each in leading],
+            lines=changes.lines,
+        )
+    ]
+    for index, key in enumerate(study.keys):
+        if figures := [figure for (_, at), figure in plots.items() if at == index]:
+            sections.append(Section(f"Against {key}", figures=figures))
+    sections += unchanged_section(study, changes)
     caption = "Means over the seeds, with 95 % confidence intervals. sweep.csv has every run."
-    sections = [Section("Means", caption, _upright(tables), wide=True)]
+    remark = "Every main figure, with the measured times."
+    sections.append(Section("Means", caption, _upright(tables), folded=True, remark=remark))
     if paired:
-        sections.append(Section("Paired differences", OVER_SEEDS, _upright(paired)))
-    for key in keys:
-        figures = [_figure(metric, by_case, keys, key) for metric, by_case in means.items()]
-        sections.append(Section(f"Against {key}", figures=figures))
+        sections.append(Section("Paired differences", OVER_SEEDS, _upright(paired), folded=True))
     return sections
 
 
-def _figure(metric: Metric, by_case: dict[Case, Mean], keys: Sequence[str], x_key: str) -> Figure:
+def _plots(study: Study) -> dict[tuple[Metric, int], Figure]:
+    """Return a plot of each metric against each key that moves it, with the most telling first."""
+    plots: dict[tuple[Metric, int], None] = {}
+    for trend in study.moved():
+        for index in range(len(study.keys)):
+            found = trend.strongest(index)
+            if found and found.verdict not in ("same", "jitter"):
+                plots[trend.metric, index] = None
+    return {
+        (metric, index): _figure([t for t in study.trends if t.metric == metric], study.keys, index)
+        for metric, index in plots
+    }
+
+
+def _figure(trends: Sequence[Trend], keys: Sequence[str], x_index: int) -> Figure:
     """Plot a metric against one key, with a line for each estimator and setting of the others.
 
-    Averaging over the other keys would hide their effect.
+    Averaging over the other keys would hide their effect. An estimator in which nothing changes
+    is one dashed line, to compare with.
     """
-    series: dict[str, list[tuple[Any, Mean]]] = {}
-    for case, mean in by_case.items():
-        settings = dict(zip(keys, case.values, strict=True))
-        x = settings.pop(x_key)
-        others = [f"{key} = {value}" for key, value in settings.items()]
-        series.setdefault(", ".join([case.estimator, *others]), []).append((x, mean))
     lines = []
-    for colour, (label, points) in enumerate(series.items()):
-        if not any(isinstance(x, str | None) for x, _ in points):
-            points.sort(key=lambda point: point[0])
-        values = pd.Series([mean.value for _, mean in points], dtype=float) * metric.scale
-        margins = pd.Series([mean.margin for _, mean in points], dtype=float) * metric.scale
-        lines.append(
-            Line(
-                name=label,
-                x=[x for x, _ in points],
-                y=values,
-                style="marked",
-                low=values - margins,
-                high=values + margins,
-                colour=colour,
-            )
-        )
-    return Figure(metric.label, subtitle="", x_label=x_key, y_label=metric.unit, lines=lines)
+    for trend in trends:
+        series: dict[str, list[tuple[Any, Mean]]] = {}
+        for case, mean in trend.means.items():
+            settings = dict(zip(keys, case.values, strict=True))
+            x = settings.pop(keys[x_index])
+            others = [f"{key} = {value}" for key, value in settings.items()]
+            series.setdefault(", ".join([case.estimator, *others]), []).append((x, mean))
+        if trend.verdict == "same":
+            level = [(x, trend.level) for x, _ in next(iter(series.values()))]
+            line = _line(f"{trend.estimator} (unchanged)", level, trend, variant=0)
+            lines.append(replace(line, style="dashed", low=None, high=None))
+        else:
+            for variant, (label, points) in enumerate(series.items()):
+                lines.append(_line(label, points, trend, variant))
+    metric = trends[0].metric
+    spoilt = [case.point for trend in trends for case, mean in trend.means.items() if mean.spoilt]
+    gaps = f"{metric.undefined} at {'; '.join(spoilt)}" if spoilt else ""
+    return Figure(metric.label, gaps, x_label=keys[x_index], y_label=metric.unit, lines=lines)
+
+
+def _line(label: str, points: list[tuple[Any, Mean]], trend: Trend, variant: int) -> Line:
+    if not any(isinstance(x, str | None) for x, _ in points):
+        points = sorted(points, key=lambda point: point[0])
+    scale = trend.metric.scale
+    values = pd.Series([mean.value for _, mean in points], dtype=float) * scale
+    margins = pd.Series([mean.margin for _, mean in points], dtype=float) * scale
+    return Line(
+        name=label,
+        x=[x for x, _ in points],
+        y=values,
+        style="marked",
+        low=values - margins,
+        high=values + margins,
+        colour=variant,
+        estimator="" if trend.metric.keys[0] == CONTROL else trend.estimator,
+    )

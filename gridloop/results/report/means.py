@@ -40,6 +40,16 @@ class Metric:
         """The dotted path, as in `[expect]`."""
         return ".".join(self.keys)
 
+    @property
+    def is_measured_time(self) -> bool:
+        """Whether a clock measures it, so that it differs a little in every run."""
+        return self.show is seconds and self.keys[-1] in ("p50", "p99")
+
+    @property
+    def is_bounded(self) -> bool:
+        """Whether it is a share or an informedness, whose change is a difference and no ratio."""
+        return self.unit == "%" or self.keys[-1].endswith("informedness")
+
     def of(self, scores: Scores | None) -> float | None:
         """Return the figure to show. An estimator without alarms has none for its alarms."""
         is_of_alarms = scores is not None and self.keys[0] in ALARM_SECTIONS
@@ -154,12 +164,17 @@ def main_metrics(
         Metric("Flash (bytes)", ("memory", "flash"), whole, unit="bytes"),
         Metric("RAM (bytes)", ("memory", "ram"), whole, unit="bytes"),
         Metric("Stack (bytes)", ("memory", "stack"), whole, unit="bytes"),
-        *(Metric(f"RMSE, {signal}", ("rmse", signal), number) for signal in signals),
+        *map(signal_error, signals),
         *(Metric(f"CRPS, {signal}", ("crps", signal), number) for signal in ungrouped),
     ]
     return [
         metric for metric in metrics if any(metric.stored(scores) is not None for scores in known)
     ]
+
+
+def signal_error(signal: str) -> Metric:
+    """Return the RMSE of one signal."""
+    return Metric(f"RMSE, {signal}", ("rmse", signal), number)
 
 
 def _signals_of(all_scores: Iterable[EstimatorScores]) -> list[str]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import TYPE_CHECKING, Any, Literal, NamedTuple
 
 from gridloop.core.text import printable
 from gridloop.results.report import score_tables, status
@@ -13,10 +13,11 @@ from gridloop.results.report.pages import render_fragment
 from gridloop.results.report.score_tables import Cell, ScoreTable
 from gridloop.results.scoring.summary_types import Summary
 
+if TYPE_CHECKING:
+    from gridloop.results.changes.digest import Changes
+
 _SIGNALS_SHOWN = 10
 _ROWS_SHOWN = 20
-_MOST_POINTS_AS_COLUMNS = 6
-_METRICS_AS_COLUMNS = 5
 
 
 class Remark(NamedTuple):
@@ -55,25 +56,20 @@ def run_html(summary: Summary, path: Path) -> str:
     return results_html(summary["name"], lead, tables, [*remarks, verdict], path, labels)
 
 
-def means_html(
-    digests: Sequence[ScoreTable],
-    paired: Sequence[ScoreTable],
-    problems: Sequence[str],
-    counts: str,
+def changes_html(
+    title: str,
+    lead: str,
+    changes: "Changes",
+    warnings: Sequence[str],
     path: Path,
+    settings: Sequence[ScoreTable] = (),
 ) -> str:
-    """Return a sweep's means and paired differences."""
-    tables = [
-        table.turned()
-        if len(table.rows) <= _MOST_POINTS_AS_COLUMNS
-        else table.narrowed(_METRICS_AS_COLUMNS)
-        for table in (*digests, *paired)
-    ]
-    tables = [table.shortened(_ROWS_SHOWN) for table in tables]
-    remarks = [Remark("warning", problem) for problem in problems]
-    if paired:
-        remarks.insert(0, Remark("plain", score_tables.PAIRED_BY_SEED))
-    return results_html("Sweep", counts, tables, remarks, path)
+    """Return what changed in a sweep, or between runs whose `settings` differ."""
+    tables = [*(table.shortened(_ROWS_SHOWN) for table in settings), *changes.short_tables()]
+    remarks = [Remark("plain", text) for text in (changes.caption, *changes.folded)]
+    remarks += [Remark("warning", text) for text in warnings]
+    findings = [line.text for line in changes.lines]
+    return results_html(title, lead, tables, remarks, path, findings=findings)
 
 
 def stress_html(
@@ -91,15 +87,6 @@ def stress_html(
     return results_html("Stress test", "", tables, remarks, path)
 
 
-def comparison_html(
-    tables: Sequence[ScoreTable], pairing: str, warnings: Sequence[str], path: Path
-) -> str:
-    """Return the settings and scores of several runs."""
-    remarks = [Remark("plain", pairing), *(Remark("warning", text) for text in warnings)]
-    shown = [table.shortened(_ROWS_SHOWN) for table in tables]
-    return results_html("Comparison", "", shown, remarks, path)
-
-
 def results_html(
     title: str,
     lead: str,
@@ -107,13 +94,15 @@ def results_html(
     remarks: Sequence[Remark],
     path: Path,
     estimators: Sequence[EstimatorLabel] = (),
+    findings: Sequence[str] = (),
 ) -> str:
-    """Return a heading, the tables side by side, the remarks, and where the results are."""
+    """Return a heading, findings, tables side by side, remarks, and where the results are."""
     return render_fragment(
         "notebook.html",
         title=title,
         lead=lead,
         estimators=estimators,
+        findings=list(map(printable, findings)),
         tables=[table for table in tables if table.rows],
         remarks=[Remark(tone, printable(text)) for tone, text in remarks if text],
         path=printable(str(path)),
@@ -126,4 +115,4 @@ def claims_table(claims: Sequence[Mapping[str, Any]]) -> ScoreTable:
     for claim in claims:
         verdict = Cell(claim["verdict"], bad=claim["verdict"] != claim["recorded"])
         rows.append((claim["id"], [verdict, Cell(claim["published"]), Cell(claim["measured"])]))
-    return ScoreTable("Claim", ["verdict", "published", "measured"], rows)
+    return ScoreTable("Claim", ["verdict", "as printed in the paper", "our run"], rows)

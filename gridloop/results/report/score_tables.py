@@ -29,9 +29,6 @@ Bases = Mapping[str, float] | None
 """The value of 1 pu of each signal for which it is not 1."""
 
 NO_TRUTH = "No estimated signal has a reference, so this run does not measure accuracy."
-PAIRED_BY_SEED = (
-    "Differences are paired by seed. They are unclear where the interval includes zero."
-)
 
 _IN_PER_UNIT = "in per unit"
 _METRIC_TITLES = {"rmse": "RMSE", "mae": "MAE", "bias": "Bias", "max": "Largest error"}

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import NamedTuple
 
+from gridloop.results.report.estimator_labels import EstimatorLabel
 from gridloop.results.report.formatting import NOTHING, hundredths, percent
 from gridloop.results.report.score_tables import Cell, ScoreTable
 from gridloop.results.report.sections import Figure, Line, Section, document_page
@@ -77,6 +78,7 @@ def stress_page(
     verdicts: Mapping[str, Mapping[str, Verdict]],
     conditions: Mapping[str, str],
     control: Sequence[ScoreTable] = (),
+    labels: Sequence[EstimatorLabel] = (),
 ) -> str:
     """Return the HTML, from the verdicts by estimator and condition, and each condition's text."""
     figures = [
@@ -90,7 +92,14 @@ def stress_page(
         caption = "Means over the seeds. They have no limits here. stress.csv has all figures."
         sections.append(Section("Control", caption, control, wide=True))
     return document_page(
-        title, lead, notices, sections, "stress.html", verdicts=verdicts, conditions=conditions
+        title,
+        lead,
+        notices,
+        sections,
+        labels,
+        "stress.html",
+        verdicts=verdicts,
+        conditions=conditions,
     )
 
 
@@ -98,8 +107,8 @@ def _figure(
     verdicts: Mapping[str, Mapping[str, Verdict]], name: str, title: str, unit: str, scale: float
 ) -> Figure:
     lines = []
-    for colour, (estimator, found) in enumerate(verdicts.items()):
+    for estimator, found in verdicts.items():
         values = [scale * verdict.shown(name) for verdict in found.values()]
         if not all(map(math.isnan, values)):
-            lines.append(Line(estimator, list(found), values, style="bars", colour=colour))
+            lines.append(Line(estimator, list(found), values, style="bars", estimator=estimator))
     return Figure(title=title, subtitle="", x_label="", y_label=unit, lines=lines)

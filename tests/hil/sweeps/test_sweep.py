@@ -51,9 +51,13 @@ def test_the_table_the_means_and_the_page(quick, open_page):
     )
 
     page = open_page(result.report_path)
-    sections = ["Means", "Paired differences", *(f"Against {key}" for key in vary)]
-    assert page.locator("h2").all_inner_texts() == sections
-    drawn = page.evaluate("document.querySelectorAll('.js-plotly-plot')[2].data[0]")
+    headings = page.locator("h2").all_inner_texts()
+    assert headings[0] == "What changed" and headings[-2:] == ["Means", "Paired differences"]
+    drawn = page.evaluate(
+        """[...document.querySelectorAll('.js-plotly-plot')].find(plot =>
+            plot.parentElement.querySelector('h3').textContent.startsWith('RMSE, electrical')
+            && plot.layout.xaxis.title.text === 'sensors.scada.sigma').data[0]"""
+    )
     assert (drawn["name"], drawn["x"]) == ("raw, plant.wind.mean = 13", [0.01, 0.04])
     assert (drawn["y"][1], drawn["error_y"]["array"][1]) == pytest.approx(
         (values.mean(), high - values.mean())

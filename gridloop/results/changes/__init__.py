@@ -1,0 +1,1 @@
+"""Finds what changed in a sweep or between compared runs, and says it in lines and tables."""
