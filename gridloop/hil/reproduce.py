@@ -15,7 +15,7 @@ from gridloop.hil.sweeps.jobs import Job
 from gridloop.hil.sweeps.pool import run_here, worker_count
 from gridloop.results.redrawn import MARKER, store_figures, stored_figures
 from gridloop.results.report.notebook import claims_table, results_html
-from gridloop.results.report.paper_page import paper_page, verdict_counts
+from gridloop.results.report.paper_page import paper_page, shown_estimators, verdict_counts
 from gridloop.results.report.sections import Section
 from gridloop.results.run import Run
 from gridloop.results.storage.folder import claimed, new_folder
@@ -157,7 +157,8 @@ def reproduce(
             exhibits = paper.exhibits(evidence)
             notices = _notices(quick, overrides)
             write_atomically(pages[name], _page(paper, claims, evidence, exhibits, notices))
-            store_figures(folder, name, exhibits, notices)
+            own_runs = [run for made in evidence.values() for run in made]
+            store_figures(folder, name, exhibits, notices, shown_estimators(exhibits, own_runs))
             all_claims += claims
         text = json.dumps(all_claims, indent=1, allow_nan=False)
         write_atomically(folder / "claims.json", text + "\n")

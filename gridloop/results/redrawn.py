@@ -2,11 +2,12 @@
 
 import json
 import re
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 from gridloop.core.errors import InputError
+from gridloop.results.report.estimator_labels import EstimatorLabel
 from gridloop.results.report.sections import Figure, Line, Section, figure_data
 from gridloop.results.storage.manifest import write_atomically
 
@@ -22,15 +23,22 @@ class Redrawn:
     figure: Figure
     caveats: Sequence[str]
     """Sentences that must stay with it, such as that the reproduction was quick."""
+    colours: Mapping[str, str]
+    """Each estimator's colour on the paper's page."""
 
 
 def store_figures(
-    folder: Path, paper: str, sections: Sequence[Section], caveats: Sequence[str]
+    folder: Path,
+    paper: str,
+    sections: Sequence[Section],
+    caveats: Sequence[str],
+    estimators: Sequence[EstimatorLabel] = (),
 ) -> None:
     """Write `PAPER.figures.json`, with the figures as the paper's page gets them."""
     content = {
         "format": _FORMAT,
         "caveats": list(caveats),
+        "colours": {label["name"]: label["colour"] for label in estimators},
         "figures": [figure_data(figure) for section in sections for figure in section.figures],
     }
     write_atomically(_path(folder, paper), json.dumps(content, allow_nan=False) + "\n")
@@ -79,7 +87,8 @@ def _read(folder: Path, paper: str) -> list[Redrawn]:
             Figure(**figure | {"lines": [Line(**line) for line in figure["lines"]]})
             for figure in content["figures"]
         ]
-        return [Redrawn(paper, figure, content["caveats"]) for figure in figures]
+        colours = dict(content.get("colours", {}))
+        return [Redrawn(paper, figure, content["caveats"], colours) for figure in figures]
     except (OSError, ValueError, KeyError, TypeError):
         raise InputError(f"{path} is damaged") from None
 

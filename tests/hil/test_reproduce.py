@@ -49,11 +49,13 @@ def test_a_quick_reproduction_gives_every_claim_and_says_that_it_was_quick(open_
     assert drawn["published method, our run"] == pytest.approx(estimates.to_numpy(), nan_ok=True)
     assert "quick" in axes.texts[0].get_text()
     page = open_page(Path("out/wtg.html"))
+    assert page.locator("h2").first.inner_text() == "What differs from the paper"
+    assert page.locator("h3", has_text="redrawn from our runs").count() == 17
     titles = [text[:6] for text in page.locator("h3").all_inner_texts()]
     assert [titles.count(f"Fig. {number}") for number in (1, 4, 5, 6)] == [1, 1, 9, 6]
     assert all(
         text in page.inner_text("main")
-        for text in ("Table III", "quick", "assume", "Improved against paper", "best baseline")
+        for text in ("Table III", "quick", "assume", "paper (our run)", "best baseline")
     )
 
 

@@ -17,7 +17,7 @@ from gridloop.results.figures.files import require_format
 from gridloop.results.figures.sheet import Layout, Sheet, chosen, drawing, wrapped
 from gridloop.results.figures.thinning import drawable, thinned_dots, thinned_line
 from gridloop.results.redrawn import Redrawn, stored_figures
-from gridloop.results.report.sections import Line
+from gridloop.results.report.sections import OTHER_COLOURS, Line
 
 _MANY_CATEGORIES = 25  # more need the width of a page
 _SYMBOLS = ("s", "o", "x")
@@ -70,7 +70,10 @@ def _draw(redrawn: Redrawn, layout: Layout) -> Figure:
         (axes,) = sheet.axes
         for line in figure.lines:
             x = [categories.index(name) for name in line.x] if categories else line.x
-            sheet.entries[line.name] = _draw_line(axes, line, drawable(x), drawable(line.y))
+            other = OTHER_COLOURS[line.colour % len(OTHER_COLOURS)]
+            colour = redrawn.colours.get(line.estimator, other)
+            drawn = _draw_line(axes, line, colour, drawable(x), drawable(line.y))
+            sheet.entries[line.name] = drawn
         if categories:
             sheet.name_categories(categories)
         elif all(x is None or float(x).is_integer() for line in figure.lines for x in line.x):
@@ -81,8 +84,7 @@ def _draw(redrawn: Redrawn, layout: Layout) -> Figure:
     return sheet.figure
 
 
-def _draw_line(axes: Axes, line: Line, x: Floats, y: Floats) -> Any:
-    colour = style.colour(line.colour)
+def _draw_line(axes: Axes, line: Line, colour: str, x: Floats, y: Floats) -> Any:
     if line.style == "bars":
         width = float(np.min(np.diff(x))) if len(x) > 1 else 1.0
         return axes.bar(x, y, width, color=colour, linewidth=0, label=line.name)
@@ -94,15 +96,15 @@ def _draw_line(axes: Axes, line: Line, x: Floats, y: Floats) -> Any:
         x, y = thinned_dots(x, y)
     elif np.all(np.diff(x) > 0):  # several curves in one line would lose the gaps between them
         x, y = thinned_line(x, y)
-    (drawn,) = axes.plot(x, y, label=line.name, **_look(line))
+    (drawn,) = axes.plot(x, y, label=line.name, **_look(line, colour))
     return drawn
 
 
-def _look(line: Line) -> dict[str, Any]:
+def _look(line: Line, colour: str) -> dict[str, Any]:
     """Return matplotlib's form of the styles in `assets/document.js`."""
     index = line.colour
-    curve = {"color": style.colour(index), "linestyle": style.dash(index), "linewidth": 1.0}
-    alone = {"color": style.colour(index), "linestyle": "none"}
+    curve = {"color": colour, "linestyle": style.dash(index), "linewidth": 1.0}
+    alone = {"color": colour, "linestyle": "none"}
     symbol = {"marker": _SYMBOLS[index % len(_SYMBOLS)], "fillstyle": "none", "markersize": 4}
     looks: dict[str, dict[str, Any]] = {
         "line": curve,

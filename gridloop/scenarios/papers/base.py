@@ -12,7 +12,7 @@ from gridloop.core.arrays import Floats
 from gridloop.core.paths import flatten
 from gridloop.results.report.means import means_table
 from gridloop.results.report.score_tables import ScoreTable
-from gridloop.results.report.sections import Section
+from gridloop.results.report.sections import Line, Section
 from gridloop.results.run import Run
 from gridloop.scenarios.papers.controls import Evidence as Evidence
 from gridloop.scenarios.papers.verdicts import Claim as Claim
@@ -81,9 +81,10 @@ def computer(run: Run) -> str:
     return str(host.get("model") or host.get("machine"))
 
 
-def line_label(source: str) -> str:
-    """Return the label of an estimator's line. `paper` alone would read as the published curve."""
-    return "published method, our run" if source == "paper" else source
+def line_of(estimator: str, x: Any, y: Any, label: str = "", **looks: Any) -> Line:
+    """Return an estimator's line, with a label that cannot be taken for the published curve."""
+    label = label or ("published method" if estimator == "paper" else estimator)
+    return Line(f"{label}, our run", x, y, estimator=estimator, **looks)
 
 
 def side_by_side(title: str, runs: Sequence[Run]) -> ScoreTable:

@@ -26,7 +26,7 @@ from gridloop.scenarios.papers.acdc.measures import (
     step_time,
     watched,
 )
-from gridloop.scenarios.papers.base import Evidence
+from gridloop.scenarios.papers.base import Evidence, line_of
 from gridloop.scenarios.papers.baselines import baselines_section
 
 _PECE_FORMS = {"PECE": "pece", "diagonal PECE": "diagonal"}  # the estimators, by their labels
@@ -90,13 +90,13 @@ def _table_5(evidence: Evidence) -> Section:
     table = ScoreTable(
         title="Table V",
         columns=[
-            "RMSE, published",
-            "RMSE of a state, ours",
-            "RMSE of the vector, ours",
-            "ms, published",
-            "ms, ours",
-            "iterations, published",
-            "iterations, ours",
+            "RMSE,\nas printed in the paper",
+            "RMSE of a state,\nour run",
+            "RMSE of the vector,\nour run",
+            "ms,\nas printed in the paper",
+            "ms,\nour run",
+            "iterations,\nas printed in the paper",
+            "iterations,\nour run",
         ],
         rows=[
             ("Nonlinear WLS", cells("wls", published_ms=12.2, published_iterations="15.1")),
@@ -138,8 +138,9 @@ def _residuals_and_losses(runs: Sequence[Run]) -> Section:
         residual = watched(runs[0], "residual", name)
         sigma = watched(runs[0], "residual_sigma", name)
         figures.append(_distribution("Fig. 6", name, residual, sigma, x_label="residual (pu)"))
-    norms = {"lossy": error_norm(runs), "lossless": error_norm(runs, "lossless")}
-    figures.append(_over_time("Fig. 7", "norm of the error", norms))
+    estimators = {"lossy": "paper", "lossless": "lossless"}
+    norms = {name: error_norm(runs, name) for name in estimators.values()}
+    figures.append(_over_time("Fig. 7", "norm of the error", estimators, norms))
     return Section(
         title="Figs. 6 and 7",
         text="The residuals of the DC voltages against eq. (51), and the error with and without "
@@ -154,7 +155,10 @@ def _pece_errors(run: Run) -> Section:
         actual = errors(run, estimator)
         sigmas = stated_sigmas(run, estimator)
         for name in SHOWN[1:]:
-            figures.append(_distribution("Fig. 8", f"{name}, {label}", actual[name], sigmas[name]))
+            subtitle = f"{name}, {label}"
+            figures.append(
+                _distribution("Fig. 8", subtitle, actual[name], sigmas[name], estimator=estimator)
+            )
     return Section(title="Fig. 8", text="The errors with PECE.", figures=figures)
 
 
@@ -162,30 +166,31 @@ def _step_and_window(evidence: Evidence) -> Section:
     estimators = {"fixed": "paper", **_PECE_FORMS, "improved": "improved", _TUNED_LABEL: "small_q"}
     start = step_time(evidence["step"][0])
     norms = {
-        label: error_norm(evidence["step"], name).loc[start - 0.2 : start + 0.8]
-        for label, name in estimators.items()
+        name: error_norm(evidence["step"], name).loc[start - 0.2 : start + 0.8]
+        for name in estimators.values()
     }
     return Section(
         title="Figs. 9 and 10",
         text=f"The response to a step of the converter at bus 7 at {start:g} s, and the effect "
         "of the length N of PECE's window.",
-        figures=[_over_time("Fig. 9", "norm of the error", norms), *_by_window(evidence["pece"])],
+        figures=[
+            _over_time("Fig. 9", "norm of the error", estimators, norms),
+            *_by_window(evidence["pece"]),
+        ],
     )
 
 
 def _bad_data_and_largest_error(evidence: Evidence) -> Section:
     run = evidence["baseline"][0]
-    largest = {
-        "filter": errors(run, "paper").abs().max(axis=1),
-        "WLS": errors(run, "wls").abs().max(axis=1),
-    }
+    estimators = {"filter": "paper", "WLS": "wls"}
+    largest = {name: errors(run, name).abs().max(axis=1) for name in estimators.values()}
     return Section(
         title="Figs. 11 and 12",
         text="The detection of errors of 4.5 to 22.5 sigma in single magnitudes, and each frame's "
         "largest error in a run without bad data.",
         figures=[
             *_detection(evidence["bad-data"]),
-            _over_time("Fig. 12", "largest error", largest),
+            _over_time("Fig. 12", "largest error", estimators, largest),
         ],
     )
 
@@ -196,6 +201,7 @@ def _distribution(
     values: "pd.Series[float]",
     sigmas: "pd.Series[float]",
     x_label: str = "error (pu)",
+    estimator: str = "paper",
 ) -> Figure:
     """Draw a histogram of the values, with the normal density that the sigmas predict."""
     expected = float(rms(sigmas))
@@ -205,17 +211,24 @@ def _distribution(
         normal = np.exp(-((x / expected) ** 2) / 2) / expected / np.sqrt(2 * np.pi)
         actual = density(histogram(np.asarray(values.dropna() / scale))) / scale
     lines = [
-        Line("actual", x, actual, style="bars", colour=4),
-        Line("expected", x, normal, style="truth"),
+        Line("our run", x, actual, style="bars", estimator=estimator),
+        Line("expected from its sigmas", x, normal, style="truth"),
     ]
     return Figure(title, subtitle, x_label=x_label, y_label="density (1/pu)", lines=lines)
 
 
-def _over_time(title: str, subtitle: str, by_label: Mapping[str, "pd.Series[float]"]) -> Figure:
+def _over_time(
+    title: str,
+    subtitle: str,
+    estimators: Mapping[str, str],
+    by_name: Mapping[str, "pd.Series[float]"],
+) -> Figure:
+    """Plot a series of each of the `estimators`, which are given by their labels."""
     lines = []
-    for colour, (label, series) in enumerate(by_label.items()):
+    for colour, (label, name) in enumerate(estimators.items()):
+        series = by_name[name]
         thinned = series.iloc[extremes(np.asarray(series, dtype=float), _MOST_POINTS)]
-        lines.append(Line(label, thinned.index, thinned, colour=colour))
+        lines.append(line_of(name, thinned.index, thinned, label, colour=colour))
     return Figure(title, subtitle, x_label="time (s)", y_label=f"{subtitle} (pu)", lines=lines)
 
 
@@ -231,9 +244,9 @@ def _by_window(runs: Sequence[Run]) -> list[Figure]:
         seconds = runs[0].steps(name)["compute"].iloc[-scored_steps:]
         quantiles.append(1e3 * seconds.quantile([0.1, 0.5, 0.9]))
     low, median, high = np.array(quantiles).T
-    error_line = Line("PECE", lengths, norms, style="marked")
-    time_line = Line(
-        "PECE: median, 10 to 90 %", lengths, median, style="marked", low=low, high=high
+    error_line = line_of("pece", lengths, norms, "PECE", style="marked")
+    time_line = line_of(
+        "pece", lengths, median, "PECE (median, 10 to 90 %)", style="marked", low=low, high=high
     )
     return [
         Figure(
@@ -259,7 +272,14 @@ def _detection(runs: Sequence[Run]) -> list[Figure]:
     figures = []
     for kind in ("positive", "negative"):
         lines = [
-            Line(label, list(rates.index), rates[kind], style="symbols", colour=colour)
+            line_of(
+                estimators[label],
+                list(rates.index),
+                rates[kind],
+                label,
+                style="symbols",
+                colour=colour,
+            )
             for colour, (label, rates) in enumerate(percentages.items())
         ]
         subtitle = f"true {kind} rate"

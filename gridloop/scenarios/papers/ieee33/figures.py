@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from gridloop.results.report.score_tables import Cell, ScoreTable
 from gridloop.results.report.sections import Figure, Line, Section
 from gridloop.results.run import Run
-from gridloop.scenarios.papers.base import Evidence
+from gridloop.scenarios.papers.base import Evidence, line_of
 from gridloop.scenarios.papers.baselines import baselines_section
 from gridloop.scenarios.papers.ieee33.measures import (
     BUSES,
@@ -36,7 +36,8 @@ def exhibits(evidence: Evidence) -> list[Section]:
     return [
         Section(
             title="Table I",
-            text="The SOC's RMSE, as a mean over the seeds. The paper's process noise can be read "
+            text="The SOC's RMSE. That of our runs is the mean over the seeds. "
+            "The paper's process noise can be read "
             "in two ways. In the first row, the plain reading adds noise of 0.005 % to the SOC in "
             "each second, and the small reading adds a hundredth of that.",
             tables=[_table_1(evidence)],
@@ -80,10 +81,10 @@ def exhibits(evidence: Evidence) -> list[Section]:
 
 
 def _table_1(evidence: Evidence) -> ScoreTable:
-    sources = {"published": TABLE_1}
+    sources = {"as printed in the paper": TABLE_1}
     for reading in READINGS:
-        sources[f"{reading} reading"] = soc_errors(evidence, reading).mean(axis=1)
-    columns = [f"{source}: {method}" for source in sources for method in ("isolated", "holistic")]
+        sources[f"our run, {reading} reading"] = soc_errors(evidence, reading).mean(axis=1)
+    columns = [f"{source}:\n{method}" for source in sources for method in ("isolated", "holistic")]
     rows = []
     for row, level in enumerate(LEVELS):
         cells = []
@@ -98,10 +99,11 @@ def _table_1(evidence: Evidence) -> ScoreTable:
 def _voltage_plot(title: str, subtitle: str, runs: Sequence[Run]) -> Figure:
     buses = [int(bus) for bus in BUSES]
     lines = [
-        Line(
-            label,
+        line_of(
+            estimator,
             x=buses,
             y=voltage_errors(runs, estimator).mean(axis=0),
+            label=label,
             style="marked",
             colour=index,
         )
@@ -119,7 +121,7 @@ def _voltage_plot(title: str, subtitle: str, runs: Sequence[Run]) -> Figure:
 def _time_plot(title: str, run: Run, signal: str, y_label: str) -> Figure:
     truth = time_series(run, signal)
     lines = [
-        Line(label, x=truth.index, y=time_series(run, signal, estimator), colour=index)
+        line_of(estimator, truth.index, time_series(run, signal, estimator), label, colour=index)
         for index, (label, estimator) in enumerate(_BAD_DATA_LINES.items())
     ]
     lines.append(Line("truth", x=truth.index, y=truth, style="truth"))

@@ -9,7 +9,7 @@ from gridloop.core.arrays import Floats
 from gridloop.models.microgrid import BUSES, STATES
 from gridloop.results.report.sections import Figure, Line, Section
 from gridloop.results.run import Run
-from gridloop.scenarios.papers.base import Evidence, pooled
+from gridloop.scenarios.papers.base import Evidence, line_of, pooled
 from gridloop.scenarios.papers.baselines import baselines_section
 from gridloop.scenarios.papers.microgrid.consensus import disagreement, guaranteed_rate
 from gridloop.scenarios.papers.microgrid.experiments import ADAPTIVE, PERIODIC, STATIC
@@ -94,9 +94,9 @@ def _error_against_traffic(evidence: Evidence) -> Section:
         f"{_listed(STATIC['steps'])}, and the adaptive ones start at {_listed(ADAPTIVE)}. From "
         f"left to right, each periodic node sends {_listed(PERIODIC)} values a second. Each kind "
         "of node keeps the filter that was tuned for it at the threshold 1 or at the highest rate. "
-        f"Without measurements, the error is {blind:.2g} V or A. In the paper's run, the static "
-        f"thresholds are {_listed(STATIC['wifi'])}. 'Events only' leaves out the acknowledgements "
-        "and the consensus messages.",
+        f"Without measurements, the error is {blind:.2g} V or A. In the paper's scenario, the "
+        f"static thresholds are {_listed(STATIC['wifi'])}. 'Events only' leaves out the "
+        "acknowledgements and the consensus messages.",
         figures=[
             Figure(
                 title,
@@ -122,10 +122,11 @@ def _trade_off(
 ) -> Line:
     rates = [per_second(runs, name, count).mean() for name in estimators]
     errors = [error_ratio(settled_errors(runs, name), np.ones(len(runs))) for name in estimators]
-    return Line(
-        label,
+    return line_of(
+        _ESTIMATORS[label.partition(",")[0]],
         rates,
         [error.value for error in errors],
+        label,
         style="marked",
         low=[error.low for error in errors],
         high=[error.high for error in errors],
@@ -147,8 +148,8 @@ def _states(run: Run) -> Section:
     figures.append(_first_second("Fig. 7", "injected currents", run, injections, _CURRENT))
     return Section(
         title="Figs. 4 and 7",
-        text="The first second over high-speed WiFi, with nodes that average. The published "
-        "method's estimates are in colour, and the true values are in black.",
+        text="The first second over high-speed WiFi, with nodes that average. The estimates of "
+        "our run of the paper's method are in colour, and the true values are in black.",
         figures=figures,
     )
 
@@ -161,8 +162,8 @@ def _errors_and_traffic(runs: Sequence[Run], raw: Sequence[Run]) -> Section:
     times = np.linspace(0, runs[0].summary["duration"], _TIME_BINS + 1)
     return Section(
         title="Figs. 5, 6, 8 and 9",
-        text="The paper's run in the busy WiFi cell, but with nodes that average ten samples, "
-        "except in the last plot. The error is the RMSE of the 25 states.",
+        text="Our runs of the paper's scenario in the busy WiFi cell, but with nodes that "
+        "average ten samples, except in the last plot. The error is the RMSE of the 25 states.",
         figures=[
             _over_time("Fig. 5", "error", "RMSE (V or A)", errors),
             _over_time(
@@ -194,7 +195,7 @@ def _over_time(
     title: str, subtitle: str, y_label: str, by_label: Mapping[str, "pd.Series[float]"]
 ) -> Figure:
     lines = [
-        Line(label, series.index, series, colour=colour)
+        line_of(_ESTIMATORS[label], series.index, series, label, colour=colour)
         for colour, (label, series) in enumerate(by_label.items())
     ]
     return Figure(title, subtitle, x_label=_TIME_LABEL, y_label=y_label, lines=lines)
@@ -208,7 +209,9 @@ def _event_rate(run: Run, edges: Floats) -> Figure:
         subtitle="events of the adaptive nodes",
         x_label=_TIME_LABEL,
         y_label="events per second",
-        lines=[Line("events", edges[:-1] + bin_width / 2, counts / bin_width, style="bars")],
+        lines=[
+            Line("events, our run", edges[:-1] + bin_width / 2, counts / bin_width, style="bars")
+        ],
     )
 
 
@@ -223,9 +226,11 @@ def _packets(runs: Sequence[Run], times: Floats, subtitle: str) -> Figure:
         x_label=_TIME_LABEL,
         y_label="packets",
         lines=[
-            Line("static", times, mean_count("static"), colour=1),
-            Line("adaptive, all messages", times, mean_count("adaptive"), colour=0),
-            Line("adaptive, events", times, mean_count("adaptive", "event"), colour=3),
+            Line("static nodes, our run", times, mean_count("static"), colour=1),
+            Line("adaptive nodes, all messages, our run", times, mean_count("adaptive"), colour=0),
+            Line(
+                "adaptive nodes, events, our run", times, mean_count("adaptive", "event"), colour=3
+            ),
         ],
     )
 
@@ -242,8 +247,14 @@ def _consensus(runs: Sequence[Run]) -> Section:
         x_label=_TIME_LABEL,
         y_label="V(t) / V(0)",
         lines=[
-            Line("each run", all_times, all_shares),
-            Line("bound", times, np.exp(-guaranteed_rate() * times), style="dashed", colour=1),
+            Line("each of our runs", all_times, all_shares),
+            Line(
+                "the theorem's bound",
+                times,
+                np.exp(-guaranteed_rate() * times),
+                style="dashed",
+                colour=1,
+            ),
         ],
     )
     return Section(

@@ -9,7 +9,7 @@ from gridloop.core.arrays import Floats
 from gridloop.results.report.score_tables import Cell, ScoreTable
 from gridloop.results.report.sections import Figure, Line, Section
 from gridloop.results.run import Run
-from gridloop.scenarios.papers.base import Evidence, diagnostic, line_label, side_by_side
+from gridloop.scenarios.papers.base import Evidence, diagnostic, line_of, side_by_side
 from gridloop.scenarios.papers.baselines import baselines_section
 from gridloop.scenarios.papers.controls import without_stand_ins
 from gridloop.scenarios.papers.nordic.experiments import TUNING
@@ -41,12 +41,13 @@ def exhibits(evidence: Evidence) -> list[Section]:
     heavy = evidence["heavy"][0]
     return [
         Section(
-            title="Tables I and II",
-            text="Normalised branch flow innovations, for the first seed. "
+            title="Tables I and II, recomputed from our runs",
+            text="Normalised branch flow innovations in our run of the paper's method, for the "
+            "first seed. "
             "The line opens just after 2.0 s.",
             tables=[
-                _flow_table("Table I", evidence["topology-light"][0], TABLE_1),
-                _flow_table("Table II", evidence["topology-heavy"][0], TABLE_2),
+                _flow_table("Table I (our run)", evidence["topology-light"][0], TABLE_1),
+                _flow_table("Table II (our run)", evidence["topology-heavy"][0], TABLE_2),
             ],
         ),
         Section(
@@ -61,7 +62,7 @@ def exhibits(evidence: Evidence) -> list[Section]:
         ),
         Section(
             title="Fig. 5",
-            text="The published method's total vector error.",
+            text="The total vector error in our run of the paper's method.",
             figures=[_tve_figure(light, "(a) 1042-1045"), _tve_figure(heavy, "(b) 4032-4044")],
         ),
         Section(
@@ -70,7 +71,7 @@ def exhibits(evidence: Evidence) -> list[Section]:
             figures=_voltage_figures("Fig. 6", heavy, "4032"),
         ),
         Section(
-            title="Improved against paper",
+            title="Improved against our run of the paper's method",
             text="Means over the seeds, with 95 % confidence intervals. The estimator paper has "
             "the published settings. The next section compares it with tuned ones.",
             tables=[
@@ -110,7 +111,7 @@ def _voltage_figures(title: str, run: Run, bus: str, envelope: bool = False) -> 
         lines = [Line("measured", measured.index, _part(measured, part), "points", colour=-1)]
         for colour, (name, estimate) in enumerate(estimates.items()):
             values = _part(estimate, part)
-            lines.append(Line(line_label(name), estimate.index, values, colour=colour))
+            lines.append(line_of(name, estimate.index, values, colour=colour))
         lines.append(Line("truth", truth.index, _part(truth, part), "truth", colour=len(estimates)))
         if envelope:
             lines += _envelope_lines(run, bus, part)
@@ -136,15 +137,15 @@ def _envelope_lines(run: Run, bus: str, part: str) -> list[Line]:
     centre = diagnostic(run, f"predicted.{bus}.{part}").loc[_ENVELOPE_START:]
     half_width = diagnostic(run, f"envelope.{bus}.{part}").loc[_ENVELOPE_START:]
     return [
-        Line("upper limit", centre.index, centre + half_width, "dashed"),
-        Line("lower limit", centre.index, centre - half_width, "dashed"),
+        Line("upper limit", centre.index, centre + half_width, "dashed", estimator="paper"),
+        Line("lower limit", centre.index, centre - half_width, "dashed", estimator="paper"),
     ]
 
 
 def _tve_figure(run: Run, subtitle: str) -> Figure:
     errors = tve(run)
     lines = [
-        Line(f"bus {bus}", errors.index, errors[bus], colour=index)
+        Line(f"bus {bus}, our run", errors.index, errors[bus], colour=index)
         for index, bus in enumerate(_TVE_BUSES)
     ]
     return Figure("Fig. 5", subtitle, x_label="time (s)", y_label="TVE (%)", lines=lines)

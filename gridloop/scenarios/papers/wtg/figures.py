@@ -7,7 +7,7 @@ from gridloop.models.wtg.model import PITCH_BASE, WIND_BASE, steady_pitch
 from gridloop.results.report.score_tables import Cell, ScoreTable
 from gridloop.results.report.sections import Figure, Line, Section
 from gridloop.results.run import Run
-from gridloop.scenarios.papers.base import Evidence, line_label, side_by_side
+from gridloop.scenarios.papers.base import Evidence, line_of, side_by_side
 from gridloop.scenarios.papers.baselines import baselines_section
 from gridloop.scenarios.papers.controls import without_stand_ins
 from gridloop.scenarios.papers.wtg.experiments import TUNING
@@ -44,7 +44,7 @@ def exhibits(evidence: Evidence) -> list[Section]:
     return [
         Section(
             title="Table III",
-            text="The average Euclidean error in pu. Ours is the mean over the seeds.",
+            text="The average Euclidean error in pu. That of our runs is the mean over the seeds.",
             tables=[_table_3(noise)],
         ),
         Section(
@@ -65,7 +65,7 @@ def exhibits(evidence: Evidence) -> list[Section]:
             figures=[*values, *errors],
         ),
         Section(
-            title="Improved against paper",
+            title="Improved against our run of the paper's method",
             text="Means over the seeds, with 95 % confidence intervals. Here the published method "
             "has the paper's settings. The next section tunes them.",
             tables=[side_by_side("Gross errors", gross)],
@@ -78,11 +78,11 @@ def exhibits(evidence: Evidence) -> list[Section]:
 
 def _table_3(runs: Sequence[Run]) -> ScoreTable:
     columns = {
-        "raw, published": PUBLISHED_RAW,
-        "raw, ours": aee(runs, "paper.raw"),
-        "estimate, published": PUBLISHED_AEE,
+        "raw, as printed in the paper": PUBLISHED_RAW,
+        "raw (our run)": aee(runs, "paper.raw"),
+        "estimate, as printed in the paper": PUBLISHED_AEE,
     }
-    columns |= {f"our run of {name}": aee(runs, name) for name in runs[0].summary["estimators"]}
+    columns |= {name: aee(runs, name) for name in runs[0].summary["estimators"]}
     rows = []
     for index, signal in enumerate(SIGNALS):
         cells = [Cell(f"{column[index]:.4f}") for column in columns.values()]
@@ -94,11 +94,12 @@ def _table_4(runs: Sequence[Run]) -> ScoreTable:
     errors = gross_errors(runs).drop(columns=["seed", "named"])
     means = errors.groupby(["time", "channel"], as_index=False).mean()
     sources = list(means.columns.drop(["time", "channel"]))
+    columns = [f"{source} (our run)" for source in sources]
     rows = []
     for fault in means.to_dict("records"):
         cells = [Cell(f"{fault[source]:.4f}") for source in sources]
         rows.append((f"{fault['channel']} at {fault['time']:g} s", cells))
-    return ScoreTable(title="Fault", columns=sources, rows=rows)
+    return ScoreTable(title="Fault", columns=columns, rows=rows)
 
 
 def _figure_1(run: Run) -> Figure:
@@ -112,7 +113,7 @@ def _figure_1(run: Run) -> Figure:
         x_label="tip speed ratio",
         y_label="pitch (degrees)",
         lines=[
-            Line("plant", x=tip_speed_ratio, y=PITCH_BASE * truth["pitch"], style="truth"),
+            Line("our plant", x=tip_speed_ratio, y=PITCH_BASE * truth["pitch"], style="truth"),
             Line("eq. (8)", x=tip_speed_ratio, y=fitted, style="dashed"),
         ],
     )
@@ -122,12 +123,13 @@ def _figure_4(runs: Sequence[Run]) -> Figure:
     steps = scored_steps(runs).dropna()
     milliseconds = 1e3 * steps.groupby("iterations")["compute"].agg(["mean", "min", "max"])
     line = Line(
-        "mean, with minimum and maximum",
+        "published method, our run: mean, minimum and maximum",
         x=milliseconds.index,
         y=milliseconds["mean"],
         style="marked",
         low=milliseconds["min"],
         high=milliseconds["max"],
+        estimator="paper",
     )
     return Figure(
         title="Fig. 4",
@@ -145,14 +147,11 @@ def _time_plot(title: str, run: Run, signal: str, as_errors: bool = False) -> Fi
     sources = values_by_source(run)
     for index, name in enumerate(name for name in _PLOTTED if name in sources):
         values = sources[name][signal].reindex(truth.index)
-        line = Line(
-            line_label(name),
-            x=truth.index,
-            y=(values - truth).abs() if as_errors else values,
-            style="points" if index == 0 else "line",  # the measurements come first
-            colour=index - 1,
-        )
-        lines.append(line)
+        y = (values - truth).abs() if as_errors else values
+        if name == "measured":
+            lines.append(Line(name, truth.index, y, style="points"))
+        else:
+            lines.append(line_of(name, truth.index, y, colour=index - 1))
     if not as_errors:
         lines.append(Line("truth", x=truth.index, y=truth, style="truth"))
     return Figure(
