@@ -36,6 +36,7 @@ function trace(line) {
 }
 
 function drawFigure(plot, figure) {
+  plot.fullTitle = [figure.title, figure.subtitle].filter(Boolean).join(": ");
   const lines = figure.lines.filter((line) => !page.hidden.has(line.estimator));
   const hasCategories = figure.lines.some((line) => typeof line.x[0] === "string");
   const xaxis = axis(figure.x_label, hasCategories ? { type: "category" } : { zeroline: false });
