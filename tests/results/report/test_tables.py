@@ -52,6 +52,13 @@ def test_colours_depend_on_neither_order_nor_company():
     assert len(set(colours_of(crowd).values())) == len(crowd)
 
 
+def test_a_figure_has_the_colours_of_the_page(run):
+    figure = run.plot("p", estimators=["improved", "mine"])
+    drawn = {line.get_label(): line.get_color() for line in figure.axes[0].lines}
+    for label in labels_of_summaries([run.summary]):
+        assert drawn.get(label["name"]) == (None if label["name"] == "paper" else label["colour"])
+
+
 def test_a_summary_of_an_earlier_version_gets_the_labels_of_its_kinds(run):
     summary = copy.deepcopy(run.summary)
     del summary["descriptions"], summary["own"]
