@@ -40,7 +40,9 @@ const plotQueue = {
       const plot = plots.find(isNearSight) ?? plots[0];
       this.due.delete(plot);
       try {
-        await plot.render();
+        // A hidden plot has no width to be drawn in.
+        if (plot.clientWidth) await plot.render();
+        else this.watcher.observe(plot);
       } catch (error) {
         reportError(error);
       }

@@ -2,6 +2,7 @@
 const LOG_SCALE = { type: "log", dtick: 1, tickformat: "~f" };
 const PANELS_TOP = 0.95; // the marks stand above it
 
+const unpackedClocks = new WeakMap(); // by `data.arrays`, which a live view replaces
 let zoomedRange = null;
 let cursorTime = null;
 let zoomResets = 0;
@@ -13,7 +14,8 @@ const plotsOverTime = () => queuedPlots().filter((plot) => plot.cursor);
 function unpackLine([times, values]) {
   const text = data.arrays[times];
   if (text[0] !== "H") return { x: unpack(times), y: unpack(values) };
-  const clock = (data.unpackedClock ??= unpack(0));
+  if (!unpackedClocks.has(data.arrays)) unpackedClocks.set(data.arrays, unpack(0));
+  const clock = unpackedClocks.get(data.arrays);
   const bytes = Uint8Array.from(atob(text.slice(1)), (char) => char.charCodeAt(0));
   const x = Float64Array.from(new Uint16Array(bytes.buffer), (position) => clock[position]);
   return { x, y: unpack(values) };
