@@ -3,6 +3,7 @@
 The wide tables are read a few columns at a time, so that a large run fits in memory.
 """
 
+from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -25,6 +26,7 @@ from gridloop.results.storage.tables import (
 )
 
 _CELLS_AT_ONCE = 500_000
+_BLOCKS_OF_TRUTH = 3
 _ROUNDING = 1e-10  # s; less than a tick
 
 
@@ -101,15 +103,19 @@ class _SealedColumns:
         self._table = table
         self._names = list(names)
         self.times: Floats = read_table(folder, table, ["time"])["time"].to_numpy()
-        self._block: dict[str, Floats] = {}
+        # The truth is read again for every source, and each read parses the file's whole footer.
+        kept = _BLOCKS_OF_TRUTH if table == "truth" else 1
+        self._blocks: deque[dict[str, Floats]] = deque(maxlen=kept)
 
     def __getitem__(self, name: str) -> Floats:
-        if name not in self._block:
-            width = max(1, _CELLS_AT_ONCE // max(len(self.times), 1))
-            first = self._names.index(name) // width * width
-            table = read_table(self._folder, self._table, self._names[first : first + width])
-            self._block = {column: table[column].to_numpy() for column in table.column_names}
-        return self._block[name]
+        for block in self._blocks:
+            if name in block:
+                return block[name]
+        width = max(1, _CELLS_AT_ONCE // max(len(self.times), 1))
+        first = self._names.index(name) // width * width
+        table = read_table(self._folder, self._table, self._names[first : first + width])
+        self._blocks.append({column: table[column].to_numpy() for column in table.column_names})
+        return self._blocks[-1][name]
 
 
 class Records:
