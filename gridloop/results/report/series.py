@@ -29,15 +29,18 @@ def extremes(values: Floats, most: int) -> Indices:
         return np.arange(len(values))
     most_bins = most // 2 - 1
     width = (len(values) + most_bins - 1) // most_bins
-    padding = -len(values) % width
-    bins = np.concatenate([values, np.full(padding, values[-1])]).reshape(-1, width)
-    absent = np.isnan(bins)
-    lowest = np.where(absent, np.inf, bins).argmin(axis=1)
-    highest = np.where(absent, -np.inf, bins).argmax(axis=1)
-    bin_starts = width * np.arange(len(bins))
-    last = len(values) - 1
-    indices = np.minimum(np.array([lowest, highest]) + bin_starts, last)
-    return np.union1d(indices, [0, last])
+    padded = np.full(len(values) + -len(values) % width, values[-1])
+    padded[: len(values)] = values
+    bins = padded.reshape(-1, width)
+    starts = np.arange(0, bins.size, width)
+    # These two put an infinity in the place of a NaN.
+    lowest = np.fmin(bins, np.inf).argmin(axis=1)
+    highest = np.fmax(bins, -np.inf).argmax(axis=1)
+    # The padding repeats the last value, so it is never the first extreme of its bin.
+    is_kept = np.zeros(len(values), dtype=bool)
+    is_kept[starts + lowest] = is_kept[starts + highest] = True
+    is_kept[0] = is_kept[-1] = True
+    return is_kept.nonzero()[0]
 
 
 def spans(times: Floats, gap: float) -> list[tuple[float, float]]:
@@ -86,7 +89,7 @@ class Packer:
         self.thinned |= len(kept) < len(values)
         return PackedLine(
             times=self._add_times(times[kept]),
-            values=self._add("f", values[kept].clip(-_LARGEST, _LARGEST)),
+            values=self._add("f", np.minimum(np.maximum(values[kept], -_LARGEST), _LARGEST)),
         )
 
     def array(self, values: Floats) -> int:
@@ -96,7 +99,7 @@ class Packer:
     def _add_times(self, times: Floats) -> int:
         if self._clock is not None:
             positions = self._clock[:-1].searchsorted(times)
-            if (self._clock[positions] == times).all():
+            if self._clock[positions].tobytes() == times.tobytes():
                 return self._add("H", positions)
         return self._add("d", times)
 

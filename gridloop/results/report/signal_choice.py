@@ -2,6 +2,7 @@
 
 from collections import Counter, defaultdict
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from functools import cached_property
 from itertools import zip_longest
 from typing import TypeVar
 
@@ -52,8 +53,9 @@ class SignalChoice:
             plot for source in self._estimators for plot in {one.plot for one in source.columns}
         )
 
+    @cached_property
     def ranked(self) -> list[str]:
-        """Return all signals: the faulty, the estimated, the measured, and statuses last."""
+        """All signals: the faulty, the estimated, the measured, and statuses last."""
 
         def rank(signal: Signal) -> tuple[bool, ...]:
             return (
@@ -198,12 +200,13 @@ class SignalChoice:
         for column, series in source.read(self._signals):
             errors = series.errors[scored & ~np.isnan(series.errors)]
             if column.signal and len(errors) and column.signal.role not in _STATUS_ROLES:
+                per_unit = errors / column.signal.base
                 group = column.signal.group or kind_of(column.signal)
-                by_group[group][column.plot] = float(np.mean((errors / column.signal.base) ** 2))
+                by_group[group][column.plot] = float(per_unit @ per_unit) / len(errors)
         return by_group
 
     def _others(self) -> Iterator[Candidate]:
-        for name in self.ranked():
+        for name in self.ranked:
             if self._signals[name].role in _STATUS_ROLES:
                 continue
             if name in self._faulty:

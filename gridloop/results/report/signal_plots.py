@@ -88,7 +88,7 @@ def signal_plots(
         reasons = choice.first(happenings)
         reference = choice.reference()
         detailed = [*reasons, *([reference] if reference else [])]
-        names = _names_that_fit(records, [*reasons, *choice.ranked()], {*detailed, *faulty})
+        names = _names_that_fit(records, [*reasons, *choice.ranked], {*detailed, *faulty})
         plots = _empty_plots(records, names, sources)
         for name, reason in reasons.items():
             plots[name]["why"] = reason

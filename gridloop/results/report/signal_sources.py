@@ -79,7 +79,7 @@ def sources_of(records: Records) -> list[Source]:
 
 def _true_series(records: Records, name: str) -> Series:
     times = records.truth.times
-    return Series(times, records.truth[name], errors=np.broadcast_to(0.0, times.shape))
+    return Series(times, records.truth[name], errors=np.zeros(len(times)))
 
 
 def _outputs(estimator: EstimatorRecords) -> list[Column]:
@@ -103,7 +103,7 @@ class SharedInstants:
         moves = np.zeros(len(clock))
         first: Floats | None = None
         for _, series in source.read(plots):
-            rows = clock.searchsorted(series.times).clip(max=len(clock) - 1)
+            rows = clock[:-1].searchsorted(series.times)
             present[rows] = True
             _keep_largest(errors, rows, series.errors)
             if first is None:
@@ -121,7 +121,10 @@ class SharedInstants:
         if counts not in self._chosen:
             kept = np.concatenate([extremes(self._guide, count) for count in counts])
             self._chosen[counts] = self._times[np.unique(kept)]
-        return np.flatnonzero(np.isin(times, self._chosen[counts], assume_unique=True))
+        chosen = self._chosen[counts]
+        positions = times[:-1].searchsorted(chosen)
+        found: Indices = positions[times[positions] == chosen]
+        return found
 
 
 def _keep_largest(largest: Floats, rows: Indices, values: Floats) -> None:
