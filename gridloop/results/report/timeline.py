@@ -74,7 +74,7 @@ def _estimator_lane(records: Records, estimator: EstimatorRecords) -> Lane:
     marks = []
     for kind, (column, names, words) in _ALARMS.items():
         for mark, rows in _marks(records, kind, estimator.times, steps[column].to_numpy(bool)):
-            mark["text"] = words + _most_named(steps[names].iloc[rows].tolist())
+            mark["text"] = _alarm_text(words, steps[names].iloc[rows].tolist())
             marks.append(mark)
     has_failed = (steps["status"] != Status.OK).to_numpy(bool)
     for mark, rows in _marks(records, "failed", estimator.times, has_failed):
@@ -138,14 +138,14 @@ def _marks(
         yield Mark(kind=kind, start=start, end=end, share=share, text=""), own.tolist()
 
 
-def _most_named(names_by_step: Sequence[Sequence[str]]) -> str:
-    """Return the end of a mark's text. A name counts if it is given in most of the steps."""
+def _alarm_text(words: str, names_by_step: Sequence[Sequence[str]]) -> str:
+    """The names that most of the steps give come first, since a narrow bar cuts its text."""
     counts = Counter(name for names in names_by_step for name in names)
     usual = [name for name, count in counts.most_common() if 2 * count > len(names_by_step)]
     if usual:
-        return f": {listing(usual, _NAMES_SHOWN)}"
+        return f"{listing(usual, _NAMES_SHOWN)} ({words})"
     is_mostly_unnamed = 2 * sum(len(names) > 0 for names in names_by_step) <= len(names_by_step)
-    return ", cause not named" if is_mostly_unnamed else ", with changing suspects"
+    return f"{words}, {'cause not named' if is_mostly_unnamed else 'with changing suspects'}"
 
 
 def _statuses(statuses: "pd.Series[str]") -> str:

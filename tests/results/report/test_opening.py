@@ -70,7 +70,7 @@ def test_a_lane_has_each_alarm_with_its_usual_suspect_and_each_failure(quick):
 if 5 <= frame.time < 10: return Estimate(frame.values, suspects=["p"] + ["q"] * (frame.time == 6))
 if frame.time == 12: return Estimate(frame.values, model_alarm=True)"""
     assert lanes_of(quick(estimator_file(step)))["mine"] == [
-        ("alarm", 5, 9, "bad data: p"),
+        ("alarm", 5, 9, "p (bad data)"),
         ("model", 12, 12, "wrong model, cause not named"),
         ("failed", 20, 20, "raised"),
     ]
@@ -104,14 +104,14 @@ def test_the_first_screen_tells_the_event_and_who_found_it(quick, open_page):
     )
 
     def row(name):
-        return " ".join(page.locator(f"#main-scores td[data-estimator={name}]").all_inner_texts())
+        return " ".join(page.locator(f"#main-scores [data-estimator={name}] td").all_inner_texts())
 
     assert f"{run.figure('improved.groups.vm.rmse'):#.3g}" in row("improved")
     assert "1 of 1" in row("improved") and row("improved").endswith("none")
     assert "0 of 1" in row("paper") and "worse than raw" in row("paper")
 
     lane = page.locator("#timeline .lane[data-estimator=improved]")
-    assert lane.locator(".topology").text_content() == "wrong topology: 4032-4044"
+    assert lane.locator(".topology").text_content() == "4032-4044 (wrong topology)"
     track, mark = (lane.locator(part).bounding_box() for part in (".track", ".topology"))
     assert (mark["x"] - track["x"]) / track["width"] == pytest.approx(2.1 / 3.9, abs=0.005)
     page.evaluate("page.on('time', time => { window.chosen = time; })")
