@@ -161,6 +161,9 @@ def assert_it_answers_the_reader_and_the_page(run, page):
     texts = " ".join(ElementTree.parse(saving.value.path()).getroot().itertext())
     assert "Branch 2-4 trips" in texts and "Voltage error (pu)" in texts and "At 5 s: wls" in texts
 
+    page.mouse.click(*centre(page, "#diagram [data-mark=wronglyClosed]"))
+    assert "branch.2-4.from.p" in page.evaluate("heard.signals.names")
+    page.locator("#diagram").scroll_into_view_if_needed()
     page.mouse.click(*centre(page, symbol("1")))
     recorded = {name for name in run.truth if name.startswith("bus.1.")}
     asked = page.evaluate("heard.signals")

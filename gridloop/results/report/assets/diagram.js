@@ -147,10 +147,18 @@
   }
 
   function openPlots(element) {
-    const places = grid.buses.places[element] ?? [grid.branches.place[element - grid.count]];
     const all = data.signals.map(({ name }) => name);
-    const names = places.flatMap((place) => all.filter((name) => name.startsWith(`${place}.`)));
-    page.emit("signals", { title: grid.title(element), names });
+    const namesAt = (places) =>
+      places.flatMap((place) => all.filter((name) => name.startsWith(`${place}.`)));
+    const branch = element - grid.count;
+    let title = grid.title(element);
+    let names = namesAt(grid.buses.places[element] ?? [grid.branches.place[branch]]);
+    // A large grid's page has the plots of all buses, but of few branches.
+    if (!names.length && branch >= 0) {
+      title = `The buses of branch ${grid.branches.name[branch]}`;
+      names = namesAt(grid.branches.ends[branch].flatMap((bus) => grid.buses.places[bus]));
+    }
+    page.emit("signals", { title, names });
   }
 
   function move(factor, from, to) {
