@@ -263,7 +263,9 @@ def _scores_table(
         first, *others = values = list(map(metric.of, by_run))
         changes = ["", *(change_text(first, value, metric) for value in others)]
         cells = [
-            Cell(metric.undefined if metric.spoils_mean(scores) else metric.show(value), change)
+            Cell(metric.undefined, change, badness=np.inf)
+            if metric.spoils_mean(scores)
+            else Cell(metric.show(value), change, badness=value)
             for scores, value, change in zip(by_run, values, changes, strict=True)
         ]
         rows.append((metric.label, cells))

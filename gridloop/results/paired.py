@@ -4,6 +4,7 @@ Runs with the same seed share their random draws. The difference is taken for ea
 averaged, so the scatter that both runs share cancels, and a small effect shows with few seeds.
 """
 
+import math
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations
@@ -58,7 +59,8 @@ class Difference:
         """Return the difference with its interval, and with what limits its meaning."""
         mean = self.mean
         if mean.spoilt:
-            return Cell(self.metric.undefined, f"in {mean.spoilt} of {mean.total} {self.over}")
+            aside = f"in {mean.spoilt} of {mean.total} {self.over}"
+            return Cell(self.metric.undefined, aside, badness=math.inf)
         if mean.value is None:
             return Cell(NOTHING)
         if mean.value == 0 and not mean.margin:
@@ -74,7 +76,7 @@ class Difference:
             remarks.append("no interval")
         if mean.count < mean.total:
             remarks.append(f"{mean.count} of {mean.total} {self.over}")
-        return Cell(text, ", ".join(remarks))
+        return Cell(text, ", ".join(remarks), badness=mean.value)
 
     def _size(self, size: float) -> str:
         return f"{100 * size:.3g} points" if self.metric.unit == "%" else self.metric.show(size)

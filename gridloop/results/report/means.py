@@ -120,12 +120,12 @@ class Mean:
         """Return the mean as a cell. It says if runs are left out, since they may be the worst."""
         if self.spoilt:
             aside = f"in {self.spoilt} of {self.total} runs" if self.total > 1 else ""
-            return Cell(metric.undefined, aside)
+            return Cell(metric.undefined, aside, badness=np.inf)
         if self.value is None:
             return Cell(NOTHING)
         margin = f" \u00b1 {metric.show(self.margin)}" if self.margin else ""
         aside = f"{self.count} of {self.total} runs" if self.count < self.total else ""
-        return Cell(metric.show(self.value) + margin, aside)
+        return Cell(metric.show(self.value) + margin, aside, badness=self.value)
 
 
 def main_metrics(
