@@ -67,7 +67,10 @@ def table_of_means(estimator: str, keys: Sequence[str], means: Means) -> ScoreTa
 
 def _upright(tables: Sequence[ScoreTable]) -> list[ScoreTable]:
     return [
-        table.turned() if len(table.rows) <= _MOST_POINTS_AS_COLUMNS else table for table in tables
+        replace(table.turned(), is_sortable=False)
+        if len(table.rows) <= _MOST_POINTS_AS_COLUMNS
+        else table
+        for table in tables
     ]
 
 

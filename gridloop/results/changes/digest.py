@@ -113,7 +113,7 @@ def _table(study: Study, name: str, trends: Sequence[Trend]) -> ScoreTable:
     cases = list(trends[0].means)
     rows = [(trend.metric.label, [_cell(trend, case) for case in cases]) for trend in trends]
     title = f"{name}, by {', '.join(study.keys)}" if study.keys else name
-    return ScoreTable(title, [case.point for case in cases], rows)
+    return ScoreTable(title, [case.point for case in cases], rows, is_sortable=False)
 
 
 def _cell(trend: Trend, case: Case) -> Cell:
@@ -148,7 +148,7 @@ def _side_by_side(study: Study, trends: Sequence[Trend]) -> list[ScoreTable]:
             cells = [levels.get(key, Cell("varies" if key in defined else NOTHING)) for key in keys]
             rows.append((metric.label, cells))
         if rows:
-            tables.append(ScoreTable(title, names, rows))
+            tables.append(ScoreTable(title, names, rows, is_sortable=False))
     return tables
 
 

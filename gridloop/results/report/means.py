@@ -205,4 +205,4 @@ def means_table(title: str, columns: Mapping[str, Sequence[EstimatorScores | Non
     for metric in main_metrics(scores for runs in columns.values() for scores in runs):
         means = [metric.mean(runs) for runs in columns.values()]
         rows.append((metric.label, [mean.cell(metric) for mean in means]))
-    return ScoreTable(title, list(columns), rows)
+    return ScoreTable(title, list(columns), rows, is_sortable=False)
