@@ -164,12 +164,13 @@ def _by_kind_alone(
         spans_by_kind[kind] += found
         names_by_kind[kind] += names
     return {
-        (kind, _union(spans_by_kind[kind], duration / _MOST_SPANS)): names
+        (kind, joined_spans(spans_by_kind[kind], duration / _MOST_SPANS)): names
         for kind, names in names_by_kind.items()
     }
 
 
-def _union(periods: Sequence[Span], gap: float) -> tuple[Span, ...]:
+def joined_spans(periods: Sequence[Span], gap: float) -> tuple[Span, ...]:
+    """Return the periods in order, with those joined that are at most `gap` seconds apart."""
     joined: list[Span] = []
     for start, end in sorted(periods):
         if joined and start <= joined[-1][1] + gap:
@@ -198,7 +199,9 @@ def _outages(records: Records) -> Iterator[Happening]:
         periods = [(sent[int(first)], sent[int(last)]) for first, last in spans(positions, gap=1)]
         yield Happening(
             kind="outage",
-            spans=list(_union([(float(a), float(b)) for a, b in periods], duration / _MOST_SPANS)),
+            spans=list(
+                joined_spans([(float(a), float(b)) for a, b in periods], duration / _MOST_SPANS)
+            ),
             text=f"The link of the sensor '{sensor}' is down",
             places=[],
         )

@@ -77,10 +77,7 @@ def signal_plots(
 
     The lines of the first plots have up to `packer.most_points`. The others share `points`.
     """
-    fault_times = {
-        str(channel): rows["time"].to_numpy()
-        for channel, rows in records.table("faults").groupby("channel")
-    }
+    fault_times = _fault_times(records)
     faulty = {one.signal for one in records.manifest.channels if one.name in fault_times}
     sources = sources_of(records)
     with np.errstate(over="ignore", invalid="ignore"):  # an estimate may have diverged
@@ -89,7 +86,7 @@ def signal_plots(
         reference = choice.reference()
         detailed = [*reasons, *([reference] if reference else [])]
         names = _names_that_fit(records, [*reasons, *choice.ranked], {*detailed, *faulty})
-        plots = _empty_plots(records, names, sources)
+        plots = empty_plots(records, names, sources)
         for name, reason in reasons.items():
             plots[name]["why"] = reason
         builder = _LineBuilder(
@@ -104,6 +101,25 @@ def signal_plots(
     )
 
 
+def named_plots(records: Records, packer: Packer, names: Sequence[str]) -> list[SignalPlot]:
+    """Return the plots of those of these names that the run has, all in full detail."""
+    sources = sources_of(records)
+    known = empty_plots(records, [name for name in names if name in records.signals], sources)
+    plots = {name: known[name] for name in names if name in known}
+    builder = _LineBuilder(records, packer, plots, plots, packer.most_points)
+    fault_times = _fault_times(records)
+    for source in sources:
+        builder.add(source, fault_times)
+    return list(plots.values())
+
+
+def _fault_times(records: Records) -> dict[str, Floats]:
+    return {
+        str(channel): rows["time"].to_numpy()
+        for channel, rows in records.table("faults").groupby("channel")
+    }
+
+
 def _names_that_fit(records: Records, ranked: Sequence[str], needed: Container[str]) -> list[str]:
     """Return those of the signals that get a plot. A large grid keeps all its buses' voltages."""
     order = list(dict.fromkeys(ranked))
@@ -114,9 +130,10 @@ def _names_that_fit(records: Records, ranked: Sequence[str], needed: Container[s
     return [name for name in order if name in kept]
 
 
-def _empty_plots(
+def empty_plots(
     records: Records, names: Sequence[str], sources: Sequence[Source]
 ) -> dict[str, SignalPlot]:
+    """Return a plot without lines for these signals, and for the outputs that are no signal."""
     plots = {}
     for name in names:
         signal = records.signals[name]

@@ -165,7 +165,7 @@ class Records:
 
     def scored(self, times: Floats) -> Mask:
         """Mark the times from the end of the warm-up on."""
-        return times >= self.manifest.warmup - _ROUNDING
+        return after_warmup(self.manifest, times)
 
     def energised(self, signal: Signal, times: Floats) -> Mask:
         """Mark the times at which the signal does not belong to a de-energised bus."""
@@ -371,6 +371,11 @@ class EstimatorRecords:
             sampled = self.sampled[sensor][self.scored] if scored_only else self.sampled[sensor]
             self._rows_in_frames[key] = np.isin(self._records.truth.times, sampled)
         return self._rows_in_frames[key]
+
+
+def after_warmup(manifest: Manifest, times: Floats) -> Mask:
+    """Mark the times from the end of the warm-up on."""
+    return times >= manifest.warmup - _ROUNDING
 
 
 def _bus_of(signal: Signal) -> str:

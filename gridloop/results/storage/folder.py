@@ -18,7 +18,7 @@ from gridloop.results.storage.tables import schemas
 
 _MARKER_FORMAT = 1
 _LONGEST_STEM = 60
-_LOCK = ".lock"
+LOCK = ".lock"
 TRACEBACK_LOG = "logs/testbed.traceback.log"  # no estimator's name has a dot
 _FILES_OF_EVERY_RUN = (
     MANIFEST,
@@ -30,7 +30,7 @@ _FILES_OF_EVERY_RUN = (
     "channels.csv",
     "registers.csv",
 )
-_IGNORED_FILES = (_LOCK, ".DS_Store", "Thumbs.db")
+_IGNORED_FILES = (LOCK, ".DS_Store", "Thumbs.db")
 
 
 def file_stem(name: str) -> str:
@@ -66,7 +66,7 @@ def locked(folder: Path) -> Iterator[None]:
 
     The operating system releases the lock if its holder is killed.
     """
-    lock = FileLock(folder / _LOCK, blocking=False)
+    lock = FileLock(folder / LOCK, blocking=False)
     with writing(folder):
         try:
             folder.mkdir(parents=True, exist_ok=True)
@@ -78,7 +78,7 @@ def locked(folder: Path) -> Iterator[None]:
     finally:
         lock.release()
         with suppress(OSError):
-            (folder / _LOCK).unlink()
+            (folder / LOCK).unlink()
 
 
 @contextmanager

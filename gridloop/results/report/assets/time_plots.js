@@ -7,7 +7,13 @@ let zoomedRange = null;
 let cursorTime = null;
 let zoomResets = 0;
 
-const shownRange = () => zoomedRange ?? [-0.01 * (data.end || 1), 1.01 * (data.end || 1)];
+// A live view holds only the part of a long run from `data.start` on.
+function shownRange() {
+  const start = data.start ?? 0;
+  const length = data.end - start || 1;
+  return zoomedRange ?? [start - 0.01 * length, start + 1.01 * length];
+}
+
 const plotsOverTime = () => queuedPlots().filter((plot) => plot.cursor);
 
 // Decodes a PackedLine of series.py. Its times may be positions in the first array.
