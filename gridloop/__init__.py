@@ -40,6 +40,8 @@ if TYPE_CHECKING:
     from gridloop.models.base import Model as Model
     from gridloop.results.compare import Comparison as Comparison
     from gridloop.results.compare import compare as compare
+    from gridloop.results.live.watch import Watch as Watch
+    from gridloop.results.live.watch import watch as watch
     from gridloop.results.plot import plot as plot
     from gridloop.results.run import Run as Run
     from gridloop.results.run import open_run as open_run
@@ -78,6 +80,7 @@ else:
             "hil.sweeps.sweep": ["sweep"],
             "models.base": ["Model"],
             "results.compare": ["Comparison", "compare"],
+            "results.live.watch": ["Watch", "watch"],
             "results.plot": ["plot"],
             "results.run": ["Run", "open_run", "report"],
             "results.scoring.summary_types": ["Summary"],

@@ -14,7 +14,17 @@ from typing import Annotated
 import typer
 
 from gridloop import __version__
-from gridloop.cli import boards, figures, firmware, recordings, runs, scenarios, stress, studies
+from gridloop.cli import (
+    boards,
+    figures,
+    firmware,
+    recordings,
+    runs,
+    scenarios,
+    stress,
+    studies,
+    watch,
+)
 from gridloop.cli.common import Exit, print_error, reserve_output_for_json
 from gridloop.core.arguments import COMMAND_FLAGS, given_as
 from gridloop.core.errors import GridloopError, InputError
@@ -32,6 +42,7 @@ app.command()(scenarios.schema)
 app.command()(scenarios.header)
 app.command()(recordings.convert)
 app.command()(runs.run)
+app.command()(watch.watch)
 app.command()(runs.replay)
 app.command()(runs.report)
 app.command()(figures.plot)

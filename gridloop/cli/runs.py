@@ -24,7 +24,9 @@ from gridloop.cli.common import (
     overrides_from,
     print_json,
 )
+from gridloop.cli.watch import BrowserOption, PortOption, wants_browser
 from gridloop.core.arguments import given_as
+from gridloop.core.errors import InputError
 
 _EXITS = {"passed": Exit.PASSED, "failed": Exit.FAILED, "aborted": Exit.BROKE}
 
@@ -45,6 +47,11 @@ def run(
     strict: StrictOption = None,
     debug: DebugOption = False,
     json: JsonOption = False,
+    watch: Annotated[
+        bool, typer.Option("--watch", help="Serve a page that follows the run, on this computer.")
+    ] = False,
+    port: PortOption = None,
+    browser: BrowserOption = None,
 ) -> None:
     """Run a scenario, score its estimators and write a report.
 
@@ -55,7 +62,10 @@ def run(
       gridloop run wtg/gross-errors
       gridloop run wtg/noise --seed 3 --set sensors.scada.sigma=0.02
       gridloop run my.toml --target pi4 --clock realtime --out runs/pi4
+      gridloop run nordic/topology-heavy --clock realtime --watch
     """
+    if not watch and (port is not None or browser):
+        raise InputError("--port and --browser are options of the live view. Add --watch.")
     start = partial(
         gridloop.run,
         scenario,
@@ -67,6 +77,10 @@ def run(
         direct=direct,
         strict=strict,
     )
+    if watch:
+        from gridloop.cli.watched_run import watched
+
+        start = partial(watched, start, port or 0, wants_browser(browser))
     _run_and_exit(start, debug=debug, json=json)
 
 
