@@ -13,7 +13,7 @@ from pathlib import Path
 
 from benchmarks.results import HEADER
 
-PARTS = ("round_trip", "wls", "kalman", "decoding", "pacing", "growth", "page_loading")
+PARTS = ("round_trip", "wls", "kalman", "decoding", "pacing", "watching", "growth", "page_loading")
 """The modules in this folder whose `measure()` yields rows of the table."""
 
 
