@@ -66,6 +66,7 @@ function draw(plot, traces, layout) {
   const config = {
     responsive: true,
     displaylogo: false,
+    showTips: false,
     doubleClick: "autosize",
     modeBarButtons: [["zoom2d", "pan2d", "autoScale2d", "toImage"]],
   };

@@ -6,7 +6,7 @@ const MARK_LOOKS = {
   fault: { symbol: "circle", color: RED }, // its bands are only in the plots of its signals
 };
 const MOST_MARK_LINES = 12;
-const MARK_PLACES = 40; // across a plot; marks that fall on one place become one
+const MARK_PLACES = 24; // across a plot; marks that fall on one place become one
 const MARK_TEXTS_SHOWN = 3;
 
 // Returns each span of a happening that lies in the range, by the happening's kind.
