@@ -13,7 +13,7 @@ from gridloop.results.storage.manifest import Manifest
 from gridloop.results.storage.tables import schemas
 
 MOST_ROWS = 6000
-_MOST_BYTES = 48 << 20
+_MOST_BYTES = 32 << 20
 _KEPT_SHARE = 0.6  # of a full window; dropping much at once makes that rare
 
 
