@@ -19,7 +19,6 @@ from gridloop.cli.common import (
     print_json,
 )
 from gridloop.core.errors import InputError, listing
-from gridloop.core.shown_units import shown_unit
 
 if TYPE_CHECKING:
     from gridloop.core.registry import Registry
@@ -166,6 +165,7 @@ def _show_check(result: "ScenarioCheck") -> None:
     from gridloop.cli.control_check import show_controller, show_set_points
     from gridloop.cli.meter_advice import show_buses, show_proposals, show_weak_points
     from gridloop.cli.terminal import say, show_rows
+    from gridloop.core.shown_units import shown_unit
 
     channels = result["channels"]
     channel_rows = [
