@@ -33,11 +33,11 @@ def main_scores(overview: ScoreTable, estimators: Estimators, lost: set[str]) ->
     """Choose the main rows of the overview. `lost` names the estimators that stopped answering."""
     columns = list(estimators.values())
     errors = [row for row in overview.rows if row[0].startswith("RMSE, ")][:_MOST_ERRORS]
-    found = _findings(dict(overview.rows))
+    found = _findings(dict(overview.rows), columns)
     false_alarms = [_without_asides(row) for row in overview.rows if row[0] == "False alarms"]
     rows = [
         *(errors or _worst_signals(columns)),
-        ("Coverage", [Cell(percent(scores["coverage"])) for scores in columns]),
+        ("Steps covered", [Cell(percent(scores["coverage"])) for scores in columns]),
         *(found or false_alarms),
     ]
     rows = [row for row in rows if any(cell.text != NOTHING for cell in row[1])]
@@ -49,17 +49,24 @@ def main_scores(overview: ScoreTable, estimators: Estimators, lost: set[str]) ->
     return MainScores(ScoreTable("Estimator", list(estimators), rows).turned(), concerns)
 
 
-def _findings(overview: Mapping[str, list[Cell]]) -> list[Row]:
+def _findings(overview: Mapping[str, list[Cell]], columns: list[EstimatorScores]) -> list[Row]:
     """Return the rows that say whether each estimator found what happened, if anything did."""
     rows = []
     if "Topology errors identified" in overview:
         rows.append(("Wrong topology identified", overview["Topology errors identified"]))
     if "Faults identified" in overview:
         # Estimators with different sensors have met different faults, which the counts show.
-        pairs = zip(overview["Faults identified"], overview["Faults detected"], strict=True)
-        cells = [replace(identified, aside=detected.aside) for identified, detected in pairs]
+        cells = [
+            replace(cell, aside=_faults_met(scores) if cell.text != NOTHING else "")
+            for cell, scores in zip(overview["Faults identified"], columns, strict=True)
+        ]
         rows.append(("Bad data identified", cells))
     return rows
+
+
+def _faults_met(scores: EstimatorScores) -> str:
+    count = scores["detection"]["episodes"]
+    return f"it met {count:,} {'fault' if count == 1 else 'faults'}"
 
 
 def _without_asides(row: Row) -> Row:

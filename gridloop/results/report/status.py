@@ -22,6 +22,8 @@ class Notices(NamedTuple):
     """The warnings of failed steps and doubtful settings."""
     concerns: list[str]
     """The warnings that an estimator did badly. In a strict run they are reasons instead."""
+    checked: str
+    """The estimators that the expectations are about, and the control if any is about that."""
 
 
 def shown_status(summary: Summary) -> str:
@@ -62,7 +64,9 @@ def breaks_sentence(estimator: str, conditions: Collection[str]) -> str:
 def notices_of(summary: Summary) -> Notices:
     """Sort the summary's expectations and warnings for showing."""
     concerns = concern_warnings(summary["estimators"]).values()
+    subjects = (verdict["path"].partition(".")[0] for verdict in summary["expectations"])
     return Notices(
+        checked=listing(f"'{subject}'" for subject in dict.fromkeys(subjects)),
         met=[describe_expectation(met) for met in summary["expectations"] if met["passed"]],
         notes=[text for text in other_warnings(summary) if text not in summary["reasons"]],
         concerns=[f"Warning: {text}" for text in concerns if text not in summary["reasons"]],

@@ -145,7 +145,7 @@ def _alarm_text(words: str, names_by_step: Sequence[Sequence[str]]) -> str:
     if usual:
         return f"{listing(usual, _NAMES_SHOWN)} ({words})"
     is_mostly_unnamed = 2 * sum(len(names) > 0 for names in names_by_step) <= len(names_by_step)
-    return f"{words}, {'cause not named' if is_mostly_unnamed else 'with changing suspects'}"
+    return f"{'not located' if is_mostly_unnamed else 'changing suspects'} ({words})"
 
 
 def _statuses(statuses: "pd.Series[str]") -> str:

@@ -71,7 +71,7 @@ if 5 <= frame.time < 10: return Estimate(frame.values, suspects=["p"] + ["q"] * 
 if frame.time == 12: return Estimate(frame.values, model_alarm=True)"""
     assert lanes_of(quick(estimator_file(step)))["mine"] == [
         ("alarm", 5, 9, "p (bad data)"),
-        ("model", 12, 12, "wrong model, cause not named"),
+        ("model", 12, 12, "not located (wrong model)"),
         ("failed", 20, 20, "raised"),
     ]
 

@@ -5,7 +5,7 @@
   const MOST_NUMBERED = 12;
   const LANE_OF = { event: "Events", plant: "Plant", fault: "Bad data", outage: "Outages" };
   const KEY = {
-    alarm: "alarm, with what it names",
+    alarm: "alarm, with what it names (a thin line is one step)",
     model: "model alarm",
     failed: "failed step",
     clipped: "set-point clipped",
