@@ -140,6 +140,25 @@ def validate_arguments(
     return arguments
 
 
+def instantiate(cls: type, model: Any, arguments: Mapping[str, Any]) -> Any:
+    """Call the constructor with the result of `validate_arguments`.
+
+    One that takes `**options` may use a `description`, or pass it on to a class that refuses it.
+    Only a call can tell, so after such a refusal it is called again without.
+    """
+    try:
+        return cls(model, **arguments)
+    except Exception as error:
+        may_only_describe = (
+            isinstance(arguments.get(DESCRIPTION), str)
+            and DESCRIPTION not in named_parameters(cls)
+            and not issubclass(cls, Controller)
+        )
+        if not may_only_describe or DESCRIPTION not in str(error):
+            raise
+    return cls(model, **{key: value for key, value in arguments.items() if key != DESCRIPTION})
+
+
 def takes_option(cls: type, name: str) -> bool:
     """Return whether the constructor has a parameter of this name, or takes any keyword."""
     parameters = inspect.signature(cls).parameters.values()

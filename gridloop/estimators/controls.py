@@ -7,7 +7,7 @@ import numpy as np
 
 from gridloop.core.estimates import Estimate, Estimator, Status
 from gridloop.core.frames import Frame
-from gridloop.core.options import validate_arguments
+from gridloop.core.options import instantiate, validate_arguments
 from gridloop.core.registry import ESTIMATORS
 from gridloop.models.base import Model
 
@@ -66,5 +66,5 @@ def _is_complete(estimate: Estimate) -> bool:
 
 def _build(kind: str, model: Model, options: dict[str, Any] | None) -> Estimator:
     cls = ESTIMATORS.find(kind)
-    method: Estimator = cls(model, **validate_arguments(cls, options or {}))
+    method: Estimator = instantiate(cls, model, validate_arguments(cls, options or {}))
     return method

@@ -22,6 +22,15 @@ class Takes(Passthrough):
     def __init__(self, model, description):
         assert description == "mine"
         super().__init__(model)
+
+class Forwards(Passthrough):
+    def __init__(self, model, **options):
+        super().__init__(model, **options)
+
+class Reads(Passthrough):
+    def __init__(self, model, **options):
+        assert options == {"description": "mine"}
+        super().__init__(model)
 '''
 SHORT = {"duration": 3, "warmup": 0}
 
@@ -106,3 +115,17 @@ def test_only_an_estimator_with_such_an_option_gets_the_description(users_file, 
 
     assert key(overrides("a")) == key(overrides("b"))
     assert key(overrides("a")) != key(overrides("a") | {"estimators.takes.description": "other"})
+
+
+def test_a_description_does_not_break_a_class_that_passes_its_options_on(users_file, tmp_path):
+    overrides = SHORT | {
+        "estimators.improved.enabled": False,
+        "estimators.forwards": {"kind": f"{users_file}:Forwards", "description": "Said"},
+        "estimators.reads": {"kind": f"{users_file}:Reads", "description": "mine"},
+    }
+    options = {"target": "inline", "report": False, "out": tmp_path / "run"}
+    summary = gridloop.run("wtg/noise", overrides, **options).summary
+    assert summary["descriptions"]["forwards"] == "Said"
+    assert summary["estimators"]["forwards"]["coverage"] == 1
+    with pytest.raises(InputError, match="misspelt"):
+        gridloop.run("wtg/noise", overrides | {"estimators.forwards.misspelt": 1}, **options)

@@ -19,7 +19,7 @@ from gridloop.c.library import built_library, open_library, prepare_process
 from gridloop.c.setup import setup_of
 from gridloop.core.errors import OptionError, suggest
 from gridloop.core.estimates import OBJECT_OPTIONS, Estimator
-from gridloop.core.options import require_step, validate_arguments
+from gridloop.core.options import instantiate, require_step, validate_arguments
 from gridloop.core.registry import CONTROLLERS, ESTIMATORS
 from gridloop.core.requirements import unmet
 from gridloop.core.tracebacks import describe_exception, file_advice, import_advice
@@ -80,7 +80,7 @@ def construct(
         cls, objects = found if isinstance(found, Preset) else (found, {})
         require_step(cls, request.get("role", "estimator"))
         arguments = validate_arguments(cls, request["options"], _with_own_arrays(objects))
-        instance = cls(model, **arguments)
+        instance = instantiate(cls, model, arguments)
         check(instance)
     except OptionError:
         raise
