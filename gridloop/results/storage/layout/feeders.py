@@ -15,6 +15,7 @@ _WIDEST_ROWS = 2.5  # the distance of two rows, in that of two columns
 _UPPER_ROWS = (1, 0.75, 0.6)  # distances to try for the rows above the trunk
 _NEAR = 0.08  # rows
 _TIES_CHECKED = 50
+_STUB = 0.4  # of the way to the next row
 _ARCH = 0.35  # rows; below 1, so that the nodes of a column keep their order
 
 
@@ -42,7 +43,10 @@ def feeder_layout(count: int, edges: Indices, ties: Indices, source: int) -> Flo
     # On even rows, a tie that crosses the trunk often runs right through one of its buses.
     choices = [points * np.where(points[:, 1:] > 0, [1, share], 1) for share in _UPPER_ROWS]
     points = min(choices, key=lambda choice: grazes(choice, ties[:_TIES_CHECKED], _NEAR))
+    # A lateral of one bus is a stub. In the next row, it would seem to continue another lateral.
+    stubs = [node for node in order[1:] if not children[node] and abs(offsets[node]) == 1]
     width, height = np.ptp(points, axis=0)
+    points[stubs] += (1 - _STUB) * (points[parents[stubs]] - points[stubs])
     if height > width:  # many short laterals, which then hang down from the source
         points = points[:, ::-1] * [-1, -max(1, height / (ASPECT * width))]
     else:
