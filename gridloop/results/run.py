@@ -12,7 +12,7 @@ from gridloop.core.frames import Frame
 from gridloop.models.base import Model
 from gridloop.results.report.junit import junit_xml
 from gridloop.results.report.notebook import run_html
-from gridloop.results.report.run_page import run_page
+from gridloop.results.report.run_file import page_or_notice
 from gridloop.results.report.status import status_label
 from gridloop.results.scoring.expectations import figures_of
 from gridloop.results.scoring.statistics import METRICS
@@ -387,5 +387,5 @@ def conclude(folder: Path, manifest: Manifest, page: bool = True) -> Run:
     write_atomically(folder / "summary.json", json.dumps(summary, indent=1, allow_nan=False) + "\n")
     write_atomically(folder / "junit.xml", junit_xml(summary))
     if page:
-        write_atomically(folder / "report.html", run_page(records, summary))
+        write_atomically(folder / "report.html", page_or_notice(records, summary))
     return Run(folder, summary)
