@@ -1,5 +1,7 @@
 """Renders the report of one run."""
 
+import pandas as pd
+
 from gridloop.results.report import score_tables, status
 from gridloop.results.report.control_tables import control_tables, objective_table, signal_tables
 from gridloop.results.report.diagram import diagram_data
@@ -8,12 +10,13 @@ from gridloop.results.report.main_scores import main_scores
 from gridloop.results.report.overview import overview
 from gridloop.results.report.pages import render
 from gridloop.results.report.run_plots import plot_data
+from gridloop.results.report.table import Cell, ScoreTable
 from gridloop.results.report.timeline import timeline_of
 from gridloop.results.scoring.statistics import METRICS
 from gridloop.results.scoring.summary_types import Summary
 from gridloop.results.storage.aligned_tables import Records
 
-_JOURNAL_LINES = 200
+_JOURNAL_LINES = 20_000
 
 
 def run_page(records: Records, summary: Summary) -> str:
@@ -43,7 +46,7 @@ def run_page(records: Records, summary: Summary) -> str:
         accuracy_notice="" if score_tables.has_truth(estimators) else score_tables.NO_TRUTH,
         control=[*control_tables(summary), *signal_tables(summary)],
         detection=score_tables.detection(estimators),
-        journal=journal.head(_JOURNAL_LINES).to_dict("records"),
+        journal=_journal_table(journal.head(_JOURNAL_LINES)),
         journal_length=len(journal),
         scenario=scenario,
         data={
@@ -53,6 +56,14 @@ def run_page(records: Records, summary: Summary) -> str:
             "diagram": diagram_data(records, plots["happenings"]),
         },
     )
+
+
+def _journal_table(journal: pd.DataFrame) -> ScoreTable:
+    lines = zip(journal["time"], journal["source"], journal["text"], strict=True)
+    rows = [
+        (f"{round(time, 6):.12g} s", [Cell(source), Cell(text)]) for time, source, text in lines
+    ]
+    return ScoreTable("Time", ["Source", "What happened"], rows)
 
 
 def _accuracy_tables(summary: Summary) -> list[score_tables.ScoreTable]:

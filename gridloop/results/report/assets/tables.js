@@ -50,9 +50,11 @@ class LongTable {
     // A name must hold every word of the filter, in which * stands for any text.
     const words = this.element.querySelector("input").value.toLowerCase().split(/\s+/);
     const patterns = words.map((word) => word.split("*"));
-    this.chosen = this.all.filter(([name]) =>
-      patterns.every((parts) => holdsInOrder(name.toLowerCase(), parts)),
-    );
+    const isText = "text" in this.element.dataset;
+    this.chosen = this.all.filter(([name, ...cells]) => {
+      const searched = isText ? [name, ...cells.map(([, text]) => text)].join(" ") : name;
+      return patterns.every((parts) => holdsInOrder(searched.toLowerCase(), parts));
+    });
     if (this.column !== null) this.chosen.sort((one, other) => this.compare(one, other));
     this.table.tBodies[0].replaceChildren();
     this.table.parentElement.scrollTop = 0;
@@ -102,7 +104,7 @@ function holdsInOrder(text, parts) {
 
 // The document listens, so that tables which a live view puts in later work too.
 document.addEventListener("click", ({ target }) => {
-  const heading = target.closest?.(".long-table thead th");
+  const heading = target.closest?.(".long-table .scores thead th");
   if (heading) LongTable.around(heading).sortBy(heading.cellIndex);
 });
 document.addEventListener("keydown", (event) => {
