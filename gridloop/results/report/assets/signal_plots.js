@@ -68,8 +68,10 @@ function measuredTraces(measured) {
 
 function estimateTraces(series, row) {
   const color = colourOf(series.source);
+  const isAmbiguous = ["truth", "measured"].includes(series.name);
+  const label = isAmbiguous ? `${series.name} (estimator)` : series.name;
   const x = series.alarms ?? [];
-  const alarms = lineTrace({ x, y: x.map(() => -row) }, series.name, {
+  const alarms = lineTrace({ x, y: x.map(() => -row) }, label, {
     yaxis: "y3",
     mode: "markers",
     showlegend: false,
@@ -80,7 +82,7 @@ function estimateTraces(series, row) {
   });
   const place = (data.estimators ?? []).findIndex(({ name }) => name === series.source);
   const look = { line: { width: 1.4, color }, legendrank: 1001 + place };
-  return [...valuesAndErrors(series, series.name, look), alarms];
+  return [...valuesAndErrors(series, label, look), alarms];
 }
 
 // Says below the heading why the plot is shown, and what its angles are against.

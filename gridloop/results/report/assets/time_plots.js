@@ -29,7 +29,8 @@ function unpackLine([times, values]) {
 
 function lineTrace({ x, y }, name, style) {
   const uid = uidOf(name, style);
-  return { x, y, name: asText(name), legendgroup: name, uid, mode: "lines", ...style };
+  const legendgroup = `line ${name}`; // Plotly fails on a group such as __proto__
+  return { x, y, name: asText(name), legendgroup, uid, mode: "lines", ...style };
 }
 
 // Plotly remembers by this which lines the reader has switched off. It must suit a CSS class.
