@@ -31,7 +31,8 @@ function savePlotAsCsv(plot, title) {
     const rounded = (y) => (trace.y instanceof Float32Array ? Number(y.toPrecision(7)) : y);
     trace.x.forEach((x, index) => {
       if (Number.isNaN(x)) return;
-      const y = trace.meta?.marks ? 1 : rounded(trace.y[index]);
+      let y = trace.meta?.marks ? 1 : rounded(trace.y[index]);
+      if (trace.y instanceof Float32Array && Math.abs(y) >= LARGEST_PACKED) y *= Infinity;
       const row = [trace.name ?? "", quantity, x, y].map(fromText);
       rows.push(hasBars ? [...row, ...barEnds(trace.error_y, index, y)] : row);
     });

@@ -22,6 +22,9 @@ const page = {
   },
 };
 
+// The Packer clips larger values to this, so that float32 holds them.
+const LARGEST_PACKED = 3.4e35;
+
 // Decodes one of the arrays that the Packer of series.py encoded.
 function unpack(index, arrays = data.arrays) {
   const text = arrays[index];
