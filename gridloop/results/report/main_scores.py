@@ -43,6 +43,7 @@ def main_scores(overview: ScoreTable, estimators: Estimators, lost: set[str]) ->
     rows = [row for row in rows if any(cell.text != NOTHING for cell in row[1])]
     concerns = {
         name: ["stopped answering"] * (name in lost)
+        + ["no scored step"] * (scores["coverage"] is None)
         + [_CONCERNS[concern] for concern in scores.get("concerns", {})]
         for name, scores in estimators.items()
     }

@@ -81,6 +81,8 @@ def _estimator_lane(records: Records, estimator: EstimatorRecords) -> Lane:
         mark["text"] = _statuses(steps["status"].iloc[rows])
         marks.append(mark)
     remark = "does not test its data" if estimator.record.detects is False else "no alarm"
+    if steps.empty:
+        remark = "no step"
     return Lane(label=estimator.name, estimator=estimator.name, marks=marks, remark=remark)
 
 
@@ -123,7 +125,8 @@ def _objective_lane(records: Records, name: str, objective: ObjectiveRecord) -> 
     marks = [mark for mark, _ in _marks(records, "outside", records.truth.times, is_outside)]
     for mark in marks:
         mark["text"] = "outside its band"
-    return Lane(label=name, estimator=None, marks=marks, remark="always within its band")
+    remark = "always within its band" if len(records.truth.times) else "not recorded"
+    return Lane(label=name, estimator=None, marks=marks, remark=remark)
 
 
 def _marks(

@@ -24,12 +24,13 @@
 
   const rounded = (seconds) => String(Number(seconds.toPrecision(6)));
   const period = (from, to) => `${rounded(from)}${to > from ? ` to ${rounded(to)}` : ""} s`;
-  const range = () => zoom || [data.timeline.start, Math.max(data.end, data.timeline.start + 1e-9)];
+  const whole = ({ start }) => [start, data.end > start ? data.end : start + 1];
+  const range = () => zoom || whole(data.timeline);
   const percent = (time) => (100 * (time - range()[0])) / (range()[1] - range()[0]);
 
   function when({ spans }) {
-    const whole = period(spans[0][0], spans.at(-1)[1]);
-    return spans.length > 1 ? `Several times, ${whole}` : whole;
+    const all = period(spans[0][0], spans.at(-1)[1]);
+    return spans.length > 1 ? `Several times, ${all}` : all;
   }
 
   function drawList() {
