@@ -129,7 +129,8 @@
   function drawKey() {
     const key = card.querySelector(".key");
     key.replaceChildren();
-    const marks = data.timeline.lanes.flatMap((lane) => lane.marks);
+    const shown = data.timeline.lanes.filter(({ estimator }) => !page.hidden.has(estimator));
+    const marks = shown.flatMap((lane) => lane.marks);
     const kinds = new Set(marks.map(({ kind }) => kind));
     if (kinds.has("topology")) kinds.add("alarm");
     for (const [kind, words] of Object.entries(KEY)) {
@@ -167,7 +168,7 @@
   }
 
   page.on("data", drawAll);
-  page.on("hidden", drawLanes);
+  page.on("hidden", drawAll);
   page.on("range", (chosen) => {
     zoom = chosen;
     drawLanes();
