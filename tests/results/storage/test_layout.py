@@ -52,6 +52,15 @@ def test_a_feeder_has_no_crossings_and_ties_do_not_pull_it_together(reach):
     assert np.corrcoef(pdist(tied), pdist(points))[0, 1] > 0.95
 
 
+def test_a_lateral_of_one_bus_is_nearest_to_its_own_bus():
+    tree = nx.path_graph(18)
+    nx.add_path(tree, [1, *range(18, 22)])
+    nx.add_path(tree, [5, *range(22, 30)])
+    tree.add_edge(13, 30)
+    points = drawn(tree)
+    assert np.linalg.norm(points[:30] - points[30], axis=1).argmin() == 13
+
+
 def test_a_tie_does_not_lie_along_the_trunk():
     heights = drawn(nx.path_graph(8), ties=[(2, 6)])[:, 1]
     assert np.flatnonzero(heights).tolist() == [3, 4, 5]
