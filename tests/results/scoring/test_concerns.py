@@ -46,9 +46,9 @@ TINY = {"kind": "gain", "factor": 1.0001}
 def marked_best(page):
     """Return the column's name and the row's label of every cell that a report marks as best."""
     marked = []
-    for table in re.findall(r"<table>(.*?)</table>", page, re.DOTALL):
+    for table in re.findall(r'<table class="scores">(.*?)</table>', page, re.DOTALL):
         header, *rows = re.findall(r"<tr>(.*?)</tr>", table, re.DOTALL)
-        title, *columns = re.findall(r"<th>(.*?)</th>", header)
+        title, *columns = re.findall(r"<th>(?:<span.*?>)?(.*?)(?:</span>)?</th>", header)
         for row in rows:
             label = re.search(r"<th>(.*?)</th>", row)[1]
             cells = zip(columns, re.findall(r"<td(.*?)>", row), strict=True)
@@ -263,7 +263,7 @@ def test_an_estimator_without_alarms_is_shown_with_a_dash(quick):
     assert run.figure("mine.detection.false_alarm_rate") == 0
     for label in ("False alarms", "Faults detected"):
         row = re.search(rf"<th>{label}</th>(.*?)</tr>", run.report_path.read_text())[1]
-        assert "%" in row and row.endswith("<td>\u2013</td>")
+        assert "%" in row and row.startswith("<td>\u2013</td>")
 
     comparison = gridloop.compare(run, quick(overrides, seed=2))
     (table,) = [table for table in comparison.digests if table.title == "mine"]
