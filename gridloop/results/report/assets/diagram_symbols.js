@@ -73,7 +73,7 @@ const gridSymbols = (() => {
     open: "open",
     wronglyClosed: "open, but reported closed",
     wronglyOpen: "closed, but reported open",
-    fault: "injected fault",
+    fault: "bad data",
     named: "named by the estimator",
     suspect: "estimator's suspect",
     unobservable: "unobservable",
