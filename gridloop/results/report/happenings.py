@@ -125,7 +125,8 @@ def _breaker_report(delay: str | None) -> str:
 
 
 def _details(keys: Mapping[str, str]) -> str:
-    stated = [f"{key} = {value}" for key, value in keys.items() if value != "0.0" or len(keys) == 1]
+    values = {key: re.sub(r"^\[([^,]*)\]$", r"\1", value) for key, value in keys.items()}
+    stated = [f"{key} = {text}" for key, text in values.items() if text != "0.0" or len(keys) == 1]
     return f" ({', '.join(stated)})" if stated else ""
 
 

@@ -67,7 +67,7 @@ def _findings(overview: Mapping[str, list[Cell]], columns: list[EstimatorScores]
 
 def _faults_met(scores: EstimatorScores) -> str:
     count = scores["detection"]["episodes"]
-    return f"it met {count:,} {'fault' if count == 1 else 'faults'}"
+    return f"in {count:,} {'fault' if count == 1 else 'faults'}"
 
 
 def _without_asides(row: Row) -> Row:
