@@ -60,6 +60,8 @@ class EstimatorView(TypedDict):
     """Whether that step raised an alarm of any kind."""
     meters: list[tuple[int, str, str]]
     unobservable: list[int]
+    undetermined: Changes
+    """The buses that are unobservable at some instants, besides those that always are."""
     misreported: Changes
     named: Changes
     suspects: Changes
@@ -174,6 +176,7 @@ def _view(
         alarm=np.append(alarms, False)[steps].tolist(),
         meters=marker.meters(estimator),
         unobservable=[i for i, bus in enumerate(diagram.buses) if bus.name in unobservable],
+        undetermined=marker.undetermined(estimator, steps),
         misreported=marker.misreported(estimator, steps),
         named=marker.named_branches(estimator, steps),
         suspects=marker.suspects(estimator, steps),

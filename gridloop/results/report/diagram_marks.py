@@ -1,5 +1,6 @@
 """Finds what a network diagram marks: meters, open branches, faults and estimators' findings."""
 
+import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Sequence
 
@@ -19,6 +20,8 @@ Changes = list[tuple[int, list[int]]]
 
 _NAMES_AT_ELEMENT = 3
 _METERS_NAMED = 8
+_UNDETERMINED = re.compile(r"nothing determines (?:the \w+ at )?(.+?)(?: and \d+ more)?(?:;|$)")
+"""How a step's message lists its unobservable buses or states: see `estimators.failures`."""
 
 
 class Marker:
@@ -122,6 +125,18 @@ class Marker:
             else []
             for step in steps
         )
+
+    def undetermined(self, estimator: EstimatorRecords, steps: Indices) -> Changes:
+        """Mark the buses that a step's message names as unobservable, as after a meter's loss."""
+        buses = {bus.name: index for index, bus in enumerate(self._diagram.buses)}
+        messages = estimator.steps["message"].to_numpy()
+
+        def named_in(message: str) -> list[tuple[int | None, str]]:
+            names = [name for part in _UNDETERMINED.findall(message) for name in part.split(", ")]
+            places = ((buses.get(name, self.element_of(name)), name) for name in names)
+            return [(bus, name) for bus, name in places if bus is not None and bus < len(buses)]
+
+        return self._changes(named_in(messages[step]) if step >= 0 else [] for step in steps)
 
     def _branch_changes(self, by_instant: Iterable[Sequence[str]]) -> Changes:
         return self._changes(

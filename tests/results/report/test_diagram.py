@@ -238,3 +238,20 @@ def test_the_opening_is_just_after_the_happening_that_did_most_harm():
     trip_and_reclosure = [happening("event", 5), happening("event", 7), happening("event", 99)]
     assert opening_of(times, trip_and_reclosure + faults, courses, warmup=0) == (7, 0)
     assert opening_of(times, [], courses, warmup=0) == (99, None)
+
+
+def test_a_bus_is_marked_unobservable_while_its_meter_is_lost(quick, open_page):
+    lost = {"channels": "bus.1011.v?", "kind": "missing", "start": 0.3, "end": 0.6}
+    scenario = {
+        "plant": {"kind": "nordic"},
+        "sensors": {"scada": {"kind": "scada", "rate": 10, "signals": "bus.*.v[ma]"}},
+        "estimators": {"wls": {"kind": "linear-wls"}},
+        "faults": [lost],
+    }
+    run = quick({"duration": 1}, scenario, report=True)
+    assert "1011" in run.steps("wls")["message"][4]
+    page = open_page(run.report_path)
+    for time, buses in ((0.4, ["1011"]), (0.8, [])):
+        page.evaluate(f"page.emit('time', {time})")
+        page.evaluate("new Promise(requestAnimationFrame)")
+        assert marked(page, "unobservable") == buses

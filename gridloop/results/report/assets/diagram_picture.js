@@ -163,7 +163,7 @@ class GridPicture {
       this.tag(at[shape](parent, point, radius, fill), shape, bus);
       if (lack) this.tag(at[lack](parent, point, radius), lack, bus);
     }
-    for (const bus of view?.unobservable ?? []) {
+    for (const bus of grid.unobservableAt(view, instant)) {
       this.tag(at.unobservable(parent, this.points[bus], radius), "unobservable", bus);
     }
   }

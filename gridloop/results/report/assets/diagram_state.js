@@ -106,8 +106,9 @@ class GridState {
 
   // The lists of changes of each kind of mark.
   changes(view) {
-    const { misreported = [], named = [], suspects = [] } = view ?? {};
-    return { open: this.open, misreported, fault: this.faults, named, suspect: suspects };
+    const { misreported = [], named = [], suspects = [], undetermined = [] } = view ?? {};
+    const ofEstimator = { misreported, named, suspect: suspects, unobservable: undetermined };
+    return { open: this.open, fault: this.faults, ...ofEstimator };
   }
 
   // Returns for each kind of mark a Map from its elements to the names of what is marked there.
@@ -121,6 +122,12 @@ class GridState {
       return [kind, marked];
     });
     return Object.fromEntries(entries);
+  }
+
+  // Returns the buses that are unobservable to an estimator, always or at this instant.
+  unobservableAt(view, instant) {
+    const now = this.marksAt(view, instant).unobservable.keys();
+    return new Set([...(view?.unobservable ?? []), ...now]);
   }
 
   // Returns the kind of stroke that shows a branch's status, or "" if it is simply closed.
@@ -141,7 +148,7 @@ class GridState {
       for (const element of [...marks.open.keys(), ...marks.misreported.keys()]) {
         kinds.add(GridState.strokeOf(marks, element));
       }
-      for (const kind of ["fault", "named", "suspect"]) {
+      for (const kind of ["fault", "named", "suspect", "unobservable"]) {
         if (GridState.placed(marks[kind]).length) kinds.add(kind);
       }
     }

@@ -123,7 +123,8 @@ class GridWords {
         return Number.isNaN(error) ? [] : GridWords.amount(error, kind, 3);
       });
       const text = errors.length ? `${GridWords.errorWord(grid)} ${errors.join(", ")}` : "";
-      const remark = view.unobservable.includes(bus) ? " (unobservable)" : "";
+      const isUnobservable = grid.unobservableAt(view, instant).has(bus);
+      const remark = isUnobservable ? " (unobservable)" : "";
       yield `${view.name}: ${text || "no estimate"}${remark}`;
     }
   }
