@@ -11,7 +11,8 @@ from gridloop.core.arrays import Floats, Mask, wrap_angle
 from gridloop.core.control import CommandStatus
 from gridloop.core.errors import listing
 from gridloop.core.estimates import Status
-from gridloop.results.report.happenings import merged_spans, usual_period
+from gridloop.results.report.happenings import joined_spans, merged_spans, usual_period
+from gridloop.results.report.series import spans
 from gridloop.results.storage.aligned_tables import EstimatorRecords, Records
 from gridloop.results.storage.manifest import ObjectiveRecord
 
@@ -135,7 +136,11 @@ def _marks(
     """Yield a mark without its text for each period in which something holds, and those rows."""
     rows = np.flatnonzero(holds)
     marked = times[rows]
-    for start, end in merged_spans(marked, usual_period(times), records.manifest.duration):
+    periods = merged_spans(marked, usual_period(times), records.manifest.duration)
+    if kind == "outside":  # the truth's rows are uneven, and only one within the band ends a period
+        unbroken = [(times[int(a)], times[int(b)]) for a, b in spans(rows.astype(float), gap=1)]
+        periods = list(joined_spans([*periods, *unbroken], gap=0.0))
+    for start, end in periods:
         own = rows[marked.searchsorted(start) : marked.searchsorted(end, side="right")]
         share = len(own) / int(own[-1] - own[0] + 1)
         yield Mark(kind=kind, start=start, end=end, share=share, text=""), own.tolist()

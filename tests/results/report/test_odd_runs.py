@@ -1,11 +1,14 @@
 """The page of a run in which much goes wrong."""
 
 import json
+import shutil
+from pathlib import Path
 
 import pyarrow.parquet as pq
 import pytest
 
 import gridloop
+from tests.results.report.test_opening import lanes_of
 
 WILD = """
 from gridloop import Estimate, Estimator
@@ -68,3 +71,11 @@ def test_a_page_that_cannot_be_built_does_not_cost_the_result(odd_run):
     assert again.summary["estimators"] == odd_run.summary["estimators"]
     assert json.loads((again.path / "summary.json").read_bytes())["status"] == "passed"
     assert "could not be built" in again.report_path.read_text(encoding="utf-8")
+
+
+def test_uneven_rows_of_the_truth_do_not_break_up_the_time_outside_a_band(tmp_path):
+    folder = shutil.copytree(Path(__file__).parents[2] / "formats" / "control-1", tmp_path / "run")
+    run = gridloop.report(folder)
+    is_outside = ~run.truth["bus.3.v"].between(104, 108)
+    entries = is_outside & ~is_outside.shift(fill_value=False)
+    assert len(lanes_of(run)["voltage"]) == entries.sum()
