@@ -12,7 +12,12 @@ from gridloop.core.arrays import Floats
 from gridloop.core.diagram import Diagram
 from gridloop.results.report.diagram_instants import ErrorCourse, chosen_instants, opening_of
 from gridloop.results.report.diagram_marks import Changes, Mark, Marker
-from gridloop.results.report.diagram_voltages import errors_at, largest_errors, true_voltage
+from gridloop.results.report.diagram_voltages import (
+    errors_at,
+    largest_errors,
+    true_voltage,
+    without_truth,
+)
 from gridloop.results.report.happenings import Happening
 from gridloop.results.report.series import Packer
 from gridloop.results.storage.aligned_tables import EstimatorRecords, Records
@@ -54,6 +59,8 @@ class EstimatorView(TypedDict):
     None if the estimator has given none."""
     angle: int | None
     """The same for the angles, in radians."""
+    without_truth: dict[str, list[int]]
+    """The buses whose `magnitude` or `angle` it estimates, but whose truth was not recorded."""
     status: list[str]
     """The status of its step at each instant. It is empty before the first step."""
     alarm: list[bool]
@@ -171,6 +178,7 @@ def _view(
         name=estimator.name,
         magnitude=packer.array(errors.magnitude) if np.isfinite(errors.magnitude).any() else None,
         angle=packer.array(errors.angle) if np.isfinite(errors.angle).any() else None,
+        without_truth=without_truth(records, estimator, diagram.buses),
         # Before the first step the index is -1, which selects the appended value.
         status=np.append(estimator.steps["status"].to_numpy(dtype=object), "")[steps].tolist(),
         alarm=np.append(alarms, False)[steps].tolist(),

@@ -63,6 +63,20 @@ def bus_errors(
             yield index, BusErrors(magnitude=magnitude, angle=_furthest(angles, steps))
 
 
+def without_truth(
+    records: Records, estimator: EstimatorRecords, buses: Sequence[DiagramBus]
+) -> dict[str, list[int]]:
+    """Return the buses with a "magnitude" or an "angle" that is estimated, but not recorded."""
+    unscored = set(estimator.record.outputs).difference(records.signals)
+    found: dict[str, list[int]] = {"magnitude": [], "angle": []}
+    for index, bus in enumerate(buses):
+        parts = [part for pair in bus.phasors for part in pair]
+        for kind, names in (("magnitude", bus.magnitudes), ("angle", bus.angles)):
+            if unscored.intersection([*names, *parts]):
+                found[kind].append(index)
+    return found
+
+
 def largest_errors(
     records: Records, estimator: EstimatorRecords, buses: Sequence[DiagramBus]
 ) -> BusErrors:

@@ -105,7 +105,9 @@
   function layOutLegend() {
     const scale = grid.scales[quantity];
     const title = `${GridWords.titles(grid)[quantity]} (${scale.unit})`;
-    const unknown = quantity === "voltage" ? "not recorded" : "no estimate";
+    const lacksTruth = views.some((own) => own.without_truth[quantity]?.length);
+    const noError = lacksTruth ? "no estimate or no truth" : "no estimate";
+    const unknown = quantity === "voltage" ? "not recorded" : noError;
     const width = map.clientWidth;
     const layOut = (own) =>
       gridSymbols.layOutLegend(grid.kindsOf(own, quantity), width, { ...scale, title, unknown });

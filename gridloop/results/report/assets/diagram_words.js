@@ -43,8 +43,16 @@ class GridWords {
     if (status !== "ok") parts.push(`has the status '${status}'`);
     const { size, bus, missing } = grid.worst(errorKind, view, instant);
     const noun = errorKind === "angle" ? "angle" : "voltage";
-    if (bus < 0) return `${view.name} ${parts.join(", ")}, and gives no ${noun}.`;
-    if (missing) parts.push(`leaves out ${missing} ${missing > 1 ? "buses" : "bus"} (*)`);
+    const isUnscored = (own) =>
+      grid.hasSupply(instant, own) && Number.isNaN(grid.value(errorKind, view, instant, own));
+    const unscored = view.without_truth[errorKind].filter(isUnscored).length;
+    const buses = (count) => `${count} ${count > 1 ? "buses" : "bus"}`;
+    if (bus < 0) {
+      const lack = unscored ? `has no recorded ${noun} to compare with` : `gives no ${noun}`;
+      return `${view.name} ${parts.join(", ")}, and ${lack}.`;
+    }
+    if (missing > unscored) parts.push(`leaves out ${buses(missing - unscored)} (*)`);
+    if (unscored) parts.push(`is not scored at ${buses(unscored)} (*)`);
     const worst = `${GridWords.amount(size, errorKind)} at bus ${grid.buses.name[bus]}`;
     return `${view.name} ${parts.join(", ")}. Largest ${GridWords.errorWord(grid)}: ${worst}.`;
   }
@@ -125,7 +133,8 @@ class GridWords {
       const text = errors.length ? `${GridWords.errorWord(grid)} ${errors.join(", ")}` : "";
       const isUnobservable = grid.unobservableAt(view, instant).has(bus);
       const remark = isUnobservable ? " (unobservable)" : "";
-      yield `${view.name}: ${text || "no estimate"}${remark}`;
+      const lack = view.without_truth.magnitude.includes(bus) ? "no truth recorded" : "no estimate";
+      yield `${view.name}: ${text || lack}${remark}`;
     }
   }
 
