@@ -26,6 +26,7 @@ class GridState {
 
   static number(value, digits = 2) {
     const size = Math.abs(value);
+    if (size >= LARGEST_PACKED) return value > 0 ? ">1e+35" : "<-1e+35";
     const rounded = Number(value.toPrecision(digits));
     return size && (size < 1e-5 || size >= 1e6) ? rounded.toExponential() : String(rounded);
   }
