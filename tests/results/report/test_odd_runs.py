@@ -41,7 +41,8 @@ def odd_run(tmp_path):
 
 def test_odd_names_huge_errors_and_a_long_journal_are_told_truly(odd_run, open_page):
     page = open_page(odd_run.report_path)
-    assert "is not scored at 13 buses" in page.get_attribute("#diagram [title^=wls]", "title")
+    # The truth of the five buses with a voltmeter is recorded in any case.
+    assert "is not scored at 9 buses" in page.get_attribute("#diagram [title^=wls]", "title")
     assert ">1e+35" in page.inner_text("#diagram .choices")
     page.fill("#journal input", "1.249 event p_mw=2.49")
     assert page.locator("#journal tbody tr").count() == 1
