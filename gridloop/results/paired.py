@@ -79,7 +79,7 @@ class Difference:
         return Cell(text, ", ".join(remarks), badness=mean.value)
 
     def _size(self, size: float) -> str:
-        return f"{100 * size:.3g} points" if self.metric.unit == "%" else self.metric.show(size)
+        return f"{100 * size:.3g} points" if self.metric.is_share else self.metric.show(size)
 
 
 def all_runs(cases: Mapping[Case, Mapping[int, Kept]]) -> list[Kept]:

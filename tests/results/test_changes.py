@@ -104,3 +104,11 @@ def test_the_page_leads_with_the_change_keeps_the_baseline_and_hides_an_estimato
     page.click(".chips button")
     page.wait_for_function(f"() => {traces}.length === 1")
     assert f"{MINE}, by gain" not in page.inner_text("main")
+
+
+def test_an_error_in_per_cent_is_not_taken_for_a_share():
+    def charge(gain, seed):
+        return scores(1) | {"groups": {"soc": {"rmse": gain + seed}}, "group_units": {"soc": "%"}}
+
+    first = lines_of(charge, [(1,), (3,)])[0]
+    assert "RMSE, soc (%) rises from 2.00" in first and "(+2.00" in first

@@ -98,7 +98,7 @@ def change_text(first: float | None, value: float | None, metric: Metric) -> str
         return ""
     if value == first:
         return "same"
-    if metric.unit == "%":
+    if metric.is_share:
         points = 100 * (value - first)
         return f"{points:+.1f} points" if abs(points) >= 0.05 else f"{points:+.1g} points"
     if metric.is_bounded:  # it has a sign

@@ -46,9 +46,14 @@ class Metric:
         return self.show is seconds and self.keys[-1] in ("p50", "p99")
 
     @property
+    def is_share(self) -> bool:
+        """Whether it is a fraction that is shown in per cent, unlike an error in the unit `%`."""
+        return self.show is percent
+
+    @property
     def is_bounded(self) -> bool:
         """Whether it is a share or an informedness, whose change is a difference and no ratio."""
-        return self.unit == "%" or self.keys[-1].endswith("informedness")
+        return self.is_share or self.keys[-1].endswith("informedness")
 
     def of(self, scores: Scores | None) -> float | None:
         """Return the figure to show. An estimator without alarms has none for its alarms."""
