@@ -112,3 +112,13 @@ def test_an_error_in_per_cent_is_not_taken_for_a_share():
 
     first = lines_of(charge, [(1,), (3,)])[0]
     assert "RMSE, soc (%) rises from 2.00" in first and "(+2.00" in first
+
+
+def test_a_divergence_or_a_far_longer_time_leads_although_it_fails_the_t_test():
+    def diverging(gain, seed):
+        return scores(10 ** (1 + 2 * seed) if gain == 3 else 1 + seed + 0.01 * gain)
+
+    (line,) = lines_of(diverging, [(1,), (2,), (3,)])
+    assert "at 3 (" in line and "may be chance" in line
+    slow = lines_of(lambda gain, seed: scores(1, compute=1e-3 + gain * (1 + seed)), [(0,), (1,)], 2)
+    assert slow[0].startswith("mine: Compute, p50 is 1 ms at gain = 0, and 1.5 s at 1")

@@ -24,7 +24,9 @@ FALSE_DISCOVERY_RATE = 0.05
 MISSES = ("timing", "miss_rate")
 _ROUNDING = 1e-9  # relative
 _JITTER = 0.01  # s
-_MISSES_BY_JITTER = 0.05  # of the steps
+_FEW_STEPS = 0.05  # as a share of all
+_LARGE_FACTOR = 3
+_LARGE_SHARE = 0.25
 
 
 @dataclass(frozen=True)
@@ -36,6 +38,8 @@ class Contrast:
     """The reference's mean, over the runs that are compared."""
     after: Mean
     verdict: Verdict
+    is_beyond_jitter: bool = False
+    """Whether it is a measured time whose change would count with each seed alone."""
 
     @property
     def size(self) -> float:
@@ -46,6 +50,18 @@ class Contrast:
         if self.difference.metric.is_bounded or not change:
             return change
         return change / max(abs(self.before.value), abs(self.after.value))
+
+    @property
+    def is_large(self) -> bool:
+        """Whether it moved so far that it is stated even if chance can explain that.
+
+        An estimator that diverges, by much with one seed and by far more with another, fails the
+        t test by its own scatter.
+        """
+        if self.difference.metric.is_bounded:
+            return self.size >= _LARGE_SHARE
+        smaller, larger = sorted(abs(mean.value or 0.0) for mean in (self.before, self.after))
+        return 0 < _LARGE_FACTOR * smaller <= larger
 
     @property
     def is_failure(self) -> bool:
@@ -90,6 +106,8 @@ def contrast(
         verdict = "unclear" if before.spoilt and after.spoilt else "undefined"
     elif metric.is_measured_time:
         verdict = verdict if _beyond_jitter(metric, old_runs, new_runs, mean) else "jitter"
+        is_beyond = all(_beyond_jitter_alone(metric, earlier[seed], later[seed]) for seed in seeds)
+        return Contrast(difference, before, after, verdict, is_beyond)
     elif mean.margin is None and _are_few_misses(difference):
         verdict = "jitter"
     elif mean.margin is None and over_steps:
@@ -107,7 +125,8 @@ def with_discoveries(contrasts: Sequence[Contrast]) -> list[Contrast]:
 
         p[k] <= 0.05 k / m
 
-    A measured time that is not clear counts as jitter, and so do a few missed deadlines.
+    A measured time that is not clear counts as jitter, unless each seed alone shows its change.
+    A few missed deadlines count as jitter too.
     """
     p_values = {
         index: _p_value(each.difference.mean)
@@ -123,6 +142,8 @@ def with_discoveries(contrasts: Sequence[Contrast]) -> list[Contrast]:
         difference = judged[index].difference
         if p_value <= limit:
             judged[index] = replace(judged[index], verdict="clear")
+        elif judged[index].is_beyond_jitter:
+            continue
         elif difference.metric.is_measured_time or _are_few_misses(difference):
             judged[index] = replace(judged[index], verdict="jitter")
     return judged
@@ -139,7 +160,7 @@ def _p_value(mean: Mean) -> float:
 
 
 def _are_few_misses(difference: Difference) -> bool:
-    is_small = abs(difference.mean.value or 0.0) < _MISSES_BY_JITTER
+    is_small = abs(difference.mean.value or 0.0) < _FEW_STEPS
     return difference.metric.keys == MISSES and is_small
 
 
@@ -161,6 +182,12 @@ def _beyond_jitter(
     limits = ((factor - 1) * smaller(metric), max(_JITTER, smaller(compute)))
     is_rough = metric.keys[-1] == "p99" and change.margin is None
     return abs(change.value or 0.0) > (max(limits) if is_rough else min(limits))
+
+
+def _beyond_jitter_alone(metric: Metric, old_run: Scores, new_run: Scores) -> bool:
+    old, new = metric.of(old_run), metric.of(new_run)
+    change = Mean.of([None if old is None or new is None else new - old])
+    return _beyond_jitter(metric, [old_run], [new_run], change)
 
 
 def _scored(by_seed: Mapping[int, Scores | None]) -> dict[int, Scores]:

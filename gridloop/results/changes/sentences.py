@@ -34,7 +34,8 @@ def what_changed(study: Study) -> list[Sentence]:
     if any(each.contrast.verdict == "untested" for each in findings):
         lines.append(Sentence(_UNTESTED))
     for index, subject in enumerate(study.keys or ["the change of run"]):
-        verdicts = {each.verdict for trend in study.trends if (each := trend.strongest(index))}
+        contrasts = (each for trend in study.trends for each in trend.contrasts)
+        verdicts = {each.verdict for each in contrasts if changed_keys(each) == [index]}
         where = f"with {subject}" if study.keys else "between the runs"
         if not verdicts:
             if not lines:
@@ -45,6 +46,8 @@ def what_changed(study: Study) -> list[Sentence]:
             lines.append(
                 Sentence(f"No figure changes clearly {where}. More seeds may show an effect.")
             )
+        elif not lines:
+            lines.append(Sentence(f"Some figures differ {where}. The tables show them."))
     return lines + _baselines(study, findings)
 
 
@@ -180,7 +183,7 @@ def _is_worth_a_line(each: Contrast) -> bool:
     if each.verdict == "untested":
         metric = each.difference.metric
         return metric.show(each.before.value) != metric.show(each.after.value)
-    return each.is_failure
+    return each.is_failure or (each.verdict == "unclear" and each.is_large)
 
 
 def _without_repeats(findings: Sequence[_Finding]) -> Iterator[_Finding]:

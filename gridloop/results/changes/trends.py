@@ -130,7 +130,7 @@ def strength(each: Contrast) -> tuple[bool, int, bool, float]:
     standing = _VERDICTS.index("unclear" if each.verdict == "undefined" else each.verdict)
     return (
         not each.is_harm,
-        0 if each.is_failure else standing,
+        0 if each.is_failure or (each.verdict == "unclear" and each.is_large) else standing,
         each.difference.metric.is_measured_time,
         -each.size,
     )
