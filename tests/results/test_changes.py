@@ -122,3 +122,11 @@ def test_a_divergence_or_a_far_longer_time_leads_although_it_fails_the_t_test():
     assert "at 3 (" in line and "may be chance" in line
     slow = lines_of(lambda gain, seed: scores(1, compute=1e-3 + gain * (1 + seed)), [(0,), (1,)], 2)
     assert slow[0].startswith("mine: Compute, p50 is 1 ms at gain = 0, and 1.5 s at 1")
+
+
+def test_one_more_alarm_with_each_of_two_seeds_is_no_effect_but_with_eight_it_is():
+    def alarming(gain, seed):
+        return scores(1) | {"detection": SAMPLE["detection"] | {"false_alarm_rate": gain / 100}}
+
+    assert lines_of(alarming, [(0,), (1,)], seeds=2)[0].startswith("No figure changes clearly")
+    assert "False alarms rises" in lines_of(alarming, [(0,), (1,)], seeds=8)[0]

@@ -129,7 +129,7 @@ def with_discoveries(contrasts: Sequence[Contrast]) -> list[Contrast]:
     A few missed deadlines count as jitter too.
     """
     p_values = {
-        index: _p_value(each.difference.mean)
+        index: _p_value(each.difference)
         for index, each in enumerate(contrasts)
         if each.verdict == "unclear"
         and each.difference.over == "seeds"
@@ -149,12 +149,18 @@ def with_discoveries(contrasts: Sequence[Contrast]) -> list[Contrast]:
     return judged
 
 
-def _p_value(mean: Mean) -> float:
-    """Return that of the two-sided t test that the mean is zero."""
+def _p_value(difference: Difference) -> float:
+    """Return that of the two-sided t test that the mean is zero.
+
+    A share counts steps, so n seeds can agree on one more false alarm by chance, which leaves the
+    t test without a scatter. A small change of that kind gets the sign test, p = 2^(1 - n).
+    """
+    mean = difference.mean
     if not mean.value or mean.margin is None:
         return 1.0
-    if not mean.margin:
-        return 0.0
+    if mean.margin <= _ROUNDING * abs(mean.value):
+        is_count = difference.metric.is_bounded and abs(mean.value) < _FEW_STEPS
+        return 2.0 ** (1 - mean.count) if is_count else 0.0
     standard_error = mean.margin / stdtrit(mean.count - 1, 0.975)
     return float(2 * stdtr(mean.count - 1, -abs(mean.value) / standard_error))
 
