@@ -119,7 +119,7 @@ def _figure(trends: Sequence[Trend], keys: Sequence[str], x_index: int) -> Figur
     """Plot a metric against one key, with a line for each estimator and setting of the others.
 
     Averaging over the other keys would hide their effect. An estimator in which nothing changes
-    is one dashed line, to compare with.
+    is one dashed line, to compare with. It leaves out the values at which nothing was scored.
     """
     lines = []
     for trend in trends:
@@ -130,7 +130,8 @@ def _figure(trends: Sequence[Trend], keys: Sequence[str], x_index: int) -> Figur
             others = [f"{key} = {value}" for key, value in settings.items()]
             series.setdefault(", ".join([case.estimator, *others]), []).append((x, mean))
         if trend.verdict == "same":
-            level = [(x, trend.level) for x, _ in next(iter(series.values()))]
+            points = [point for points in series.values() for point in points]
+            level = list((dict(points) | {x: mean for x, mean in points if mean.count}).items())
             line = _line(f"{trend.estimator} (unchanged)", level, trend, variant=0)
             lines.append(replace(line, style="dashed", low=None, high=None))
         else:

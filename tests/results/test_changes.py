@@ -101,6 +101,7 @@ def test_the_page_leads_with_the_change_keeps_the_baseline_and_hides_an_estimato
     traces = "document.querySelector('.js-plotly-plot').data"
     colours = page.evaluate(f"{traces}.map(trace => trace.line.color)")
     assert colours == page.evaluate("data.estimators.map(label => label.colour)")
+    assert page.evaluate(f"{traces}[1].y") == [0.5, 0.5, None]  # no run was scored at 3
     page.click(".chips button")
     page.wait_for_function(f"() => {traces}.length === 1")
     assert f"{MINE}, by gain" not in page.inner_text("main")
