@@ -40,6 +40,7 @@ from gridloop.results.report.sections import Figure, Line, Section, Sentence, do
 from gridloop.results.run import Run, open_run
 from gridloop.results.storage.folder import claimed, new_folder
 from gridloop.results.storage.manifest import Manifest, write_atomically
+from gridloop.results.sweep import kept_pace
 
 MARKER = "comparison.json"
 _HOST_FACTS = ("model", "machine", "route", "python", "numpy", "scipy", "compiler")
@@ -152,6 +153,7 @@ def compare(*folders: str | Path | Run, out: str | Path | None = None) -> Compar
     changes = changes_of(study)
     if not study.is_varied:
         changes = replace(changes, lines=[Sentence(_ONLY_SEEDS), *changes.lines])
+    changes = replace(changes, lines=[*_caveats(runs), *changes.lines])
     moved = dict.fromkeys(trend.metric for trend in study.moved()) if study.is_varied else {}
     charts = [_bar_chart(metric, study) for metric in moved]
     sections = [
@@ -185,6 +187,17 @@ def compare(*folders: str | Path | Run, out: str | Path | None = None) -> Compar
         pairing=pairing,
         changes=changes,
     )
+
+
+def _caveats(runs: Mapping[str, Run]) -> list[Sentence]:
+    """Return lines on the runs whose figures may differ for another cause than their settings."""
+    aborted = [label for label, run in runs.items() if run.summary["status"] == "aborted"]
+    invalid = [label for label, run in runs.items() if not kept_pace(run.summary)]
+    causes = {
+        "Aborted, and so scored only in part": aborted,
+        "The testbed could not keep pace, so the timing and the late steps are not valid": invalid,
+    }
+    return [Sentence(f"{cause}: {', '.join(named)}.") for cause, named in causes.items() if named]
 
 
 def _pair(runs: Mapping[str, Run], groups: Mapping[str, str]) -> tuple[list[Difference], str]:

@@ -1,11 +1,13 @@
 """What a sweep or a comparison says has changed, on scores whose true changes are known."""
 
 import json
+import shutil
 from pathlib import Path
 
 import numpy as np
 from scipy import stats
 
+import gridloop
 from gridloop.results.changes.digest import changes_of
 from gridloop.results.changes.sentences import merged
 from gridloop.results.changes.trends import Study
@@ -131,3 +133,14 @@ def test_one_more_alarm_with_each_of_two_seeds_is_no_effect_but_with_eight_it_is
 
     assert lines_of(alarming, [(0,), (1,)], seeds=2)[0].startswith("No figure changes clearly")
     assert "False alarms rises" in lines_of(alarming, [(0,), (1,)], seeds=8)[0]
+
+
+def test_a_comparison_first_says_which_runs_are_not_comparable():
+    spoilt = scores(1) | {"timing": SAMPLE["timing"] | {"valid": False}}
+    for name in ("good", "bad"):
+        shutil.copytree(ROOT / "tests/formats/run-1", name)
+    summary = SUMMARY | {"status": "aborted", "estimators": {"paper": spoilt}}
+    Path("bad/summary.json").write_text(json.dumps(summary))
+    first, second, *_ = gridloop.compare("good", "bad").changes.lines
+    assert first.text == "Aborted, and so scored only in part: bad."
+    assert second.text.endswith("are not valid: bad.")
