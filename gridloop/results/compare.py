@@ -33,7 +33,7 @@ from gridloop.results.paired_runs import (
 from gridloop.results.report.control_means import control_metrics, control_of
 from gridloop.results.report.estimator_labels import labels_of_summaries
 from gridloop.results.report.formatting import NOTHING
-from gridloop.results.report.means import Metric, Scores, main_metrics
+from gridloop.results.report.means import Metric, Scores, main_metrics, signal_units
 from gridloop.results.report.notebook import changes_html
 from gridloop.results.report.score_tables import Cell, ScoreTable
 from gridloop.results.report.sections import Figure, Line, Section, Sentence, document_page
@@ -120,7 +120,8 @@ def compare(*folders: str | Path | Run, out: str | Path | None = None) -> Compar
     settings = [_settings(run) for run in opened]
     differences = _differences(settings)
     groups = seed_groups(dict(zip(runs, settings, strict=True)))
-    paired, pairing = _pair(runs, groups)
+    units = signal_units(run.summary for run in opened)
+    paired, pairing = _pair(runs, groups, units)
     paired_tables = [table.turned() for table in point_tables(paired) or estimator_tables(paired)]
     warnings = [
         f"{label}: {text}"
@@ -141,15 +142,17 @@ def compare(*folders: str | Path | Run, out: str | Path | None = None) -> Compar
         }
         score_tables.append(_scores_table(CONTROL, labels, controls, of_control))
     for name, by_run in estimators.items():
-        metrics = main_metrics(by_run, by_signal=True)
+        metrics = main_metrics(by_run, by_signal=True, units=units)
         own = {metric.path: list(map(metric.stored, by_run)) for metric in metrics}
         figures[name] = figures.get(name, {}) | own  # one run may call an estimator `control`
         score_tables.append(_scores_table(name, labels, by_run, metrics))
 
     settings_table = _settings_table(labels, differences)
-    plotted = main_metrics(scores for by_run in estimators.values() for scores in by_run)
+    all_scores = [scores for by_run in estimators.values() for scores in by_run]
+    plotted = main_metrics(all_scores, units=units)
     over_steps = [each for each in paired if each.over == "steps"]
-    study = Study((), scores_by_group(runs, groups, names), [*of_control, *plotted], over_steps)
+    cases = scores_by_group(runs, groups, names)
+    study = Study((), cases, [*of_control, *plotted], over_steps, units)
     changes = changes_of(study)
     if not study.is_varied:
         changes = replace(changes, lines=[Sentence(_ONLY_SEEDS), *changes.lines])
@@ -200,7 +203,9 @@ def _caveats(runs: Mapping[str, Run]) -> list[Sentence]:
     return [Sentence(f"{cause}: {', '.join(named)}.") for cause, named in causes.items() if named]
 
 
-def _pair(runs: Mapping[str, Run], groups: Mapping[str, str]) -> tuple[list[Difference], str]:
+def _pair(
+    runs: Mapping[str, Run], groups: Mapping[str, str], units: Mapping[str, str]
+) -> tuple[list[Difference], str]:
     """Return the paired differences, and a caption that says how they were found."""
     over_seeds = differences_over_seeds(runs, groups)
     captions = [_GROUPING, OVER_SEEDS] if over_seeds else []
@@ -208,7 +213,7 @@ def _pair(runs: Mapping[str, Run], groups: Mapping[str, str]) -> tuple[list[Diff
     done = {each.case.point for each in over_seeds if each.reference.point != each.case.point}
     single = {label: runs[label] for label in runs if label == first or groups[label] not in done}
     try:
-        over_steps = list(differences_over_steps(single))
+        over_steps = list(differences_over_steps(single, units))
     except InputError as error:  # a run's summary can be compared without its tables
         return over_seeds, " ".join([*captions, f"The steps cannot be paired: {error}"])
     if over_steps:

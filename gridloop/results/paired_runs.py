@@ -10,7 +10,7 @@ from gridloop.core.arrays import Floats
 from gridloop.core.control import CONTROL
 from gridloop.results.paired import Case, Difference, all_runs, paired_differences
 from gridloop.results.report.control_means import control_metrics, control_of
-from gridloop.results.report.means import Mean, Metric, Scores, main_metrics
+from gridloop.results.report.means import Mean, Metric, Scores, main_metrics, signal_units
 from gridloop.results.run import Run
 from gridloop.results.scoring.summary_types import EstimatorScores
 from gridloop.results.storage.aligned_tables import Records
@@ -46,9 +46,10 @@ def differences_over_seeds(runs: Mapping[str, Run], groups: Mapping[str, str]) -
         for name, scores in run.summary["estimators"].items():
             by_seed = cases.setdefault(Case((groups[label],), name), {})
             by_seed.setdefault(run.summary["seed"], scores if scores["timing"]["valid"] else None)
+    units = signal_units(run.summary for run in runs.values())
     differences = [
         *paired_differences(controls, control_metrics(all_runs(controls))),
-        *paired_differences(cases, main_metrics(all_runs(cases))),
+        *paired_differences(cases, main_metrics(all_runs(cases), units=units)),
     ]
     return [each for each in differences if each.mean.total > 1]
 
@@ -79,12 +80,14 @@ def scores_by_group(
     return cases
 
 
-def differences_over_steps(runs: Mapping[str, Run]) -> Iterator[Difference]:
+def differences_over_steps(
+    runs: Mapping[str, Run], units: Mapping[str, str] | None = None
+) -> Iterator[Difference]:
     """Yield the change of each RMSE from the first run, for runs with its seed and its steps."""
     (first_label, first), *others = runs.items()
     paired = {label: run for label, run in others if run.summary["seed"] == first.summary["seed"]}
     for name, scores in first.summary["estimators"].items() if paired else ():
-        metrics = [metric for metric in main_metrics([scores]) if "rmse" in metric.keys]
+        metrics = [each for each in main_metrics([scores], units=units) if "rmse" in each.keys]
         first_times, first_squares = _squared_errors(first, name, metrics)
         for label, run in paired.items():
             if name not in run.summary["estimators"]:

@@ -24,7 +24,7 @@ from gridloop.results.paired import (
 )
 from gridloop.results.report.control_means import control_metrics, control_of
 from gridloop.results.report.estimator_labels import EstimatorLabel, labels_of_summaries
-from gridloop.results.report.means import Metric, Scores, main_metrics
+from gridloop.results.report.means import Metric, Scores, main_metrics, signal_units
 from gridloop.results.report.notebook import changes_html
 from gridloop.results.report.score_tables import ScoreTable
 from gridloop.results.report.sections import Sentence, document_page
@@ -225,7 +225,8 @@ def write_sweep(folder: Path, name: str, keys: Sequence[str], trials: Sequence[T
             rows.append(run_row(trial, point, estimator))
             scores = None if trial.status == "invalid" else trial.scores(estimator)
             cases.setdefault(Case(tuple(point.values()), estimator), {})[trial.seed] = scores
-    metrics = main_metrics(all_runs(cases))
+    units = signal_units(trial.outcome for trial in trials)
+    metrics = main_metrics(all_runs(cases), units=units)
     of_estimators = means_over_seeds(cases, metrics, Metric.mean)
     of_control = means_over_seeds(controls, control_metrics(all_runs(controls)), Metric.mean)
     means = of_control | of_estimators
@@ -244,7 +245,8 @@ def write_sweep(folder: Path, name: str, keys: Sequence[str], trials: Sequence[T
     in_order = {
         case: cases[case] for name in estimators for case in cases if case.estimator == name
     }
-    study = Study(keys, {**controls, **in_order} if of_control else in_order, list(means))
+    studied = {**controls, **in_order} if of_control else in_order
+    study = Study(keys, studied, list(means), units=units)
     changes = changes_of(study)
     changes = replace(changes, lines=[*changes.lines, *_where_runs_failed(keys, trials)])
     digests = [table_of_means(CONTROL, keys, of_control)] if of_control else []

@@ -16,7 +16,7 @@ def test_the_tutorial_up_to_the_board():
     assert "mine.rmse.bess.alpha.soc" in failed_run
     assert failed_run.endswith("failed\n")
     (swept,) = [text for command, text in printed.items() if " sweep " in command]
-    assert swept.startswith("mine: RMSE, bess.alpha.v rises") and len(swept.splitlines()) < 25
+    assert swept.startswith("mine: RMSE, bess.alpha.v (V) rises") and len(swept.splitlines()) < 25
     assert "Unchanged by estimators.mine.gain: paper, isolated, wls, improved." in swept
     (row,) = [line for line in swept.splitlines() if line.startswith("RMSE")]
     page = (ROOT / "docs/getting-started/tutorial.md").read_text(encoding="utf-8")

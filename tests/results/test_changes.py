@@ -96,7 +96,7 @@ def test_the_page_leads_with_the_change_keeps_the_baseline_and_hides_an_estimato
     page = open_page(sweep.report_path)
     assert page.locator(".chips b").all_inner_texts() == [MINE, "paper"]
     shown = page.inner_text("main")
-    assert f"{MINE}: RMSE, p rises" in shown and "did not pass at gain = 3 (2 of 2)" in shown
+    assert f"{MINE}: RMSE, p (pu) rises" in shown and "did not pass at gain = 3 (2 of 2)" in shown
     assert "It crashed." in shown and "Coverage" not in shown
     page.click("summary:has-text('What did not change')")
     assert "0.500" in page.inner_text("details[open] table")

@@ -59,6 +59,8 @@ class Study:
     """Those of the control come first, and then the estimators in the order of showing."""
     metrics: Sequence[Metric]
     over_steps: Sequence[Difference] = ()
+    units: Mapping[str, str] | None = None
+    """The unit of each signal."""
 
     @cached_property
     def is_varied(self) -> bool:
@@ -113,7 +115,7 @@ class Study:
                 if errors := (scores or {}).get("rmse"):
                     earlier = first.setdefault(seed, errors)
                     differing |= {key: None for key in errors if errors[key] != earlier.get(key)}
-        metrics = map(signal_error, differing)
+        metrics = (signal_error(signal, self.units) for signal in differing)
         trends = self._trends(name, [metric for metric in metrics if metric not in self.metrics])
         moved = [trend for trend in trends if trend.contrasts and trend.is_shown]
         return sorted(moved, key=_rank)[:_MOST_FURTHER_SIGNALS]

@@ -7,7 +7,7 @@ from typing import Any, cast
 import numpy as np
 from scipy.special import stdtrit
 
-from gridloop.core.shown_units import labelled
+from gridloop.core.shown_units import labelled, shown_unit
 from gridloop.results.report.formatting import NOTHING, group_unit, number, percent, seconds, whole
 from gridloop.results.report.score_tables import Cell, ScoreTable, detects
 from gridloop.results.scoring.summary_types import EstimatorScores
@@ -134,12 +134,15 @@ class Mean:
 
 
 def main_metrics(
-    all_scores: Iterable[EstimatorScores | None], by_signal: bool = False
+    all_scores: Iterable[EstimatorScores | None],
+    by_signal: bool = False,
+    units: Mapping[str, str] | None = None,
 ) -> list[Metric]:
     """Return the main metrics that are defined in at least one of the scores.
 
     With `by_signal`, they include the RMSE of every signal. Otherwise they include only that of
     the first few signals of the estimators that have no group. Those signals also get their CRPS.
+    Their labels give the `units`, which come from `signal_units`.
     """
     known = [scores for scores in all_scores if scores]
     groups = dict.fromkeys(group for scores in known for group in scores["groups"])
@@ -169,17 +172,30 @@ def main_metrics(
         Metric("Flash (bytes)", ("memory", "flash"), whole, unit="bytes"),
         Metric("RAM (bytes)", ("memory", "ram"), whole, unit="bytes"),
         Metric("Stack (bytes)", ("memory", "stack"), whole, unit="bytes"),
-        *map(signal_error, signals),
-        *(Metric(f"CRPS, {signal}", ("crps", signal), number) for signal in ungrouped),
+        *(signal_error(signal, units) for signal in signals),
+        *(signal_error(signal, units, "crps") for signal in ungrouped),
     ]
     return [
         metric for metric in metrics if any(metric.stored(scores) is not None for scores in known)
     ]
 
 
-def signal_error(signal: str) -> Metric:
-    """Return the RMSE of one signal."""
-    return Metric(f"RMSE, {signal}", ("rmse", signal), number)
+def signal_error(
+    signal: str, units: Mapping[str, str] | None = None, figure: str = "rmse"
+) -> Metric:
+    """Return the RMSE of one signal, or another `figure` that has the signal's unit."""
+    unit = shown_unit((units or {}).get(signal, ""))
+    return Metric(labelled(f"{figure.upper()}, {signal}", unit), (figure, signal), number, unit)
+
+
+def signal_units(summaries: Iterable[Mapping[str, Any] | None]) -> dict[str, str]:
+    """Return the unit of each signal on which these runs agree."""
+    units: dict[str, str] = {}
+    for summary in filter(None, summaries):
+        for signal, unit in summary.get("units", {}).items():
+            if units.setdefault(signal, unit) != unit:
+                units[signal] = ""
+    return units
 
 
 def _signals_of(all_scores: Iterable[EstimatorScores]) -> list[str]:
