@@ -156,7 +156,7 @@ def compare(*folders: str | Path | Run, out: str | Path | None = None) -> Compar
     changes = changes_of(study)
     if not study.is_varied:
         changes = replace(changes, lines=[Sentence(_ONLY_SEEDS), *changes.lines])
-    changes = replace(changes, lines=[*_caveats(runs), *changes.lines])
+    changes = replace(changes, lines=[*_caveats(runs), *changes.lines], estimators=estimator_labels)
     moved = dict.fromkeys(trend.metric for trend in study.moved()) if study.is_varied else {}
     charts = [_bar_chart(metric, study) for metric in moved]
     sections = [

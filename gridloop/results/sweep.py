@@ -248,7 +248,8 @@ def write_sweep(folder: Path, name: str, keys: Sequence[str], trials: Sequence[T
     studied = {**controls, **in_order} if of_control else in_order
     study = Study(keys, studied, list(means), units=units)
     changes = changes_of(study)
-    changes = replace(changes, lines=[*changes.lines, *_where_runs_failed(keys, trials)])
+    lines = [*changes.lines, *_where_runs_failed(keys, trials)]
+    changes = replace(changes, lines=lines, estimators=labels)
     digests = [table_of_means(CONTROL, keys, of_control)] if of_control else []
     digests += [table_of_means(estimator, keys, of_estimators) for estimator in estimators]
     sweep = Sweep(

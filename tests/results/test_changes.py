@@ -1,5 +1,6 @@
 """What a sweep or a comparison says has changed, on scores whose true changes are known."""
 
+import html
 import json
 import shutil
 from pathlib import Path
@@ -92,6 +93,7 @@ def test_the_page_leads_with_the_change_keeps_the_baseline_and_hides_an_estimato
     sweep = write_sweep(Path(), "sample", ["gain"], trials)
     assert [table.title for table in sweep.changes.tables] == [f"{MINE}, by gain"]
     assert "Unchanged by gain: paper." in sweep._repr_html_()
+    assert sweep.changes.estimators[1]["description"] in html.unescape(sweep._repr_html_())
 
     page = open_page(sweep.report_path)
     assert page.locator(".chips b").all_inner_texts() == [MINE, "paper"]

@@ -8,6 +8,7 @@ from gridloop.results.changes.contrasts import Contrast
 from gridloop.results.changes.sentences import ranking, what_changed, what_did_not
 from gridloop.results.changes.trends import Study, Trend
 from gridloop.results.paired import Case
+from gridloop.results.report.estimator_labels import EstimatorLabel
 from gridloop.results.report.formatting import NOTHING, TIMES
 from gridloop.results.report.means import Metric
 from gridloop.results.report.score_tables import Cell, ScoreTable
@@ -41,6 +42,8 @@ class Changes:
     caption: str = ""
     is_varied: bool = False
     """Whether there is more than one point."""
+    estimators: Sequence[EstimatorLabel] = ()
+    """Their names, colours and descriptions."""
 
     def upright_tables(self, most_columns: int) -> list[ScoreTable]:
         """Return the tables, with the points as rows if they are too many for columns."""

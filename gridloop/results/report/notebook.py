@@ -69,7 +69,7 @@ def changes_html(
     remarks = [Remark("plain", text) for text in (changes.caption, *changes.folded)]
     remarks += [Remark("warning", text) for text in warnings]
     findings = [line.text for line in changes.lines]
-    return results_html(title, lead, tables, remarks, path, findings=findings)
+    return results_html(title, lead, tables, remarks, path, changes.estimators, findings)
 
 
 def stress_html(
