@@ -29,11 +29,14 @@ class _Showing(Monitor):
         self._browser = browser
 
     def started(self, folder: Path, manifest: Manifest) -> None:
-        print_progress(f"Live view: {self._process.url}")
         try:
-            self._process.show(folder, self._browser)
+            self._process.serve(folder)
         except RunError as error:
             self.noted(f"The run goes on, but {error}")
+        else:
+            print_progress(f"Live view: {self._process.url}")
+            if self._browser:
+                self._process.open_page()
         self._monitor.started(folder, manifest)
 
     def progressed(self, time: float, tallies: Sequence[Tally]) -> None:

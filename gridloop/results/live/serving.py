@@ -1,8 +1,8 @@
 """The process that serves a live view: `gridloop watch` itself, or a `ServingProcess`.
 
-The latter gets its listening socket's number as an argument. It reads the folder as a line of JSON
-from its standard input, and ends soon after that input does. It prints a line when it serves, and
-another when a page has been drawn.
+The latter gets its port as an argument. It reads the folder as a line of JSON from its standard
+input, and ends soon after that input does. It prints its address when it serves, and another line
+when a page has been drawn.
 """
 
 import json
@@ -15,6 +15,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from gridloop.results.live.server import LiveServer
+from gridloop.results.live.watch import listen_on_loopback
 from gridloop.results.live.watcher import Watcher
 
 _NICENESS = 10  # with more, a run in lockstep that fills every core would freeze the page
@@ -59,14 +60,14 @@ def _see_off_readers(server: LiveServer) -> None:
 
 
 def _main() -> None:
-    descriptor, runs = sys.argv[1:]
+    port, runs = sys.argv[1:]
     line = sys.stdin.readline()
     if not line:
         return
-    listener = socket.socket(fileno=int(descriptor))
+    listener, url = listen_on_loopback(int(port))
     server = start_serving(listener, Path(json.loads(line)), follows=runs == "all")
     threading.Thread(target=_announce_reader, args=(server,), daemon=True).start()
-    _say(b"serving")
+    _say(url.encode())
     sys.stdin.readline()
     _see_off_readers(server)
 

@@ -2,7 +2,7 @@
 
 import json
 import os
-import select
+import queue
 import socket
 import subprocess
 import sys
@@ -19,6 +19,7 @@ from gridloop.results.live.files import require_watchable
 _START_TIMEOUT = 60.0  # s
 _BROWSER_TIMEOUT = 15.0  # s
 _LAST_PORT = 65535
+_FLAGS_OF_WINDOWS = ("CREATE_NEW_PROCESS_GROUP", "BELOW_NORMAL_PRIORITY_CLASS")
 
 
 def listen_on_loopback(port: int) -> tuple[socket.socket, str]:
@@ -50,61 +51,70 @@ class ServingProcess:
     """
 
     def __init__(self, port: int, one_run: bool = False) -> None:
-        if os.name != "posix":
-            raise InputError("on this system, start `gridloop watch DIR` in another terminal")
-        listener, url = listen_on_loopback(port)
-        self.url = url
-        """The address of the page."""
+        # Windows cannot pass a socket on, so the port is only tried here.
+        listen_on_loopback(port)[0].close()
+        self.url = ""
+        """The address of the page, once it is served."""
         program = [sys.executable, "-P", "-m", "gridloop.results.live.serving"]
         settings = {
             "PYTHONPATH": os.pathsep.join(map(str, sys.path)),
             "OPENBLAS_NUM_THREADS": "1",
             "ARROW_DEFAULT_MEMORY_POOL": "system",
         }
-        with listener:
-            # It outlives this process a little, so it shares neither its output nor its Ctrl-C.
-            self._process = subprocess.Popen(
-                [*program, str(listener.fileno()), "one" if one_run else "all"],
-                bufsize=0,
-                stdin=subprocess.PIPE,
-                stdout=subprocess.PIPE,
-                stderr=subprocess.DEVNULL,
-                pass_fds=[listener.fileno()],
-                env=os.environ | settings,
-                process_group=0,
-            )
-        self._is_serving = False
-        threading.Thread(target=self._process.wait, daemon=True).start()
+        # It outlives this process a little, so it shares neither its output nor its Ctrl-C.
+        self._process = subprocess.Popen(
+            [*program, str(port), "one" if one_run else "all"],
+            bufsize=0,
+            stdin=subprocess.PIPE,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.DEVNULL,
+            env=os.environ | settings,
+            process_group=0,  # Windows ignores this
+            creationflags=sum(getattr(subprocess, flag, 0) for flag in _FLAGS_OF_WINDOWS),
+        )
+        self._lines: queue.SimpleQueue[str] = queue.SimpleQueue()
+        threading.Thread(target=self._read_until_it_ends, daemon=True).start()
 
     def close(self) -> None:
         """Let the server end, once the open pages have the report. This returns at once."""
-        if not self._is_serving:
+        if not self.url:
             self._process.kill()
         self._tell("")  # a forked process may hold the pipe open
-        for pipe in (self._process.stdin, self._process.stdout):
-            assert pipe is not None
-            pipe.close()
+        assert self._process.stdin is not None
+        self._process.stdin.close()
 
-    def show(self, folder: Path, browser: bool) -> None:
-        """Wait until the folder is served and, with `browser`, until its page has been drawn."""
+    def serve(self, folder: Path) -> None:
+        """Wait until the folder is served at `url`. Raises `RunError` if that fails."""
         self._tell(json.dumps(str(folder.absolute())))
-        self._is_serving = self._has_spoken(_START_TIMEOUT)
-        if not self._is_serving:
+        self.url = self._next_line(_START_TIMEOUT)
+        if not self.url:
             self.close()
             raise RunError(f"the live view did not start. `gridloop watch {folder}` shows why.")
+
+    def open_page(self) -> None:
+        """Open a browser, if there is one, and wait until it has drawn the page."""
         # A browser that starts is busy for a while, which should not fall into a real-time run.
-        if browser and open_browser(self.url):
-            self._has_spoken(_BROWSER_TIMEOUT)
+        if open_browser(self.url):
+            self._next_line(_BROWSER_TIMEOUT)
 
     def _tell(self, line: str) -> None:
         assert self._process.stdin is not None
         with suppress(OSError, ValueError):  # it has ended, or has been closed
             self._process.stdin.write(f"{line}\n".encode())
 
-    def _has_spoken(self, timeout: float) -> bool:
-        output = self._process.stdout
-        assert output is not None
-        return bool(select.select([output], [], [], timeout)[0] and output.readline())
+    def _read_until_it_ends(self) -> None:
+        assert self._process.stdout is not None
+        with self._process.stdout as output:
+            for line in output:
+                self._lines.put(line.decode(errors="replace").strip())
+        self._lines.put("")
+        self._process.wait()
+
+    def _next_line(self, timeout: float) -> str:
+        """Return what the process prints next, or "" if it has ended or stays silent."""
+        with suppress(queue.Empty):
+            return self._lines.get(timeout=timeout)
+        return ""
 
 
 class Watch:
@@ -144,5 +154,7 @@ def watch(path: str | Path, *, port: int = 0, browser: bool = False) -> Watch:
     """
     require_watchable(Path(path))
     process = ServingProcess(port)
-    process.show(Path(path), browser)
+    process.serve(Path(path))
+    if browser:
+        process.open_page()
     return Watch(process)
