@@ -148,10 +148,12 @@ class Watcher:
                 "The run was killed before it could write its report: no process on this computer "
                 f"is writing to the folder. {remedy} scores what was recorded."
             )
+        doubt = ""
+        if is_written is None and silence > _SILENT_FOR:
+            doubt = f" The run may have been killed. If so, {remedy} scores what was recorded."
         if has_ended:
-            return "scoring", "The run has ended, and is being scored."
+            return "scoring", f"The run has ended, and is being scored.{doubt}"
         if silence > _SILENT_FOR:
-            doubt = "" if is_written else " The run may have been killed."
             return "running", f"Nothing has been recorded for {silence:.0f} s.{doubt}"
         return "running", ""
 

@@ -138,3 +138,14 @@ def test_bad_input_is_refused_before_anything_starts(server):
         gridloop.watch("run", port=server.server_address[1])
     with pytest.raises(gridloop.InputError, match="from 0 to 65535"):
         gridloop.watch("run", port=70000)
+
+
+def test_without_a_list_of_locks_it_says_that_a_silent_run_may_be_dead(server, quick, monkeypatch):
+    monkeypatch.setattr("gridloop.results.live.files._LIST_OF_LOCKS", Path("none, as on macOS"))
+    monkeypatch.setattr("gridloop.results.live.watcher._SILENT_FOR", 0.0)
+    quick({"duration": 3, "warmup": 0}, out="source", monitor=Snapshot())
+    for phase in ("running", "scoring"):
+        found = state(server)
+        assert found["phase"] == phase
+        assert "may have been killed. If so, `gridloop report" in found["notice"]
+        shutil.copy("source/run.json", "run")  # as at the end of the run
