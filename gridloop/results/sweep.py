@@ -16,6 +16,7 @@ from gridloop.results.changes.sentences import merged
 from gridloop.results.changes.trends import Study
 from gridloop.results.paired import (
     Case,
+    ScoresByCase,
     all_runs,
     estimator_tables,
     paired_differences,
@@ -245,7 +246,7 @@ def write_sweep(folder: Path, name: str, keys: Sequence[str], trials: Sequence[T
     in_order = {
         case: cases[case] for name in estimators for case in cases if case.estimator == name
     }
-    studied = {**controls, **in_order} if of_control else in_order
+    studied: ScoresByCase = {**controls, **in_order} if of_control else in_order
     study = Study(keys, studied, list(means), units=units)
     changes = changes_of(study)
     lines = [*changes.lines, *_where_runs_failed(keys, trials)]
