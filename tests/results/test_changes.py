@@ -146,3 +146,11 @@ def test_a_comparison_first_says_which_runs_are_not_comparable():
     first, second, *_ = gridloop.compare("good", "bad").changes.lines
     assert first.text == "Aborted, and so scored only in part: bad."
     assert second.text.endswith("are not valid: bad.")
+
+
+def test_a_clear_change_of_time_does_not_silence_an_unclear_one_of_the_error():
+    def slower_and_worse(gain, seed):
+        return scores(1 + gain * seed / 2, compute=1e-3 + gain)
+
+    time, error = lines_of(slower_and_worse, [(0,), (1,)])
+    assert "Compute, p50 rises" in time and error.startswith("Besides the times, other figures")

@@ -34,8 +34,8 @@ def what_changed(study: Study) -> list[Sentence]:
     if any(each.contrast.verdict == "untested" for each in findings):
         lines.append(Sentence(_UNTESTED))
     for index, subject in enumerate(study.keys or ["the change of run"]):
-        contrasts = (each for trend in study.trends for each in trend.contrasts)
-        verdicts = {each.verdict for each in contrasts if changed_keys(each) == [index]}
+        verdicts = _verdicts(study.trends, index)
+        untimed = [trend for trend in study.trends if not trend.metric.is_measured_time]
         where = f"with {subject}" if study.keys else "between the runs"
         if not verdicts:
             if not lines:
@@ -46,6 +46,9 @@ def what_changed(study: Study) -> list[Sentence]:
             lines.append(
                 Sentence(f"No figure changes clearly {where}. More seeds may show an effect.")
             )
+        elif _verdicts(untimed, index) - {"same", "jitter"} == {"unclear"}:
+            text = f"Besides the times, other figures differ {where}, but not clearly."
+            lines.append(Sentence(f"{text} More seeds may show an effect."))
         elif not lines:
             lines.append(Sentence(f"Some figures differ {where}. The tables show them."))
     return lines + _baselines(study, findings)
@@ -126,6 +129,12 @@ def merged(problems: Sequence[str]) -> list[str]:
         count = sum(int(found[1]) for found in matches)
         lines.append(f"{count} {matches[0][2]} {values[0]} to {values[-1]}{matches[0][4]}")
     return lines
+
+
+def _verdicts(trends: Sequence[Trend], key: int) -> set[str]:
+    """Return the verdicts on the contrasts that change this key alone."""
+    contrasts = (each for trend in trends for each in trend.contrasts)
+    return {each.verdict for each in contrasts if changed_keys(each) == [key]}
 
 
 def _only_case(trend: Trend) -> Case:
