@@ -1,6 +1,7 @@
 """Keeps track of what a folder holds, and builds the live view's data on a share of a core."""
 
 import secrets
+import shlex
 import threading
 import time
 from collections.abc import Iterator
@@ -138,7 +139,7 @@ class Watcher:
         self, folder: Path, manifest: Manifest, is_written: bool | None
     ) -> tuple[Phase, str]:
         silence = time.monotonic() - self._last_change
-        remedy = f"`gridloop report {folder}`"
+        remedy = f"`gridloop report {shlex.quote(str(folder))}`"
         has_ended = manifest.aborted != _IN_PROGRESS
         if is_written is False and file_in(folder, "summary.json"):
             cause = f"{manifest.aborted} " if manifest.aborted else ""
