@@ -83,6 +83,6 @@ def _worst_signals(columns: list[EstimatorScores]) -> list[Row]:
         if not ratios:
             return Cell(NOTHING)
         name = max(ratios, key=ratios.__getitem__)
-        return Cell(number(ratios[name]), name)
+        return Cell(number(ratios[name]), f"in {name}")
 
     return [("Worst RMSE / raw RMSE", [worst(scores) for scores in columns])]

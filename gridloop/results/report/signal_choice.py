@@ -212,7 +212,7 @@ class SignalChoice:
             if name in self._faulty:
                 yield name, _FAULTED
             elif name in self._estimated:
-                yield name, "another estimated signal"
+                yield name, "is estimated"
             elif name in self._measured:
                 yield name, "measured, but not estimated"
 
