@@ -55,7 +55,7 @@ def summarise(records: Records) -> Summary:
     outages = outages_of(records)
     warnings = [*manifest.warnings, *outage_warnings(outages)]
     for name, estimator in records.estimators.items():
-        with np.errstate(over="ignore", invalid="ignore"):  # an estimator may have diverged
+        with np.errstate(all="ignore"):  # an estimator may have diverged
             estimators[name] = with_none_for_nan(_score_estimator(records, estimator))
             correct_replayed_timing(manifest, name, estimators)
             estimators[name]["concerns"] = concerns_of(records, estimator, estimators[name])
