@@ -14,7 +14,7 @@ import numpy as np
 from gridloop.core.control import CONTROL, CommandStatus
 from gridloop.core.errors import listing
 from gridloop.core.text import printable
-from gridloop.core.ticks import TICKS_PER_SECOND, to_seconds
+from gridloop.core.ticks import TICKS_PER_SECOND, to_seconds, to_ticks
 from gridloop.hil.loop.clock import Priority
 from gridloop.hil.loop.dispatch import Dispatcher
 from gridloop.hil.loop.frame_scheduler import DueFrame
@@ -82,6 +82,8 @@ class ControlLoop:
         of two rounded times would fall now on one of those, and now a tick before or after it.
         """
         number = round(to_seconds(frame_tick) * self._rate)
+        if round(number * TICKS_PER_SECOND / self._rate) != frame_tick:  # at a plant's own row
+            return frame_tick + to_ticks(seconds)
         periods = seconds * self._rate
         if math.isclose(periods, round(periods), rel_tol=1e-12):
             periods = round(periods)

@@ -6,6 +6,8 @@ import pytest
 
 import gridloop
 from gridloop import Controller, InputError
+from gridloop.core.rows import Rows
+from gridloop.plants import Defaults
 from tests.hil.loop import tank
 from tests.hil.loop.tank import controller_file
 from tests.support import write
@@ -245,3 +247,18 @@ class Halved(PiController):
     options = {"inputs": "level", "outputs": "inflow", "reference": 1.0, "kp": 1.0, "ideal": True}
     whole, halved = (commands(tank.run(kind, **options)) for kind in ("pi", "halved.py:Halved"))
     assert halved["requested"][0] == whole["requested"][0] / 2 != 0
+
+
+def test_the_delay_also_counts_from_frames_at_a_plants_own_uneven_rows():
+    class Logged(tank.Tank):
+        def rows(self):
+            ticks = np.array([0, 1.3e9, 2e9, 3.4e9], dtype=np.int64)
+            return Rows(ticks=ticks, first=ticks, until=ticks + 1)
+
+        def defaults(self):
+            return Defaults(duration=4.5, sensors={"rate": 1.0})
+
+    scenario = tank.scenario(controller_file("return [1]"), timing={"delay": 0.5})
+    scenario |= {"plant": {"kind": Logged}, "sensors": {"scada": {"kind": "scada"}}}
+    run = gridloop.run(scenario, {"duration": 4.5}, target="inline", report=False)
+    assert list(commands(run)["arrival"]) == [0.5, 1.8, 2.5, 3.9]
