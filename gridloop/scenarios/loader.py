@@ -31,6 +31,7 @@ from gridloop.scenarios.estimator_entries import (
     inherited_target_warnings,
     with_device,
 )
+from gridloop.scenarios.event_entries import events_of, late_event_warnings
 from gridloop.scenarios.files import read_document
 from gridloop.scenarios.microcontrollers import (
     has_c_source,
@@ -39,9 +40,9 @@ from gridloop.scenarios.microcontrollers import (
     require_c_estimator,
 )
 from gridloop.scenarios.mismatch import check_named_parameter, idle_tolerances, mismatched
+from gridloop.scenarios.model_entry import model_part
 from gridloop.scenarios.objectives import objectives_of, signals_of
 from gridloop.scenarios.plugin_checks import (
-    options_class,
     plugin_code,
     require_complete_model,
     require_complete_plant,
@@ -50,7 +51,6 @@ from gridloop.scenarios.row_timing import RowTiming
 from gridloop.scenarios.scenario import (
     FaultPart,
     ModelPart,
-    Part,
     PlantPart,
     Scenario,
     build_plant,
@@ -63,7 +63,7 @@ from gridloop.scenarios.sensor_entries import (
     named_channels,
     unused_links,
 )
-from gridloop.scenarios.tables import enabled_tables, find_kind, named_parts, part_of
+from gridloop.scenarios.tables import enabled_tables, named_parts, part_of
 from gridloop.sensors.base import SensorOptions
 from gridloop.sensors.injector import affected_channels
 from gridloop.sensors.instruments import InstrumentOptions
@@ -160,9 +160,9 @@ def _scenario_around(
 ) -> Scenario:
     """Check the other tables against the plant, and return the scenario."""
     file = _with_duration(file, plant)
-    events = _events(file.events, plant)
+    events = events_of(file.events, plant)
     with plugin_code(PLANTS, plant_part.kind, "plant"):
-        model = _model(file.model, plant)
+        model = model_part(file.model, plant)
     model, tolerances = mismatched(model, file.mismatch, file.seed)
     warnings += idle_tolerances(model, file.mismatch)
     with within("timing"):
@@ -193,7 +193,7 @@ def _scenario_around(
         warnings += row_timing.warnings(sensor_parts, list(estimators.values()), end)
     warnings += dropped_key_warnings(document, estimators)
     warnings += inherited_target_warnings(file, estimators)
-    warnings += _late_events(events, file.duration)
+    warnings += late_event_warnings(events, file.duration)
     for name in unused_links(sensor_parts, links, file.control):
         warnings.append(f'No sensor has link = "{name}", so that link has no effect.')
     for name, part in sensor_parts.items():
@@ -306,71 +306,6 @@ def _with_duration(file: ScenarioFile, plant: Plant) -> ScenarioFile:
         problem = f"{file.duration:g} s ends within the warm-up of {file.warmup:g} s."
         raise OptionError(("duration",), f"{problem} Lower `warmup`.")
     return file
-
-
-def _events(tables: Sequence[Table], plant: Plant) -> list[Event]:
-    events = []
-    for index, table in enabled_tables("events", dict(enumerate(tables))):
-        with within("events", index):
-            action = str(table.get("action", ""))
-            if action not in plant.actions:
-                problem = f"this plant has no action '{action}'. {suggest(action, plant.actions)}"
-                raise OptionError(("action",), problem)
-            event = validate(plant.actions[action], table)
-            plant.check(event)
-            events.append(event)
-    return events
-
-
-def _late_events(events: Sequence[Event], duration: float) -> list[str]:
-    return [
-        f"The event '{event.action}' at {event.at:g} s comes after the end of the run, "
-        f"at {duration:g} s."
-        for event in events
-        if event.at >= duration
-    ]
-
-
-def _model(table: Table, plant: Plant) -> ModelPart:
-    """Return the operator's model: the plant's parameters, changed by the `[model]` table."""
-    changes = dict(table)
-    named = changes.pop("kind", plant.model_kind)
-    known = plant.model_parameters() if _same_model(named, plant.model_kind) else {}
-    try:
-        kind, cls = find_kind(MODELS, named if isinstance(named, type) else str(named))
-        return Part(kind, cls, validate(options_class(MODELS, cls), _merged(known, changes)))
-    except OptionError as error:
-        if table:
-            raise error.under("model") from error.__cause__
-        # The user wrote no [model], so the mistake is in the plant's code.
-        name = type(plant).__name__
-        if error.key == ("kind",):
-            problem = f"the model that {name}.model_kind names cannot be used: {error.problem}"
-        else:
-            problem = f"{name}.model_parameters() is wrong: {error}"
-        raise OptionError(("plant",), problem) from error.__cause__
-
-
-def _same_model(named: Any, of_plant: Any) -> bool:
-    """Return whether a `[model]` table names the plant's own model, or a subclass of it."""
-    if isinstance(named, type):
-        own = of_plant if isinstance(of_plant, type) else MODELS.find(of_plant)
-        return issubclass(named, own)
-    return bool(named == of_plant)
-
-
-def _merged(parameters: Table, changes: Table) -> Table:
-    """Apply the changes, which may reach a single key deep within the parameters."""
-    merged = dict(parameters)
-    for key, change in changes.items():
-        is_table = isinstance(change, dict)
-        if is_table and change.get("enabled") is False:
-            continue
-        if is_table and isinstance(parameters.get(key), dict):
-            merged[key] = _merged(parameters[key], change)
-        else:
-            merged[key] = change
-    return merged
 
 
 def _recorded_signals(
