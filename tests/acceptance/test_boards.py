@@ -141,12 +141,12 @@ def test_requires_and_plugins_are_brought_to_the_board(lab, quick, tmp_path, mon
     write(
         "site/ours-1.dist-info/entry_points.txt",
         "[gridloop.estimators]\nours = ours.mine:Mine\n"
-        "[gridloop.controllers]\ntheirs = control:Mine\n",
+        "[gridloop.controllers]\ntheirs = their_control:Mine\n",
     )
     tank.controller_file("return [os.getuid()]", inputs='["p"]', outputs='["power_limit"]')
     write("site/ours/__init__.py", "")
     estimator_file("", setup="import jinja2", path="site/ours/mine.py")
-    shutil.move("control.py", "site")
+    shutil.move("control.py", "site/their_control.py")  # earlier tests left `control` on the path
     monkeypatch.setattr(sys, "path", [*sys.path, str(tmp_path / "site")])
     overrides = ONLY_RAW | {"estimators.raw": {"kind": "ours", "requires": "jinja2>=3.1.3"}}
     run = quick(overrides | {"control.kind": "theirs"}, target="pi")
