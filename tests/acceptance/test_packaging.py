@@ -119,7 +119,8 @@ def assert_runs_as_here(scenario, overrides, protocols):
     here = gridloop.run(scenario, overrides, target="inline", report=False)
     endpoints = json.loads(Path("there/run.json").read_text())["endpoints"]
     assert {endpoint["protocol"] for endpoint in endpoints} == protocols
-    assert "Plotly.newPlot" in there.report_path.read_text()
+    page = there.report_path.read_text()
+    assert 'id="main-scores"' in page and "plotly.js v" in page
     for name in here.summary["estimators"]:
         estimates = there.estimates(name)
         assert estimates.iloc[-1].notna().all()
