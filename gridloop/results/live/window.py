@@ -9,7 +9,7 @@ import pyarrow.compute as pc
 
 from gridloop.core.arrays import Floats
 from gridloop.results.live.tails import numbers_of
-from gridloop.results.storage.aligned_tables import Columns
+from gridloop.results.storage.table_sources import Columns
 from gridloop.results.storage.tables import is_series
 
 

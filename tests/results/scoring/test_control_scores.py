@@ -7,7 +7,7 @@ import pytest
 import gridloop
 from gridloop.cli.terminal import show_run
 from gridloop.results.report.control_means import control_metrics, control_of
-from gridloop.results.storage import aligned_tables
+from gridloop.results.storage import table_sources
 from gridloop.results.storage.tables import read_batches
 from tests.hil.loop import tank
 from tests.hil.loop.tank import controller_file
@@ -32,7 +32,7 @@ def test_counts_and_effort_by_hand(batch_rows, monkeypatch):
         (whole,) = read_batches(folder, table)
         return (whole[row : row + batch_rows] for row in range(0, len(whole), batch_rows))
 
-    monkeypatch.setattr(aligned_tables, "read_batches", in_parts)
+    monkeypatch.setattr(table_sources, "read_batches", in_parts)
     step = "return [[4, 1], [2, 1], [99, math.nan], None, None, None, [-1, 0], [0, 0]][int(time)]"
     overrides = SOON | {"duration": 7.5, "warmup": 1, "control.timing.fallback_after": 2.0}
     run = tank.run(controller_file(step, outputs='["inflow", "valve"]'), overrides)
