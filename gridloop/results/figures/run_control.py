@@ -8,9 +8,8 @@ import pyarrow.compute as pc
 from matplotlib.axes import Axes
 
 from gridloop.core.control import SetPoint
-from gridloop.results.scoring.commands import moves_of
+from gridloop.results.scoring.commands import applied_steps
 from gridloop.results.storage.aligned_tables import Records, Series
-from gridloop.results.storage.tables import read_batches
 
 
 class Commands(NamedTuple):
@@ -36,17 +35,15 @@ def commands_of(records: Records, name: str) -> Commands | None:
         return None
     batches = [
         batch.filter(pc.equal(batch["set_point"], pa.scalar(name)))
-        for batch in read_batches(records.folder, "commands")
+        for batch in records.tables.batches("commands")
     ]
     if not batches:
         return Commands(set_point, _series([], []), _series([], []))
     rows = pa.Table.from_batches(batches).to_pandas()
-    moves = moves_of(rows)
-    corners = np.append(moves["arrival"], records.manifest.duration).repeat(2)[1:-1]
     return Commands(
         set_point=set_point,
         requested=_series(rows["time"], rows["requested"]),
-        applied=_series(corners, moves["applied"].repeat(2)),
+        applied=_series(*applied_steps(rows, records.manifest.duration)),
     )
 
 

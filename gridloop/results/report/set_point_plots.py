@@ -10,7 +10,7 @@ import pyarrow as pa
 from gridloop.core.control import CommandStatus, SetPoint
 from gridloop.core.shown_units import shown_unit
 from gridloop.results.report.series import PackedLine, Packer
-from gridloop.results.scoring.commands import moves_of
+from gridloop.results.scoring.commands import applied_steps
 from gridloop.results.storage.aligned_tables import Records
 
 _MOST_PLOTS = 500
@@ -68,9 +68,6 @@ def _plot(
         finite = np.where(np.isfinite(values), values, np.nan)
         return packer.line(ordered["time"].to_numpy(), finite, most)
 
-    moves = moves_of(rows).sort_values("arrival", kind="stable")
-    arrivals = moves["arrival"].to_numpy()
-    corners = np.append(arrivals, arrivals.max(initial=end)).repeat(2)[1:-1]
     dropped = {status.value: rows[rows["status"] == status.value] for status in _NEVER_ACTED}
     return SetPointPlot(
         name=set_point.name,
@@ -78,7 +75,7 @@ def _plot(
         description=set_point.description,
         limits=[limit for limit in (set_point.low, set_point.high) if math.isfinite(limit)],
         requested=requests(rows[rows["status"] != CommandStatus.FALLBACK.value]),
-        applied=packer.line(corners, moves["applied"].to_numpy().repeat(2), 2 * most),
+        applied=packer.line(*applied_steps(rows, end), 2 * most),
         dropped={
             status: requests(lost) for status, lost in dropped.items() if lost["requested"].count()
         },

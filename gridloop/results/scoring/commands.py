@@ -50,6 +50,17 @@ def moves_of(rows: pd.DataFrame) -> pd.DataFrame:
     return rows[rows["status"].isin([*_ACTED, CommandStatus.FALLBACK])]
 
 
+def applied_steps(rows: pd.DataFrame, end: float) -> tuple[Floats, Floats]:
+    """Return the times and values of the corners of one set-point's course, until `end`.
+
+    The values are NaN while it is on its schedule.
+    """
+    moves = moves_of(rows).sort_values("arrival", kind="stable")
+    arrivals = moves["arrival"].to_numpy()
+    times = np.append(arrivals, arrivals.max(initial=end)).repeat(2)[1:-1]
+    return times, moves["applied"].to_numpy().repeat(2)
+
+
 class _EffortMeter:
     """Sums up the effort of one set-point from `start` on."""
 
