@@ -9,8 +9,6 @@ from gridloop.results.report.signal_plots import POINTS_ON_PAGE, SignalPlots, si
 from gridloop.results.report.timing_plots import TimingPlot, timing_plots
 from gridloop.results.storage.aligned_tables import Records
 
-MOST_SIGNALS = 1500
-"""The most rows of a table by signal."""
 _MOST_POINTS_IN_LINE = 4000
 
 
