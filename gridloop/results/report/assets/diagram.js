@@ -16,12 +16,6 @@
   let pointed = null; // the element whose numbers are shown
   let isDrawingDue = false;
 
-  function add(parent, tag, text = "") {
-    const element = parent.appendChild(document.createElement(tag));
-    element.textContent = text;
-    return element;
-  }
-
   function readData() {
     grid = new GridState(data.diagram);
     const shown = Object.entries(GridWords.titles(grid)).filter(([key]) => grid.scales[key]);
@@ -42,12 +36,12 @@
     if (choices.dataset.names !== names) {
       choices.dataset.names = names;
       choices.replaceChildren();
-      if (views.length) add(choices, "small");
+      if (views.length) addElement(choices, "small");
       for (const { name } of views) {
-        const button = add(choices, "button", name);
+        const button = addElement(choices, "button", "", name);
         button.style.setProperty("--colour", colourOf(name));
         button.onclick = () => choose({ estimator: name });
-        add(button, "small");
+        addElement(button, "small");
       }
     }
     choose({});
@@ -59,7 +53,7 @@
     const percent = (time) => 100 * Math.min(Math.max((time - first) / (last - first || 1), 0), 1);
     for (const { kind, spans, text } of data.happenings) {
       for (const [from, to] of spans.filter(([, end]) => end >= first)) {
-        const tick = Object.assign(add(ticks, "div"), { className: kind, title: text });
+        const tick = Object.assign(addElement(ticks, "div"), { className: kind, title: text });
         tick.style.left = `${percent(from)}%`;
         tick.style.width = `${percent(to) - percent(from)}%`;
         tick.onclick = () => page.emit("time", from);
@@ -139,7 +133,7 @@
     svg.style.cursor = tip.hidden ? (chosen.zoom.factor > 1 ? "grab" : "") : "pointer";
     if (tip.hidden) return;
     tip.replaceChildren();
-    for (const line of words.numbersOf(element)) add(tip, "div", line);
+    for (const line of words.numbersOf(element)) addElement(tip, "div", "", line);
     const [x, y] = picture.centreOf(element);
     const left = x + 16 + tip.offsetWidth > picture.width ? x - 16 - tip.offsetWidth : x + 16;
     const isBeside = left >= 0;
@@ -242,7 +236,7 @@
       const element = elementAt(point, isTouch ? 12 : 4);
       if (element !== null && (!isTouch || element === pointed)) return openPlots(element);
       showNumbers(element);
-      if (element !== null) add(tip, "small", "Tap again for its plots.");
+      if (element !== null) addElement(tip, "small", "", "Tap again for its plots.");
     },
   });
 

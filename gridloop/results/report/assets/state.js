@@ -25,6 +25,14 @@ const page = {
 // The Packer clips larger values to this, so that float32 holds them.
 const LARGEST_PACKED = 3.4e35;
 
+// Appends a new element to `parent`. Its text is never read as HTML.
+function addElement(parent, tag, className = "", text = "") {
+  const element = parent.appendChild(document.createElement(tag));
+  if (className) element.className = className;
+  element.textContent = text;
+  return element;
+}
+
 // Decodes one of the arrays that the Packer of series.py encoded.
 function unpack(index, arrays = data.arrays) {
   const text = arrays[index];

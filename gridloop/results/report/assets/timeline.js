@@ -15,13 +15,6 @@
   let zoom = null;
   let cursor = null;
 
-  function add(parent, tag, className = "", text = "") {
-    const element = parent.appendChild(document.createElement(tag));
-    element.className = className;
-    element.textContent = text;
-    return element;
-  }
-
   const rounded = (seconds) => String(Number(seconds.toPrecision(6)));
   const period = (from, to) => `${rounded(from)}${to > from ? ` to ${rounded(to)}` : ""} s`;
   const whole = ({ start }) => [start, data.end > start ? data.end : start + 1];
@@ -40,14 +33,14 @@
     const count = data.happenings.length;
     const listed = count > LISTED_AT_ONCE ? LISTED_AT_ONCE - 1 : count;
     data.happenings.forEach((happening, index) => {
-      const item = add(index < listed ? first : further, "li", happening.kind);
-      const number = add(item, "button", "number", index + 1);
+      const item = addElement(index < listed ? first : further, "li", happening.kind);
+      const number = addElement(item, "button", "number", index + 1);
       number.title = "Go to this time";
       number.onclick = () => page.emit("time", happening.spans[0][0]);
-      add(item, "time", "", when(happening));
-      add(item, "span", "", `${happening.text}.`);
+      addElement(item, "time", "", when(happening));
+      addElement(item, "span", "", `${happening.text}.`);
     });
-    if (!count) add(first, "li", "quiet", "No event, injected fault or outage.");
+    if (!count) addElement(first, "li", "quiet", "No event, injected fault or outage.");
     further.parentElement.hidden = listed === count;
     further.previousElementSibling.textContent = `${count - listed} more`;
   }
@@ -56,16 +49,16 @@
   function place(track, className, from, to = from) {
     const [left, right] = [Math.max(percent(from), 0), Math.min(percent(to), 100)];
     if (right < left) return null;
-    const element = add(track, "div", className);
+    const element = addElement(track, "div", className);
     element.style.left = `${left}%`;
     if (to > from) element.style.width = `${right - left}%`;
     return element;
   }
 
   function addLane(lanes, label) {
-    const lane = add(lanes, "div", "lane");
-    add(lane, "span", "", label).title = label;
-    const track = add(lane, "div", "track");
+    const lane = addElement(lanes, "div", "lane");
+    addElement(lane, "span", "", label).title = label;
+    const track = addElement(lane, "div", "track");
     const [start] = range();
     if (data.warmup > start) place(track, "warm-up", start, data.warmup).title = "warm-up";
     track.onclick = (click) => {
@@ -100,22 +93,22 @@
       track.parentElement.hidden = page.hidden.has(estimator);
       track.style.setProperty("--mark", colourOf(estimator));
     }
-    if (!marks.length) add(track, "div", "remark", remark);
+    if (!marks.length) addElement(track, "div", "remark", remark);
     for (const { kind, start, end, share, text } of marks) {
       const mark = place(track, `mark ${kind}`, start, end);
       if (!mark) continue;
       const part = `${Math.max(1, Math.floor(100 * share))} % of these steps`;
       const told = share < 1 ? `${text} (${part})` : text;
-      add(mark, "span", "", told);
+      addElement(mark, "span", "", told);
       mark.title = `${period(start, end)}: ${told}`;
       mark.style.opacity = 0.35 + 0.65 * share;
     }
   }
 
   function drawAxis(lanes) {
-    const lane = add(lanes, "div", "lane axis");
-    add(lane, "span", "", "time (s)");
-    const track = add(lane, "div", "track");
+    const lane = addElement(lanes, "div", "lane axis");
+    addElement(lane, "span", "", "time (s)");
+    const track = addElement(lane, "div", "track");
     const [from, to] = range();
     const rough = (to - from) / 7;
     const decade = 10 ** Math.floor(Math.log10(rough));
@@ -135,8 +128,8 @@
     if (kinds.has("topology")) kinds.add("alarm");
     for (const [kind, words] of Object.entries(KEY)) {
       if (!kinds.has(kind)) continue;
-      const entry = add(key, "span");
-      add(add(entry, "span", "track"), "span", `mark ${kind}`);
+      const entry = addElement(key, "span");
+      addElement(addElement(entry, "span", "track"), "span", `mark ${kind}`);
       entry.append(words);
     }
   }
